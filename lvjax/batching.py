@@ -1,0 +1,138 @@
+"""Runs a compiled function over a large batch, in chunks of one shape, on every core or accelerator."""
+
+import contextlib
+import contextvars
+import dataclasses
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from .progress import Advance, ignore_progress
+
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
+
+# A CPU chunk should fit the cache; an accelerator needs thousands of paths before it is busy.
+CPU_CHUNK, ACCELERATOR_CHUNK = 128, 16384
+
+
+@dataclasses.dataclass(frozen=True)
+class Compute:
+    """Where and how chunks run. None means: chosen from the machine."""
+
+    devices: tuple[Any, ...] | None = None
+    threads: int | None = None
+    chunk: int | None = None
+    dtype: str = "float64"  # of the likelihood core; draws and summaries stay 64-bit
+
+
+_compute = contextvars.ContextVar("compute", default=Compute())  # noqa: B039 (it is immutable)
+
+
+@contextlib.contextmanager
+def computing(**changes: Any) -> Iterator[None]:
+    """Change fields of `Compute` for the analyses called inside, in this thread."""
+    token = _compute.set(dataclasses.replace(_compute.get(), **changes))
+    try:
+        yield
+    finally:
+        _compute.reset(token)
+
+
+def current() -> Compute:
+    return _compute.get()
+
+
+def devices() -> tuple[Any, ...]:
+    return current().devices or tuple(jax.local_devices())
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def chunk_size(count: int, on_cpu: int = CPU_CHUNK) -> int:
+    """Members per chunk for a batch of `count`. Few distinct sizes arise, so little is compiled."""
+    if chosen := current().chunk:
+        return chosen
+    if devices()[0].platform == "cpu":
+        return on_cpu
+    return ACCELERATOR_CHUNK if count > ACCELERATOR_CHUNK // 8 else ACCELERATOR_CHUNK // 16
+
+
+def in_64_bit(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """Run an analysis in double precision without touching the caller's setting."""
+
+    @functools.wraps(function)
+    def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
+        with jax.enable_x64(True):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def map_chunks(
+    kernel: Callable[[PyTree], PyTree],
+    batch: PyTree,
+    *,
+    size: int | None = None,
+    axis: int = 0,
+    advance: Advance = ignore_progress,
+) -> PyTree:
+    """Apply `kernel` to chunks of `batch` and join the results as NumPy arrays.
+
+    Members lie along `axis` (0 or -1) of every array going in and coming out. The last chunk is filled
+    by repeating a member, so the kernel sees one shape. One `vmap` keeps one core busy, hence one thread
+    per core, or per accelerator, each calling the same compiled function.
+    """
+    count = np.shape(jax.tree.leaves(batch)[0])[axis]
+    size = size or chunk_size(count)
+    targets = devices()
+    threads = current().threads or max(len(targets), cores() if targets[0].platform == "cpu" else 0)
+    firsts = range(0, count, size)
+    pending, lock, stop = iter(firsts), threading.Lock(), threading.Event()
+    joined: list[PyTree] = []
+
+    def along(members: Any) -> tuple[Any, ...]:
+        return (members,) if axis == 0 else (..., members)
+
+    def allocate(part: np.ndarray) -> np.ndarray:
+        return np.empty((count, *part.shape[1:]) if axis == 0 else (*part.shape[:-1], count), part.dtype)
+
+    def run(first: int) -> None:
+        last = min(first + size, count)
+        members = (
+            slice(first, last) if last - first == size else np.arange(first, first + size).clip(0, last - 1)
+        )
+        result = jax.tree.map(np.asarray, kernel(jax.tree.map(lambda array: array[along(members)], batch)))
+        with lock:
+            if not joined:
+                joined.append(jax.tree.map(allocate, result))
+        for whole, part in zip(jax.tree.leaves(joined[0]), jax.tree.leaves(result), strict=True):
+            whole[along(slice(first, last))] = part[along(slice(last - first))]
+        advance(last - first)
+
+    def feed(worker: int) -> None:
+        # Both settings are per thread.
+        with jax.enable_x64(True), jax.default_device(targets[worker % len(targets)]):
+            while not stop.is_set() and (first := next(pending, None)) is not None:
+                run(first)
+
+    workers = min(threads, len(firsts))
+    if workers == 1:
+        feed(0)
+        return joined[0]
+    with ThreadPoolExecutor(workers) as pool:
+        try:
+            for task in [pool.submit(feed, worker) for worker in range(workers)]:
+                task.result()
+        finally:
+            stop.set()
+    return joined[0]

@@ -1,0 +1,66 @@
+"""The `lvjax` command. Nothing here imports JAX, so help and usage errors are instant."""
+
+import importlib
+import os
+import pkgutil
+import sys
+import warnings
+from typing import Any
+
+import click
+import platformdirs
+
+from ..errors import InputError, LvjaxWarning
+from . import commands
+from .output import tell
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return sorted(module.name for module in pkgutil.iter_modules(commands.__path__))
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in self.list_commands(ctx):
+            return None
+        return importlib.import_module(f"{commands.__name__}.{cmd_name}").command
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", LvjaxWarning)
+            warnings.showwarning = lambda message, *_, **__: tell(f"Warning: {message}")
+            try:
+                return super().invoke(ctx)
+            except InputError as error:
+                tell(f"Error: {error}")
+            except BrokenPipeError:
+                raise
+            except OSError as error:
+                tell(f"Error: {error.strerror or error}" + (f": {error.filename}" if error.filename else ""))
+        ctx.exit(2)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
+@click.version_option(package_name="lvjax")
+def cli() -> None:
+    """Statistics of predator-prey cycles. Try: lvjax analyze hare_lynx"""
+
+
+def main() -> None:
+    _use_compilation_cache()
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    cli(prog_name="lvjax")
+
+
+def _use_compilation_cache() -> None:
+    """Keep compiled programs between runs. JAX reads these when it is imported; the user's own values win."""
+    os.environ.setdefault("EQX_ON_ERROR", "off")  # Diffrax's checks are callbacks, which cannot be cached
+    try:
+        folder = platformdirs.user_cache_path("lvjax", appauthor=False) / "compiled"
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+    except OSError:
+        return
+    if os.access(folder, os.W_OK):
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")

@@ -1,0 +1,46 @@
+"""The options that name a model and give its values."""
+
+import dataclasses
+from collections.abc import Callable, Collection
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ..errors import InputError, check_choice, listing
+
+if TYPE_CHECKING:
+    from ..dynamics.model import Model
+
+# Spelled out, because the classes would import JAX before `--help` could print.
+MODEL_NAMES = ("lotka-volterra", "holling", "hanski", "arditi")
+
+model_option = click.option(
+    "--model", type=click.Choice(MODEL_NAMES, case_sensitive=False), default=MODEL_NAMES[0], help="The model."
+)
+
+
+def assignments_option(flag: str, name: str, help: str) -> Callable[[Any], Any]:
+    """A repeatable option NAME=VALUE, passed on as a dictionary."""
+    return click.option(flag, name, multiple=True, metavar="NAME=VALUE", callback=_assignments, help=help)
+
+
+def _assignments(ctx: click.Context, option: click.Parameter, texts: Collection[str]) -> dict[str, float]:
+    values = {}
+    for text in (part for whole in texts for part in whole.split(",")):
+        name, _, value = text.partition("=")
+        try:
+            values[name.strip().replace("-", "_")] = float(value)
+        except ValueError:
+            raise click.BadParameter(f"{text!r} is not of the form NAME=NUMBER.") from None
+    return values
+
+
+def build_model(name: str, values: dict[str, float]) -> "Model":
+    from ..dynamics.catalogue import MODELS
+
+    fields = [field.name for field in dataclasses.fields(MODELS[name])]
+    for key in values:
+        check_choice(f"parameter of the {name} model", key, fields)
+    if missing := [field for field in fields if field not in values]:
+        raise InputError(f"The {name} model also needs {listing(missing)}; add --set {missing[0]}=VALUE.")
+    return MODELS[name](**values)

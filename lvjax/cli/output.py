@@ -1,0 +1,31 @@
+"""Results go to standard output; notes, warnings and errors to standard error."""
+
+import json
+from typing import TYPE_CHECKING, Any
+
+import click
+
+if TYPE_CHECKING:
+    from ..results import Result
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+seed_option = click.option("--seed", type=click.IntRange(min=0), default=0, help="Seed of the random draws.")
+
+
+def tell(message: str) -> None:
+    from ..results import printable
+
+    click.echo(printable(message), err=True)
+
+
+def emit_json(value: Any) -> None:
+    from ..results import plain
+
+    click.echo(json.dumps(plain(value), indent=2, allow_nan=False))
+
+
+def emit(result: "Result", as_json: bool) -> None:
+    if as_json:
+        emit_json(result)
+    else:
+        click.echo(result.summary())

@@ -1,0 +1,1 @@
+"""Series of counts, and the reader of the files that hold them."""

@@ -1,0 +1,1 @@
+"""Models, their solutions and their stability."""

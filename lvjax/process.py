@@ -1,0 +1,148 @@
+"""Dynamics plus noise: the path, simulated counts and their likelihood."""
+
+import functools
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .batching import chunk_size, in_64_bit, map_chunks
+from .data.series import Series, as_times, check_series, log_counts
+from .dynamics.model import Model, Scalar, as_leaf, check_positive, with_array_leaves
+from .dynamics.pace import Pace, clock
+from .dynamics.solve import log_path
+from .errors import InputError, check_count, check_seed
+from .noise import OUNoise, colour, decays, log_density, replicate_key
+from .tracing import is_traced
+
+
+def _as_model(model: Any) -> Model:
+    if not isinstance(model, Model):
+        raise InputError(
+            f"Expected a model with its values, such as LotkaVolterra(growth=...), not {model!r}."
+        )
+    return with_array_leaves(model)
+
+
+@final
+class Process(eqx.Module):
+    """log counts = log of the model's path + noise.
+
+    Args:
+        model: the dynamics.
+        initial: (prey, predator) at time `origin`.
+        noise: the errors in the log counts.
+        origin: the time of `initial`. For calendar years, give the first year.
+        pace: a positive function of time that multiplies every rate, such as `CosinePace`.
+
+    >>> import lvjax as lv
+    >>> model = lv.LotkaVolterra(growth=0.55, attack=0.028, gain=0.024, death=0.8)
+    >>> process = lv.Process(model, initial=(33, 6), noise=lv.OUNoise(sigma=0.25, phi=0.5))
+    >>> process.simulate(range(20), seed=0, replicates=100).prey.shape
+    (100, 20)
+    """
+
+    model: Model = eqx.field(converter=_as_model)
+    initial: Any = eqx.field(converter=as_leaf)
+    noise: OUNoise
+    origin: Scalar = eqx.field(converter=as_leaf, default=0.0)
+    pace: Pace | None = None
+
+    def __check_init__(self) -> None:
+        if np.shape(self.initial) != (2,):
+            raise InputError(f"initial must be two numbers, (prey, predator), not {self.initial}.")
+        check_positive("initial", self.initial)
+        if not isinstance(self.noise, OUNoise):
+            raise InputError(f"noise must be an OUNoise, not {self.noise!r}.")
+        if np.ndim(self.origin) or not (is_traced(self.origin) or np.isfinite(self.origin)):
+            raise InputError(f"origin must be one finite time, not {self.origin}.")
+        if self.pace is not None and not callable(self.pace):
+            raise InputError(f"pace must be a function of time, such as CosinePace, not {self.pace!r}.")
+
+    def path(self, times: ArrayLike) -> Float[Array, "n 2"]:
+        """Noise-free abundances at any times, before `origin` too. NaN where the solver fails."""
+        return jnp.exp(process_log_path(self, times))
+
+    def log_likelihood(self, data: Series) -> Array:
+        """The density of the log abundances, constants included; one value per replicate of a batch."""
+        logs = log_counts(check_series(data))
+        if not is_traced(self.noise.sigma) and np.any(self.noise.sigma == 0):
+            raise InputError("A process with sigma = 0 has no likelihood.")
+        complete = not is_traced(logs) and not np.isnan(logs).any()
+        seen = None if complete else ~jnp.isnan(logs)
+        path = jnp.broadcast_to(process_log_path(self, data.times), logs.shape)
+        errors = jnp.where(jnp.isnan(logs), 0, logs) - path
+        kept = decays(self.noise.phi, data.times[1:] - data.times[:-1])
+        density = functools.partial(log_density, kept=kept, sigma=self.noise.sigma, rho=self.noise.rho)
+        return density(errors, seen) if data.replicates is None else jax.vmap(density)(errors, seen)
+
+    @in_64_bit
+    def simulate(self, times: ArrayLike, *, seed: int, replicates: int | None = None) -> Series:
+        """Counts with exactly drawn noise. Replicate i is the same in a batch of any size."""
+        count = 1 if replicates is None else check_count("replicates", replicates)
+        batch = simulate_replicates(self, times, check_seed(seed), np.arange(count))
+        return batch[0] if replicates is None else batch
+
+    def __repr__(self) -> str:
+        pace = "" if self.pace is None else f", pace={self.pace!r}"
+        state = f"initial={self.initial}, noise={self.noise!r}, origin={self.origin}"
+        return f"Process({self.model!r}, {state}{pace})"
+
+
+def check_process(name: str, process: Any) -> Process:
+    if not isinstance(process, Process):
+        raise InputError(f"{name} must be a Process, not {type(process).__name__}.")
+    return process
+
+
+def process_log_path(process: Process, times: Any) -> Float[Array, "n 2"]:
+    # Concrete times lose their origin in NumPy, where calendar years keep all their digits.
+    times = jnp.asarray(times, float) if is_traced(times) else as_times(times)
+    elapsed = clock(process.pace, process.origin, times - process.origin)
+    return log_path(process.model, jnp.log(process.initial), elapsed)
+
+
+@in_64_bit
+def solved_log_path(process: Process, times: ArrayLike) -> np.ndarray:
+    """The log path in double precision, or an error that says where it was lost."""
+    times = as_times(times)
+    # Few distinct lengths, so that a new series seldom compiles the solver again.
+    padded = np.resize(times, max(128, 1 << (len(times) - 1).bit_length()))
+    path = np.asarray(process_log_path(process, padded))[: len(times)]
+    if (lost := ~(np.abs(path) < 650).all(axis=1)).any():
+        first = times[lost][np.abs(times[lost] - process.origin).argmin()]
+        raise InputError(
+            f"The path cannot be followed from origin {process.origin:g} to time {first:g}: a species "
+            "collapses or explodes, or the equations are too stiff. Check the parameters and the origin."
+        )
+    return path
+
+
+@in_64_bit
+def simulate_replicates(process: Process, times: ArrayLike, seed: int, numbers: np.ndarray) -> Series:
+    """The replicates with the given numbers, as a batch."""
+    times = np.sort(as_times(times))
+    noise = process.noise
+    kernel = functools.partial(
+        simulate_kernel, solved_log_path(process, times), np.diff(times), noise, np.uint64(seed)
+    )
+    size = chunk_size(len(numbers), on_cpu=int(np.clip(2**16 // len(times), 1, 256)))
+    prey, predator = map_chunks(kernel, numbers.astype(np.uint32), size=size)
+    if not (prey.min() > 0 and predator.min() > 0 and np.isfinite(prey.max() + predator.max())):
+        raise InputError(f"sigma = {noise.sigma} gives counts too extreme to hold; it is on the log scale.")
+    return Series(times, prey, predator)
+
+
+@jax.jit
+def simulate_kernel(
+    mean: Array, gaps: Array, noise: OUNoise, seed: Array, numbers: Array
+) -> tuple[Array, Array]:
+    """Prey and predator counts of shape (replicates, n) around the log path `mean`."""
+    white = jax.vmap(lambda number: jax.random.normal(replicate_key(seed, number), mean.shape), out_axes=-1)(
+        numbers
+    )
+    counts = jnp.exp(mean[..., None] + colour(white, decays(noise.phi, gaps), noise.sigma, noise.rho))
+    return counts[:, 0].T, counts[:, 1].T
