@@ -1,0 +1,1 @@
+"""Panels of short series: tests for common structure, and groups of sites that can be pooled."""
