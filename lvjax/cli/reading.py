@@ -1,11 +1,13 @@
 """The FILE argument and the reader's options, shared by every command that takes data."""
 
 import functools
+import re
 from collections.abc import Callable
 from typing import Any
 
 import click
 
+from ..data.options import Options
 from .output import tell
 
 Command = Callable[..., Any]
@@ -18,47 +20,85 @@ def _zeros(ctx: click.Context, option: click.Parameter, text: str) -> str | floa
         return text.lower()
 
 
+def _where(ctx: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> dict[str, list[str]]:
+    conditions: dict[str, list[str]] = {}
+    for text in texts:
+        column, equals, value = text.partition("=")
+        if not equals:
+            raise click.BadParameter(f"{text!r} is not of the form COLUMN=VALUE.")
+        conditions.setdefault(column.strip(), []).append(value)
+    return conditions
+
+
+def _rows(ctx: click.Context, option: click.Parameter, text: str | None) -> tuple[int | None, ...] | None:
+    if text is None:
+        return None
+    match = re.fullmatch(r"(\d{0,9})[:-](\d{0,9})", text.strip())
+    if not match:
+        raise click.BadParameter(f"{text!r} is not of the form FIRST:LAST, such as 3:40 or 3:.")
+    return tuple(int(end) if end else None for end in match.groups())
+
+
+_SITE = {"site": {"metavar": "COLUMN", "help": "The column of sites."}}
 _OPTIONS: dict[str, dict[str, Any]] = {
-    "time": {"metavar": "COLUMN", "help": "The column of times."},
-    "prey": {"metavar": "COLUMN", "help": "The column of prey counts."},
-    "predator": {"metavar": "COLUMN", "help": "The column of predator counts."},
+    "time": {"metavar": "COLUMN", "help": "The column of times, by header or by number."},
+    "prey": {"metavar": "COLUMN", "help": "The column of prey; in long form, the species."},
+    "predator": {"metavar": "COLUMN", "help": "The column of predators; in long form, the species."},
     "zeros": {
+        "metavar": "refuse|missing|NUMBER",
         "default": "refuse",
         "callback": _zeros,
-        "help": "refuse, missing, or a number to put instead.",
+        "help": "What to do with counts of zero.",
     },
+    "predator_time": {"metavar": "COLUMN", "help": "The predator's own column of times."},
+    "long": {"metavar": "SPECIES COUNT", "nargs": 2, "help": "The two columns of a table in long form."},
+    "where": {
+        "metavar": "COLUMN=VALUE",
+        "multiple": True,
+        "callback": _where,
+        "help": "Keep the rows with this value. May be repeated.",
+    },
+    "rows": {
+        "metavar": "FIRST:LAST",
+        "callback": _rows,
+        "help": "The rows to read, as an editor numbers them.",
+    },
+    "sheet": {"metavar": "NAME", "help": "The sheet of a workbook, by name or by number."},
+    "decimal": {"type": click.Choice([".", ","]), "help": "The decimal mark, for numbers such as 1,234."},
+    "date_order": {"type": click.Choice(["dmy", "mdy"]), "help": "Day or month first, as in 01/02/2024."},
+    "encoding": {"metavar": "NAME", "help": "The encoding of a text file, such as cp1250."},
 }
-
-
-def _source(command: Command, keyword: str, load: Command, options: dict[str, dict[str, Any]]) -> Command:
-    @functools.wraps(command)
-    def run(file: str, **arguments: Any) -> Any:
-        loaded = load(file, **{name: arguments.pop(name) for name in options})
-        tell("Reading time = {!r}, prey = {!r}, predator = {!r}.".format(*loaded.names))
-        return command(**{keyword: loaded}, **arguments)
-
-    for name, settings in reversed(options.items()):
-        click.option(f"--{name}", **settings)(run)
-    return click.argument("file")(run)
 
 
 def series_source(command: Command) -> Command:
     """Add FILE and the reader's options, and call the command with `data`, a Series."""
-
-    def load(file: str, **options: Any) -> Any:
-        from ..data.reader import read
-
-        return read(file, **options)
-
-    return _source(command, "data", load, _OPTIONS)
+    return _with_source(command, "data", _OPTIONS)
 
 
 def panel_source(command: Command) -> Command:
     """Add FILE and the reader's options, and call the command with `panel`, a Panel."""
+    return _with_source(command, "panel", _SITE | _OPTIONS)
 
-    def load(file: str, **options: Any) -> Any:
-        from ..data.reader import read_panel
 
-        return read_panel(file, **options)
+def _with_source(command: Command, keyword: str, options: dict[str, dict[str, Any]]) -> Command:
+    @functools.wraps(command)
+    def run(file: str, **arguments: Any) -> Any:
+        chosen = {name: arguments.pop(name) for name in options}
+        return command(**{keyword: _load(keyword, file, **chosen)}, **arguments)
 
-    return _source(command, "panel", load, {"site": {"metavar": "COLUMN"}, **_OPTIONS})
+    for name, settings in reversed(options.items()):
+        click.option(f"--{name.replace('_', '-')}", **settings)(run)
+    return click.argument("file")(run)
+
+
+def _load(keyword: str, file: str, zeros: Any, **chosen: Any) -> Any:
+    options = Options(**chosen)
+
+    from ..data.panel import Panel
+    from ..data.reader import load
+    from ..data.series import Series
+
+    kind: Any = Panel if keyword == "panel" else Series
+    loaded, account = load(kind, file, options, zeros)
+    tell(account)
+    return loaded

@@ -1,49 +1,154 @@
-"""Read a series or a panel from a file or a DataFrame."""
+"""Read a series or a panel from the files people have.
 
+The steps each have a module: `sources` finds the table, `roles` says which column is which,
+`observations` turns cells into numbers, and `assembly` joins them.
+"""
+
+import contextlib
 import os
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Literal, TypeVar
 
+import numpy as np
 import pandas as pd
 
+from ..errors import InputError
+from . import limits
+from .assembly import as_panel, as_series
 from .bundled import example
-from .series import Series, Zeros
+from .cells import quoted
+from .direction import warn_if_predator_leads
+from .observations import observe, without_footers
+from .options import Column, Options
+from .panel import Panel
+from .roles import Roles, assign_roles
+from .series import Series, Zeros, settle_counts
+from .sources import load_table
+from .table import Table
+
+Source = str | os.PathLike[str] | pd.DataFrame
+Data = TypeVar("Data", Series, Panel)
 
 
 def read(
-    source: Any,
+    source: Source,
     *,
-    time: str | None = None,
-    prey: str | None = None,
-    predator: str | None = None,
+    time: Column | None = None,
+    prey: Column | None = None,
+    predator: Column | None = None,
     zeros: Zeros = "refuse",
+    predator_time: Column | None = None,
+    long: tuple[Column, Column] | None = None,
+    where: Mapping[Any, Any] | None = None,
+    rows: tuple[int | None, int | None] | None = None,
+    sheet: str | int | None = None,
+    decimal: Literal[".", ","] | None = None,
+    date_order: Literal["dmy", "mdy"] | None = None,
+    encoding: str | None = None,
 ) -> Series:
-    """Read a clean table whose columns are time, prey and predator, unless named otherwise."""
-    if isinstance(source, str) and not os.path.exists(source):
-        return example(source)
-    table = source if isinstance(source, pd.DataFrame) else pd.read_csv(source)
-    names = [name or table.columns[place] for place, name in enumerate((time, prey, predator))]
-    return Series(*(table[name] for name in names), zeros=zeros, names=names)
+    """Read counts from a text file, an .xlsx workbook or a DataFrame.
+
+    Most files need no options; when one is ambiguous, the error names the option that settles it.
+    The result's `names` say which column was taken as which. A column `replicate` makes a batch.
+
+    Args:
+        source: a path, a DataFrame, or the name of a bundled example.
+        time, prey, predator: a column's header, or its place counted from 1. In long form, `prey` and
+            `predator` are names in the column of species.
+        zeros: what to do with counts of zero: "refuse", "missing", or a number to put in their place.
+        predator_time: the predator's own column of times.
+        long: the column of species and the column of counts, in a table with one count a row.
+        where: keep the rows with these values, such as `{"experiment": "A"}`. A list allows several.
+        rows: the first and last row to read, numbered as an editor shows them. None leaves an end open.
+        sheet: a workbook's sheet, by name or by place counted from 1.
+        decimal: the decimal mark, for numbers such as 1,234.
+        date_order: whether the day or the month comes first, for dates such as 01/02/2024.
+        encoding: the encoding of a text file that is neither Unicode nor Windows-1252.
+
+    >>> read(pd.DataFrame({"Year": [1900, 1901], "Lynx": [4.0, 6.1], "Hare": [30.0, 47.2]})).names
+    ('Year', 'Hare', 'Lynx')
+    """
+    options = Options(
+        time=time, prey=prey, predator=predator, predator_time=predator_time, long=long, where=where,
+        rows=rows, sheet=sheet, decimal=decimal, date_order=date_order, encoding=encoding,
+    )  # fmt: skip
+    return load(Series, source, options, zeros)[0]
 
 
 def read_panel(
-    source: Any,
+    source: Source,
     *,
-    site: str | None = None,
-    time: str | None = None,
-    prey: str | None = None,
-    predator: str | None = None,
+    site: Column | None = None,
+    time: Column | None = None,
+    prey: Column | None = None,
+    predator: Column | None = None,
     zeros: Zeros = "refuse",
-) -> Any:
-    """Read a clean table in long form with a site column."""
-    from .panel import Panel
+    predator_time: Column | None = None,
+    long: tuple[Column, Column] | None = None,
+    where: Mapping[Any, Any] | None = None,
+    rows: tuple[int | None, int | None] | None = None,
+    sheet: str | int | None = None,
+    decimal: Literal[".", ","] | None = None,
+    date_order: Literal["dmy", "mdy"] | None = None,
+    encoding: str | None = None,
+) -> Panel:
+    """Read the counts of one or two species at many sites, which the column `site` tells apart.
 
-    if isinstance(source, str) and not os.path.exists(source):
-        return example(source)
-    table = source if isinstance(source, pd.DataFrame) else pd.read_csv(source)
-    sites = {
-        str(name): read(
-            rows.drop(columns=site or "site"), time=time, prey=prey, predator=predator, zeros=zeros
-        )
-        for name, rows in table.groupby(site or "site", sort=False)
-    }
-    return Panel(sites, names=next(iter(sites.values())).names)
+    The other arguments are those of `read`. A single species counts as the prey. Columns of longitude and
+    latitude become `coordinates`. A site that cannot be used goes into `skipped`, with a warning.
+
+    >>> read_panel(pd.DataFrame({"site": ["a", "a", "b"], "year": [1, 2, 1], "muskrat": [14, 36, 67]}))
+    Panel(2 sites from 1 to 2, species='muskrat')
+    """
+    options = Options(
+        site=site, time=time, prey=prey, predator=predator, predator_time=predator_time, long=long,
+        where=where, rows=rows, sheet=sheet, decimal=decimal, date_order=date_order, encoding=encoding,
+    )  # fmt: skip
+    return load(Panel, source, options, zeros)[0]
+
+
+def load(kind: type[Data], source: Source, options: Options, zeros: Zeros) -> tuple[Data, str]:
+    """The data, and a sentence on which column was taken as which."""
+    settle_counts("", np.zeros(0), np.zeros(0), zeros)  # a bad `zeros` must not pass for a fault of a site
+    if isinstance(source, str) and not os.path.isfile(source):
+        with contextlib.suppress(InputError):  # no such example: the missing file is reported below
+            source = example(source).to_frame()
+    is_panel = issubclass(kind, Panel)
+    table = load_table(source, options)
+    roles = assign_roles(table, options, is_panel)
+    table = without_footers(table, roles)
+    if roles.group is None:
+        rows_a_time = 1 if roles.labels is None else len(set(table.cells(roles.labels)))
+        limits.check_size("The series", len(table.rows) // rows_a_time, limits.SERIES_ROWS, "rows")
+    species, unit = observe(table, roles, options)
+    names = _names(table, roles, unit)
+    data: Any
+    if is_panel:
+        data = as_panel(table, roles, species, names, zeros, options.decimal)
+        members = data.sites.values()
+    else:
+        data = as_series(table, roles, species, names, zeros)
+        members = [data] if data.replicates is None else map(data.__getitem__, range(data.replicates))
+    warn_if_predator_leads(members, *names[1:])
+    return data, _account(table, roles, unit, is_panel)
+
+
+def _names(table: Table, roles: Roles, unit: str | None) -> list[str]:
+    time = table.headers[roles.time_columns[0]] or "time"
+    counts = [each.name for each in roles.species] + [""]
+    return [f"{time} ({unit})" if unit else time, counts[0] or "prey", counts[1] or "predator"]
+
+
+def _account(table: Table, roles: Roles, unit: str | None, is_panel: bool) -> str:
+    parts = [] if table.sheet is None else [f"sheet = {quoted(table.sheet)}"]
+    if roles.group is not None:
+        parts.append(f"{'site' if is_panel else 'replicate'} = {table.title(roles.group)}")
+    times = " and ".join(map(table.title, roles.time_columns))
+    parts.append(f"time = {times}" + (f" (as {unit})" if unit else ""))
+    for role, each in zip(
+        ("prey", "predator") if roles.species[1:] else ("species",), roles.species, strict=True
+    ):
+        parts.append(f"{role} = {table.title(each.count) if roles.labels is None else quoted(each.name)}")
+    if roles.labels is not None:
+        parts.append(f"counts = {table.title(roles.species[0].count)}")
+    return f"Read {', '.join(parts)}."

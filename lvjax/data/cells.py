@@ -1,0 +1,62 @@
+"""What a single cell holds: a number, a date, a mark for "missing", or other text."""
+
+import re
+import unicodedata
+
+Cell = str | float  # text without surrounding space, or a number that a workbook or DataFrame holds as such
+
+_MISSING = re.compile(
+    r"|[-\u2010-\u2015\u2212_.\u2026?*]+|#?n[./]? ?[adv]\.?( yet)?|<na>|nan|nat|k\.? ?a\.?"
+    r"|\(?null\)?|none|\\n"
+    r"|miss(ing)?|unknown|no (data|count|record)|not (available|counted|measured|observed|recorded|sampled)",
+    re.IGNORECASE,
+)
+_NUMBER = re.compile(r"[-+\u2212]?[.,]?\d+([.,]\d+|['\u2019\s]\d{3}(?!\d))*\.?([eE][-+]?\d+)?")
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
+_DAY = r"\d\d?(st|nd|rd|th)?"
+CLOCK = r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?"
+_DATE = re.compile(
+    r"([a-z]{3,9}, )?"  # a weekday
+    r"(\d{4}[-/.]\d\d?([-/.]\d\d?)?|\d{4}[-/]\d{4}|(\d\d?[-/.] ?){1,2}\d{4}|(\d\d?[-/.]){2}\d\d"
+    rf"|({_DAY}\.?[- /]?)?{_MONTH}[- /]?({_DAY},? )?(\d\d){{1,2}}|\d{{4}}[- /]{_MONTH}([- /]\d\d?)?)"
+    rf"(,?[ T]{CLOCK} ?(Z|UTC|[-+]\d\d(:?\d\d)?)?)?",
+    re.IGNORECASE,
+)
+
+
+def is_missing(cell: Cell) -> bool:
+    return isinstance(cell, str) and _MISSING.fullmatch(cell) is not None
+
+
+def is_number(cell: Cell) -> bool:
+    """Whether the cell has the shape of a number in some country's notation."""
+    return not isinstance(cell, str) or _NUMBER.fullmatch(cell) is not None
+
+
+def is_date(cell: Cell) -> bool:
+    return isinstance(cell, str) and _DATE.fullmatch(cell) is not None
+
+
+def is_value(cell: Cell) -> bool:
+    return is_number(cell) or is_date(cell)
+
+
+def is_text(cell: Cell) -> bool:
+    return not is_value(cell) and not is_missing(cell)
+
+
+def label(cell: object) -> str:
+    """The cell as a name: site 7 of a workbook is "7", not "7.0"."""
+    text = f"{cell:.15g}" if isinstance(cell, float) else str(cell)
+    return unicodedata.normalize("NFC", " ".join(text.split()))
+
+
+def folded(cell: object) -> str:
+    """The form in which a user's word is compared with a file's."""
+    return label(cell).casefold()
+
+
+def quoted(cell: object) -> str:
+    """The cell for a message, cut short."""
+    text = label(cell)
+    return repr(text if len(text) <= 50 else text[:47] + "...")

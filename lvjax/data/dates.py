@@ -1,0 +1,111 @@
+"""Dates as times: years when they lie a month or more apart, else days since the first."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, warn
+from .cells import is_date, quoted
+from .options import spelled
+
+_YEAR_LAST = re.compile(r"(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{4}|\d\d)(?!\d),?(.*)")
+_MONTH_AND_YEAR = re.compile(r"(\d\d?)[-/.](\d{4})")
+_SHORT_YEAR = re.compile(r"(?<=[-/. ])\d\d(?=$|,? \d\d?:)")
+_SEASON = re.compile(r"(\d{4})[-/](\d\d|\d{4})")
+_SHORTEST_MONTH = pd.Timedelta(days=28)
+
+
+def read_dates(texts: Sequence[str], row_numbers: Sequence[int], order: str | None) -> tuple[np.ndarray, str]:
+    """The times, and their unit in words.
+
+    >>> read_dates(["30/01/2024", "01/02/2024"], [2, 3], None)
+    (array([0., 2.]), 'days since 2024-01-30')
+    """
+    codes, distinct = pd.factorize(np.array(texts, object))
+
+    def place(code: int) -> str:
+        return f"{quoted(distinct[code])} in row {row_numbers[int((codes == code).argmax())]}"
+
+    if (years := _season_years(distinct)) is not None:
+        return years[codes], "years"
+    complete = _with_centuries(distinct)
+    orders = [order] if order else ["dmy", "mdy"] if any(map(_YEAR_LAST.match, complete)) else ["dmy"]
+    attempts = [_parse(complete, each) for each in orders]
+    readings = [_as_times(dates) for dates in attempts if not dates.hasnans]
+    if not readings:
+        nearest = min(attempts, key=lambda dates: dates.isna().sum())
+        raise InputError(
+            f"{place(nearest.isna().argmax())} is not a date like the others. Write it as 2024-12-31."
+        )
+    if not np.array_equal(readings[0][0], readings[-1][0]):
+        raise InputError(
+            f"{place((attempts[0] != attempts[1]).argmax())} could have the day or the month first. "
+            f'Give "dmy" or "mdy" with {spelled("date_order")}.'
+        )
+    times, unit = readings[0]
+    return times[codes], unit
+
+
+def _season_years(texts: Sequence[str]) -> np.ndarray | None:
+    """Winters such as 1919-20 or 1919/1920 count as their first year."""
+    years = []
+    for text in texts:
+        match = _SEASON.fullmatch(text)
+        if not match or not str(int(match[1]) + 1).endswith(match[2]):
+            return None
+        years.append(float(match[1]))
+    return np.array(years)
+
+
+def _with_centuries(texts: Sequence[str]) -> list[str]:
+    """Complete two-digit years by the usual rule, 69 to 68, unless it would tear the series apart."""
+    short = {
+        text: match for text in texts if not re.search(r"\d{4}", text) and (match := _SHORT_YEAR.search(text))
+    }
+    if not short:
+        return list(texts)
+    years = {text: 1969 + (int(match[0]) - 69) % 100 for text, match in short.items()}
+    first, last = min(years.values()), max(years.values())
+    if last - first > 60 or len(short) < len(texts):
+        raise InputError(
+            f"The century of {quoted(next(iter(short)))} is not clear. Write years in four digits."
+        )
+    warn(f"The years have two digits and were read as {first} to {last}.")
+    return [_SHORT_YEAR.sub(str(years[text]), text, count=1) for text in texts]
+
+
+def _parse(texts: Sequence[str], order: str) -> pd.DatetimeIndex:
+    # The parser would swap day and month wherever that saves a date, so it only gets the year first.
+    ordered = pd.Index([_year_first(text, order) if is_date(text) else None for text in texts], dtype=object)
+    if not any(re.search(r"[a-su-y]", text, re.IGNORECASE) for text in texts):
+        return pd.to_datetime(ordered, format="ISO8601", errors="coerce", utc=True)
+    return pd.to_datetime(ordered, format="mixed", errors="coerce", utc=True).where(
+        [not re.match(r"\d{4}-(1[3-9]|[23]\d)-", text or "") for text in ordered]
+    )
+
+
+def _year_first(text: str, order: str) -> str:
+    if match := _YEAR_LAST.fullmatch(text):
+        day, month = (match[1], match[2]) if order == "dmy" else (match[2], match[1])
+        return f"{match[3]}-{month:0>2}-{day:0>2}{match[4]}"
+    if match := _MONTH_AND_YEAR.fullmatch(text):
+        return f"{match[2]}-{match[1]:0>2}"
+    return text
+
+
+def _as_times(dates: pd.DatetimeIndex) -> tuple[np.ndarray, str]:
+    moments = dates.unique().sort_values()
+    if len(moments) > 1 and (moments[1:] - moments[:-1]).median() < _SHORTEST_MONTH:
+        start = moments[0].normalize()
+        return np.array((dates - start) / pd.Timedelta(days=1)), f"days since {start.date()}"
+    # Counting in calendar months keeps yearly and monthly samples evenly spaced.
+    months = np.array(dates.month - 1, float)
+    one_a_month = len(set(zip(moments.year, moments.month, strict=True))) == len(moments)
+    if not (one_a_month and (dates.day.nunique() == 1 or dates.is_month_end.all())):
+        days = dates.day - 1 + (dates - dates.normalize()) / pd.Timedelta(days=1)
+        months += np.array(days / dates.days_in_month)
+    elif dates.month.nunique() == 1:
+        months[:] = 0
+    return np.array(dates.year, float) + months / 12, "years"

@@ -1,0 +1,14 @@
+"""How much the reader takes. Beyond these sizes it refuses before doing the work."""
+
+from ..errors import InputError
+
+FILE_BYTES = 50_000_000
+UNPACKED_BYTES = 200_000_000  # a workbook is a zip archive
+TABLE_ROWS = 1_000_000  # a panel or a batch holds many series
+SERIES_ROWS = 100_000
+COLUMNS = 1_000
+
+
+def check_size(what: str, size: int, most: int, unit: str) -> None:
+    if size > most:
+        raise InputError(f"{what} has more than {most:,} {unit}, the most that lvjax reads.")

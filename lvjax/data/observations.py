@@ -1,0 +1,128 @@
+"""Turn the columns of a table into numbers, now that their roles are known."""
+
+import calendar
+import dataclasses
+import re
+
+import numpy as np
+
+from ..errors import InputError, listing, warn
+from . import vocabulary
+from .cells import Cell, is_date, is_missing, is_number, is_text, is_value, label
+from .dates import read_dates
+from .numerals import read_numbers
+from .options import Options, spelled
+from .roles import Roles
+from .table import Table
+from .time_columns import TimeColumns
+
+_MISSING_CODES = (-99, -999, -9999)
+_COMPACT_DATE = re.compile(r"(1[6-9]\d\d|20\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])?")
+_MONTHS = {name.casefold(): str(number) for number, name in enumerate(calendar.month_abbr) if name}
+
+
+@dataclasses.dataclass(frozen=True)
+class Observations:
+    """The counts of one species, each with its time and its place among the table's rows."""
+
+    rows: np.ndarray
+    times: np.ndarray
+    counts: np.ndarray
+
+    def __getitem__(self, chosen: np.ndarray) -> "Observations":
+        return Observations(self.rows[chosen], self.times[chosen], self.counts[chosen])
+
+
+def without_footers(table: Table, roles: Roles) -> Table:
+    """Drop rows of totals, and notes below the table: rows with words and no time."""
+    timed = [False] * len(table.rows)
+    for column in {each.time[0] for each in roles.species}:
+        timed = [known or is_value(cell) for known, cell in zip(timed, table.cells(column), strict=True)]
+    if all(timed) or not any(timed):
+        return table
+    last = len(timed) - 1 - timed[::-1].index(True)
+    keep = list(timed)
+    for row in (row for row, known in enumerate(timed) if not known):
+        texts = [label(cell) for cell in table.rows[row] if is_text(cell)]
+        is_total = any(vocabulary.means(text, vocabulary.SUMMARY) for text in texts)
+        is_note = row > last and any(text[0].isalpha() and (" " in text or ":" in text) for text in texts[:1])
+        # A row that is as full as the others is more likely an observation whose time is mistyped.
+        is_full = all(is_number(table.cell(row, each.count)) for each in roles.species)
+        keep[row] = not (is_total or (is_note and not is_full))
+    return table.keep(keep)
+
+
+def observe(table: Table, roles: Roles, options: Options) -> tuple[list[Observations], str | None]:
+    """The observations of each species, and the unit of time if the table gives dates."""
+    sources = list(dict.fromkeys(each.time for each in roles.species))
+    times, unit = _read_times(table, sources, options)
+    labels = None if roles.labels is None else np.array(table.keys(roles.labels), object)
+    counts = {
+        column: _read_counts(table, column, options) for column in {each.count for each in roles.species}
+    }
+    if labels is not None:
+        _refuse_blanks(table, (labels == "") & ~np.isnan(counts[roles.species[0].count]), "species")
+    observations = []
+    for each in roles.species:
+        whole = Observations(np.arange(len(table.rows)), times[sources.index(each.time)], counts[each.count])
+        own = np.full(len(table.rows), True) if labels is None else labels == each.name.casefold()
+        _refuse_blanks(table, own & np.isnan(whole.times) & ~np.isnan(whole.counts), "time")
+        if np.isnan(whole.counts[own]).all():
+            raise InputError(f"There are no counts of {each.name or table.title(each.count)}.")
+        observations.append(whole[own & ~np.isnan(whole.times)])
+    return observations, unit
+
+
+def _refuse_blanks(table: Table, faulty: np.ndarray, what: str) -> None:
+    if faulty.any():
+        rows = listing(table.row_numbers[row] for row in np.flatnonzero(faulty))
+        raise InputError(
+            f"There is a count but no {what} in row {rows}. Fill it in, or choose rows with {spelled('rows')}."
+        )
+
+
+def _read_counts(table: Table, column: int, options: Options) -> np.ndarray:
+    counts = read_numbers(table, column, options.decimal)
+    coded = np.isin(counts, _MISSING_CODES)
+    if coded.any():
+        warn(f"{counts[coded][0]:g} in {table.title(column)} was read as a code for a missing count.")
+    return np.where(coded, np.nan, counts)
+
+
+def _read_times(table: Table, sources: list[TimeColumns], options: Options) -> tuple[np.ndarray, str | None]:
+    """One row of times for each source. Dates are read together, so that they share unit and origin."""
+    cells = [cell for source in sources for cell in _time_cells(table, source)]
+    known = [place for place, cell in enumerate(cells) if not is_missing(cell)]
+    if not any(is_date(cells[place]) and not _is_decimal(cells[place]) for place in known[:100]):
+        return np.array([read_numbers(table, source[0], options.decimal) for source in sources]), None
+    numbers = [table.row_numbers[place % len(table.rows)] for place in known]
+    times = np.full(len(cells), np.nan)
+    times[known], unit = read_dates([label(cells[place]) for place in known], numbers, options.date_order)
+    return times.reshape(len(sources), -1), unit
+
+
+def _is_decimal(cell: Cell) -> bool:
+    return re.fullmatch(r"\d*\.\d*", str(cell)) is not None  # 1900.5 is half a year, not May
+
+
+def _time_cells(table: Table, source: TimeColumns) -> list[Cell]:
+    """The cells of the time column; dates in parts or in the form 20241231 are spelled out."""
+    if len(source) > 1:
+        return [_join_date(*parts) for parts in zip(*map(table.labels, source), strict=True)]
+    cells, header = table.cells(source[0]), table.headers[source[0]]
+    matches = []
+    for cell in cells:
+        match = _COMPACT_DATE.fullmatch(label(cell))
+        # 202401 may well be a plain number, unless the header says otherwise.
+        if not match or not (match[3] or vocabulary.mentions(header, vocabulary.MONTH | {"date"})):
+            return cells
+        matches.append(match)
+    return ["-".join(filter(None, match.groups())) for match in matches]
+
+
+def _join_date(first: str, second: str, *day: str) -> str:
+    if is_missing(first):
+        return ""
+    if not first.isdecimal():
+        return f"{first} {second}"  # a date and a clock time
+    return "-".join([first, _MONTHS.get(second[:3].casefold(), second), *day])

@@ -1,0 +1,62 @@
+"""The options that settle what a file leaves open."""
+
+import dataclasses
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+from ..errors import InputError, check_choice, check_count
+
+Column = str | int  # a header, or a place counted from 1
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Options:
+    """See `lvjax.read` for their meaning."""
+
+    site: Column | None = None
+    time: Column | None = None
+    prey: Column | None = None
+    predator: Column | None = None
+    predator_time: Column | None = None
+    long: tuple[Column, Column] | None = None
+    where: Mapping[Any, Any] | None = None
+    rows: tuple[int | None, int | None] | None = None
+    sheet: str | int | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+    encoding: str | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("site", "time", "prey", "predator", "predator_time", "sheet"):
+            value = getattr(self, name)
+            if isinstance(value, bool) or not isinstance(value, str | numbers.Integral | None):
+                raise InputError(f"{name} must be a name or a number, not {value!r:.60}.")
+        if self.long is not None and not _is_pair(self.long):
+            raise InputError('long must be two columns, such as ("species", "count").')
+        if not isinstance(self.where, Mapping | None):
+            raise InputError('where must map columns to values, such as {"experiment": "A"}.')
+        if self.rows is not None:
+            if not _is_pair(self.rows):
+                raise InputError("rows must be the first and the last row, such as (3, 40) or (3, None).")
+            first = 1 if self.rows[0] is None else check_count("The first row", self.rows[0])
+            if self.rows[1] is not None:
+                check_count("The last row", self.rows[1], least=first)
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f'decimal must be "." or ",", not {self.decimal!r}.')
+        if self.date_order is not None:
+            check_choice("date order", self.date_order, ["dmy", "mdy"])
+
+
+def _is_pair(value: Any) -> bool:
+    return isinstance(value, tuple | list) and len(value) == 2
+
+
+def spelled(*names: str) -> str:
+    """Options as messages name them, for Python and the command line at once.
+
+    >>> spelled("prey", "predator")
+    'prey= and predator= (--prey, --predator)'
+    """
+    flags = ", ".join(f"--{name.replace('_', '-')}" for name in names)
+    return f"{' and '.join(f'{name}=' for name in names)} ({flags})"

@@ -1,0 +1,206 @@
+"""Which column is which: by the options first, then by the header's words, then by the order."""
+
+import dataclasses
+from collections.abc import Mapping, Set
+
+from ..errors import InputError, listing, warn
+from . import vocabulary as words
+from .cells import folded, label, quoted
+from .options import Column, Options, spelled
+from .table import Table, find_name
+from .time_columns import TimeColumns, find_times, is_row_numbers
+from .trophic import choose_species
+
+_MOST_SPECIES = 1000
+
+
+@dataclasses.dataclass(frozen=True)
+class Species:
+    """Where the counts of one species stand."""
+
+    name: str  # its header or, in long form, its label
+    time: TimeColumns
+    count: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Roles:
+    species: list[Species]  # the prey, then the predator if there is one
+    labels: int | None  # in long form, the column that names the species
+    group: int | None  # the column of sites or of replicates
+    coordinates: tuple[int, int] | None
+
+    @property
+    def time_columns(self) -> list[int]:
+        return list(dict.fromkeys(column for each in self.species for column in each.time))
+
+
+def assign_roles(table: Table, options: Options, panel: bool) -> Roles:
+    free = dict(enumerate(table.headers))  # the columns without a role so far
+    filtered = {table.find("where", name) for name in options.where or {}}
+    given = {
+        name: _take(table, free, name, wanted)
+        for name in ("site", "time", "predator_time")
+        if (wanted := getattr(options, name)) is not None
+    }
+    long = [_take(table, free, "long", wanted) for wanted in options.long or ()]
+    reserved = set() if long else _named_counts(table, options)
+    others = {column: header for column, header in free.items() if column not in reserved}
+
+    group = given.get("site")
+    if group is None:
+        group = _find_site(table, others) if panel else _find_replicate(table, others, filtered)
+    places = [words.meaning(others, known) for known in (words.LONGITUDE, words.LATITUDE)]
+    for column in {group, *places[0], *places[1]} & set(others):
+        del others[column]  # type: ignore[arg-type]
+    times = [(given["time"],)] if "time" in given else find_times(table, others)
+    if "predator_time" in given:
+        times = [times[0], (given["predator_time"],)]
+    free = {
+        column: header
+        for column, header in free.items()
+        if (column in others or column in reserved) and not any(column in time for time in times)
+    }
+    counts = {
+        column: header
+        for column, header in free.items()
+        if column in reserved or _may_be_counts(table, column, filtered)
+    }
+
+    labels = long[0] if long else None if reserved else _find_species_column(table, free, counts, options)
+    if labels is None:
+        species = _wide_species(table, counts, times, options, panel, in_order="predator_time" in given)
+    else:
+        counts.pop(labels, None)
+        count = long[1] if long else _find_count_column(table, counts)
+        species = _long_species(table, labels, count, times[0], options, panel)
+    has_places = panel and all(len(found) == 1 for found in places)
+    return Roles(species, labels, group, (places[0][0], places[1][0]) if has_places else None)
+
+
+def _take(table: Table, free: dict[int, str], option: str, wanted: Column) -> int:
+    column = table.find(option, wanted)
+    if free.pop(column, None) is None:
+        raise InputError(f"{table.title(column)} is given for two roles; each needs its own column.")
+    return column
+
+
+def _named_counts(table: Table, options: Options) -> set[int]:
+    named = (wanted for wanted in (options.prey, options.predator) if wanted is not None)
+    return {place for wanted in named if (place := find_name(table.headers, wanted, "columns")) is not None}
+
+
+def _find_site(table: Table, free: Mapping[int, str]) -> int:
+    texts = {
+        column: header
+        for column, header in free.items()
+        if column not in table.value_columns and not words.means(header, words.SPECIES)
+    }
+    found = (
+        words.meaning(free, {"site"})
+        or words.meaning(texts, words.SITE)
+        or words.meaning(free, words.SITE)
+        or words.meaning(free, words.EXPERIMENT - words.COUNT)
+        or [column for column in texts if all(table.labels(column))]
+    )
+    return table.only(found, "sites", "site")
+
+
+def _find_replicate(table: Table, free: Mapping[int, str], filtered: Set[int]) -> int | None:
+    for column, header in free.items():
+        if folded(header) == "replicate":
+            return None if column in filtered and len(set(table.cells(column))) == 1 else column
+    return None
+
+
+def _may_be_counts(table: Table, column: int, filtered: Set[int]) -> bool:
+    header = table.headers[column]
+    if column not in table.value_columns:  # a species' column with typing errors is refused, not passed over
+        return words.means(header, words.PREY | words.PREDATOR | words.PREY_SPECIES | words.PREDATOR_SPECIES)
+    is_label = words.means(header, words.TIME | words.SITE | words.EXPERIMENT - words.COUNT)
+    is_unnamed_extra = not header and any(table.headers)
+    return not (column in filtered or is_label or is_unnamed_extra or is_row_numbers(table, column))
+
+
+def _find_species_column(
+    table: Table, free: Mapping[int, str], counts: Mapping[int, str], options: Options
+) -> int | None:
+    """The column of species' names, if the table is in long form."""
+    if any(map(words.trophic_role, counts.values())):
+        return None
+    sought = {folded(wanted) for wanted in (options.prey, options.predator) if wanted is not None}
+    for column, header in free.items():
+        names = set(table.cells(column))
+        if column in table.value_columns or not 0 < len(names - {""}) <= _MOST_SPECIES:
+            continue
+        if words.means(header, words.SPECIES) or sought & set(map(folded, names)):
+            return column
+        if {"prey", "predator"} <= {words.trophic_role(label(name)) for name in names}:
+            return column
+    return None
+
+
+def _find_count_column(table: Table, counts: Mapping[int, str]) -> int:
+    return table.only(words.best_matches(counts, words.COUNT) or list(counts), "counts", "long")
+
+
+def _wide_species(
+    table: Table,
+    counts: dict[int, str],
+    times: list[TimeColumns],
+    options: Options,
+    panel: bool,
+    in_order: bool,
+) -> list[Species]:
+    given = {
+        role: table.find(role, wanted)
+        for role in ("prey", "predator")
+        if (wanted := getattr(options, role)) is not None
+    }
+    for column in given.values():
+        if column not in counts:
+            raise InputError(f"{table.title(column)} is given for two roles; each needs its own column.")
+    if len(times) == 2 and not in_order:  # 'prey_time, n, pred_time, n': the times may name the species
+        counts = {
+            column: header
+            if words.trophic_role(header)
+            else f"{header} {table.headers[_left_of(column, times)[0]]}"
+            for column, header in counts.items()
+        }
+    columns = choose_species(counts, given, {column: table.title(column) for column in counts}, panel)
+    for column in columns:
+        if words.mentions(table.headers[column], words.LOGARITHM):
+            warn(f"{table.title(column)} may hold logarithms, but lvjax expects the counts themselves.")
+    if len(times) == 1:
+        times = times * 2
+    elif not in_order:
+        by_role = {words.trophic_role(table.headers[time[0]]): time for time in times}
+        times = [
+            by_role.get(words.trophic_role(counts[each]) or "") or _left_of(each, times) for each in columns
+        ]
+        if len(set(times)) < len(columns):
+            raise InputError(
+                f"There are two columns of times. Name them with {spelled('time', 'predator_time')}."
+            )
+    return [Species(table.headers[each], time, each) for each, time in zip(columns, times, strict=False)]
+
+
+def _left_of(column: int, times: list[TimeColumns]) -> TimeColumns:
+    return max((time for time in times if time[0] < column), default=times[0])
+
+
+def _long_species(
+    table: Table, labels: int, count: int, time: TimeColumns, options: Options, panel: bool
+) -> list[Species]:
+    names = list({name.casefold(): name for name in table.labels(labels) if name}.values())
+    given = {}
+    for role in ("prey", "predator"):
+        if (wanted := getattr(options, role)) is not None:
+            if (place := find_name(names, wanted, "species")) is None:
+                held = listing(map(quoted, names))
+                raise InputError(
+                    f"There is no species {quoted(wanted)} in {table.title(labels)}, only {held}."
+                )
+            given[role] = place
+    chosen = choose_species(dict(enumerate(names)), given, dict(enumerate(map(quoted, names))), panel)
+    return [Species(names[place], time, count) for place in chosen]

@@ -1,0 +1,131 @@
+"""Named columns of cells, and the choice of columns and rows by the user."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from ..errors import InputError, listing
+from .cells import Cell, folded, is_number, is_text, is_value, label, quoted
+from .options import Column, spelled
+
+_SAMPLE_ROWS = 300
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    headers: list[str]  # "" where a column has none
+    rows: list[list[Cell]]  # a short row lacks its last cells
+    row_numbers: list[int]
+    separator: str | None = None
+    sheet: str | None = None
+
+    def cell(self, row: int, column: int) -> Cell:
+        return column_of([self.rows[row]], column)[0]
+
+    def cells(self, column: int) -> list[Cell]:
+        return column_of(self.rows, column)
+
+    def labels(self, column: int) -> list[str]:
+        name = functools.cache(label)
+        return [name(cell) for cell in self.cells(column)]
+
+    def keys(self, column: int) -> list[str]:
+        """The labels without regard to letter case."""
+        return [name.casefold() for name in self.labels(column)]
+
+    def title(self, column: int) -> str:
+        """The column as messages name it."""
+        return quoted(self.headers[column]) if self.headers[column] else f"column {column + 1}"
+
+    def titles(self, columns: Iterable[int]) -> str:
+        return listing(map(self.title, columns))
+
+    @functools.cached_property
+    def value_columns(self) -> list[int]:
+        return value_columns(self.rows, len(self.headers))
+
+    def find(self, option: str, wanted: Column) -> int:
+        """The column with this header, or at this place."""
+        place = find_name(self.headers, wanted, "columns")
+        if place is None:
+            everything = listing(map(self.title, range(len(self.headers))), most=12)
+            raise InputError(f"There is no column {quoted(wanted)} for {option}; there are {everything}.")
+        return place
+
+    def only(self, found: list[int], what: str, option: str) -> int:
+        """The one column found, or a refusal that names the option to use."""
+        if len(found) == 1:
+            return found[0]
+        if found:
+            raise InputError(
+                f"The {what} could be in any of {self.titles(found)}. Choose with {spelled(option)}."
+            )
+        everything = self.titles(range(len(self.headers)))
+        raise InputError(f"No column of {what} was found among {everything}. Name it with {spelled(option)}.")
+
+    def keep(self, wanted: Sequence[bool]) -> "Table":
+        rows, numbers = (list(itertools.compress(each, wanted)) for each in (self.rows, self.row_numbers))
+        return dataclasses.replace(self, rows=rows, row_numbers=numbers)
+
+    def where(self, conditions: Mapping[Any, Any]) -> "Table":
+        """The rows that hold the given value, or one of a list of values, in each given column."""
+        table = self
+        for name, wanted in conditions.items():
+            column = table.find("where", name)
+            labels = table.labels(column)
+            distinct = list(dict.fromkeys(labels))
+            accepted: set[str] = set()
+            for value in wanted if isinstance(wanted, list | tuple | set | range) else [wanted]:
+                equal = [each for each in distinct if each == label(value)]
+                equal = equal or [each for each in distinct if _comparable(each) == _comparable(value)]
+                if not equal:
+                    raise InputError(
+                        f"No row has {quoted(value)} in {table.title(column)}, which holds "
+                        f"{listing(map(quoted, distinct))}."
+                    )
+                accepted.update(equal)
+            table = table.keep([each in accepted for each in labels])
+        return table
+
+
+def _comparable(value: object) -> str | float:
+    text = folded(value)
+    try:
+        return float(text) if is_number(text) else text
+    except ValueError:
+        return text
+
+
+def find_name(names: Sequence[str], wanted: Column, things: str) -> int | None:
+    """Match exactly, then in any letter case, then as a place counted from 1, then without the units."""
+    text = label(wanted)
+    for found in (
+        [place for place, name in enumerate(names) if label(name) == text],
+        [place for place, name in enumerate(names) if folded(name) == folded(text)],
+        [place for place in range(len(names)) if str(place + 1) == text],
+        [place for place, name in enumerate(names) if folded(name.partition("(")[0]) == folded(text)],
+    ):
+        if len(found) > 1:
+            places = listing(place + 1 for place in found)
+            raise InputError(f"Several {things} are called {quoted(text)}; give the number of one: {places}.")
+        if found:
+            return found[0]
+    return None
+
+
+def column_of(rows: Sequence[list[Cell]], column: int) -> list[Cell]:
+    return [row[column] if column < len(row) else "" for row in rows]
+
+
+def value_columns(rows: Sequence[list[Cell]], width: int) -> list[int]:
+    """The columns that hold numbers or dates more than they hold text."""
+    found = []
+    for column in range(width):
+        filled = (row[column] for row in rows if column < len(row) and row[column] != "")
+        telling = (is_value(cell) for cell in filled if is_value(cell) or is_text(cell))
+        sample = list(itertools.islice(telling, _SAMPLE_ROWS))
+        if sample and 2 * sum(sample) >= len(sample):
+            found.append(column)
+    return found
