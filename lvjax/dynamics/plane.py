@@ -1,0 +1,92 @@
+"""Any model's rates over the phase plane, and the points and curves on which they vanish."""
+
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..batching import in_64_bit, map_chunks
+from ..data.series import as_numbers
+from ..errors import InputError
+from .equilibrium import coexistence
+from .model import Model, with_array_leaves
+
+PREY, PREDATOR = 0, 1
+
+# Zeros are sought between these multiples of an equilibrium abundance.
+_MULTIPLES = np.exp(np.sinh(np.linspace(-4.2, 4.2, 256)))
+_BISECTIONS = 52
+# Where Newton's method starts when the user names no point, nearest to (1, 1) first.
+_STARTS = [(prey, predator) for prey in (1, 1e2, 1e4, 1e6, 1e-2) for predator in (1, 1e2, 1e4, 1e6, 1e-2)]
+
+_coexistence = eqx.filter_jit(coexistence)
+
+
+def check_model(model: object) -> Model:
+    if not isinstance(model, Model):
+        given = f"the class {model.__name__}" if isinstance(model, type) else type(model).__name__
+        raise InputError(f"Expected a model with its values, such as Holling(growth=...), not {given}.")
+    return with_array_leaves(model)
+
+
+@in_64_bit
+def find_equilibrium(model: Model, near: object = None) -> Float[np.ndarray, "2"] | None:
+    """The coexistence equilibrium reached from `near`, or from the first of many starts that reaches one."""
+    if near is None:
+        starts = np.array(_STARTS)
+    else:
+        starts = as_numbers("near", near)[None]  # type: ignore[arg-type]
+        if starts.shape != (1, 2) or not np.all(np.isfinite(starts) & (starts > 0)):
+            raise InputError(f"near must be two positive numbers, (prey, predator), not {near!r}.")
+    found = (np.asarray(_coexistence(model, start)) for start in starts)
+    return next((point for point in found if np.isfinite(point).all()), None)
+
+
+@eqx.filter_jit
+def _linearise(model: Model, points: Float[Array, "n 2"]) -> tuple[Array, Array]:
+    def rates(point: Array) -> tuple[Array, Array]:
+        values = jnp.stack([jnp.reshape(rate, ()) for rate in model.rates(*point)])
+        return values, values
+
+    slopes, values = jax.vmap(jax.jacfwd(rates, has_aux=True))(points)
+    return values, slopes
+
+
+def linearise(
+    model: Model, points: Float[np.ndarray, "*batch 2"]
+) -> tuple[Float[np.ndarray, "*batch 2"], Float[np.ndarray, "*batch 2 2"]]:
+    """The per-capita rates at these abundances, and their derivatives [rate, abundance]."""
+    rates, slopes = map_chunks(functools.partial(_linearise, model), points.reshape(-1, 2), size=2048)
+    return rates.reshape(points.shape), slopes.reshape(*points.shape, 2)
+
+
+def zeros_of_rate(
+    model: Model, species: int, *, along: int, others: Float[np.ndarray, " n"], scale: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where the rate of `species` vanishes as the abundance `along` varies and the other is held.
+
+    Returns, for each zero, its line's index in `others` and the abundance, in increasing order of both.
+    """
+
+    def rate(abundance: np.ndarray, other: np.ndarray) -> np.ndarray:
+        pair = np.broadcast_arrays(*((abundance, other) if along == PREY else (other, abundance)))
+        return linearise(model, np.stack(pair, axis=-1))[0][..., species]
+
+    grid = scale * _MULTIPLES
+    scanned = rate(grid[None], others[:, None])
+    left, right = scanned[:, :-1], scanned[:, 1:]
+    lines, cells = np.nonzero(((left < 0) & (right >= 0)) | ((left > 0) & (right <= 0)))
+    if not len(lines):
+        return lines, np.empty(0)
+    low, high, first = grid[cells], grid[cells + 1], left[lines, cells]
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        value = rate(middle, others[lines])
+        before = np.sign(value) == np.sign(first)
+        low, high = np.where(before, middle, low), np.where(before, high, middle)
+    # A pole or a jump changes the sign too.
+    vanishes = np.abs(value) <= 1e-6 * np.maximum(np.abs(first), np.abs(right[lines, cells]))
+    return lines[vanishes], middle[vanishes]
