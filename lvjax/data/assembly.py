@@ -71,15 +71,13 @@ def as_panel(
 
 def _groups(table: Table, column: int, species: list[Observations]) -> tuple[np.ndarray, list[str]]:
     """The number of each row's site or replicate, -1 if it has none, and the names so numbered."""
-    labels = np.array([name or None for name in table.labels(column)], object)
-    codes, names = pd.factorize(labels)
+    names = table.names(column)
+    codes = pd.Index(list(names), dtype=object).get_indexer(pd.Index(table.keys(column), dtype=object))
     for each in species:
         if (blank := each.rows[codes[each.rows] < 0]).size:
             rows = listing(table.row_numbers[row] for row in blank)
             raise InputError(f"{table.title(column)} is empty in row {rows}. Fill it in for every row.")
-    if len({name.casefold() for name in names}) < len(names):
-        warn(f"Some names in {table.title(column)} differ only in letter case; they were kept apart.")
-    return codes, list(names)
+    return codes, list(names.values())
 
 
 def _align(species: list[Observations], groups: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -137,8 +135,8 @@ def _warn_of_joined_experiments(table: Table, roles: Roles) -> None:
             labels = list(dict.fromkeys(filter(None, table.labels(column))))
             if len(labels) > 1 and roles.group is None:
                 warn(
-                    f"Rows that differ in {table.title(column)} ({listing(map(quoted, labels), most=4)}) were "
-                    f"read as one series. To choose among them, use {spelled('where')}."
+                    f"Rows that differ in {table.title(column)} ({listing(map(quoted, labels), most=4)}) "
+                    f"were read as one series. To choose among them, use {spelled('where')}."
                 )
 
 

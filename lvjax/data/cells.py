@@ -12,16 +12,19 @@ _MISSING = re.compile(
     re.IGNORECASE,
 )
 _NUMBER = re.compile(r"[-+\u2212]?[.,]?\d+([.,]\d+|['\u2019\s]\d{3}(?!\d))*\.?([eE][-+]?\d+)?")
+_DECIMAL = re.compile(r"\d+\.\d+")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
 _DAY = r"\d\d?(st|nd|rd|th)?"
 CLOCK = r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?"
 _DATE = re.compile(
     r"([a-z]{3,9}, )?"  # a weekday
     r"(\d{4}[-/.]\d\d?([-/.]\d\d?)?|\d{4}[-/]\d{4}|(\d\d?[-/.] ?){1,2}\d{4}|(\d\d?[-/.]){2}\d\d"
-    rf"|({_DAY}\.?[- /]?)?{_MONTH}[- /]?({_DAY},? )?(\d\d){{1,2}}|\d{{4}}[- /]{_MONTH}([- /]\d\d?)?)"
+    rf"|({_DAY}\.?[- /]?{_MONTH}[- /]?|{_MONTH} {_DAY},? |{_MONTH}[-/])(\d\d){{1,2}}|{_MONTH} ?\d{{4}}"
+    rf"|\d{{4}}[- /]{_MONTH}([- /]\d\d?)?)"
     rf"(,?[ T]{CLOCK} ?(Z|UTC|[-+]\d\d(:?\d\d)?)?)?",
     re.IGNORECASE,
 )
+_TYPOGRAPHY = str.maketrans("\u2018\u2019\u201c\u201d\u2010\u2013\u2014", "''\"\"---", "\u200b\u00ad")
 
 
 def is_missing(cell: Cell) -> bool:
@@ -34,7 +37,8 @@ def is_number(cell: Cell) -> bool:
 
 
 def is_date(cell: Cell) -> bool:
-    return isinstance(cell, str) and _DATE.fullmatch(cell) is not None
+    # 1900.5 is the middle of a year, not its May.
+    return isinstance(cell, str) and _DATE.fullmatch(cell) is not None and not _DECIMAL.fullmatch(cell)
 
 
 def is_value(cell: Cell) -> bool:
@@ -52,8 +56,8 @@ def label(cell: object) -> str:
 
 
 def folded(cell: object) -> str:
-    """The form in which a user's word is compared with a file's."""
-    return label(cell).casefold()
+    """The form in which names are compared: without letter case or a word processor's punctuation."""
+    return unicodedata.normalize("NFKC", label(cell)).casefold().translate(_TYPOGRAPHY)
 
 
 def quoted(cell: object) -> str:

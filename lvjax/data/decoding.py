@@ -12,6 +12,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_WINDOWS_1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
 
 
 def decode_text(raw: bytes, encoding: str | None = None) -> str:
@@ -64,4 +67,5 @@ def _utf8_or_code_page(raw: bytes) -> str:
                 "The file is not UTF-8 and was read as Windows-1252. If names look wrong, save it as UTF-8 "
                 "or name its encoding."
             )
-        return raw.decode("cp1252", errors="replace")
+        # Byte by byte, because a file edited on two systems holds both.
+        return raw.decode("utf-8", errors="surrogateescape").translate(_WINDOWS_1252)

@@ -11,7 +11,7 @@ from .cells import Cell, is_missing, is_value
 from .grid import Grid
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # rarest in other uses first: commas and spaces occur in numbers
-_COMMENT = re.compile(r'\s*"?(#(?!N/A)|//|%)[#\s]*')
+_COMMENT = re.compile(r'\s*"?(#(?!N/A|"?[,;]\s*"?\w)|//|%)[#\s]*')
 _NUMBERED = re.compile(r'"?#\d')
 _TRAILING_COMMENT = re.compile(r"(?<=\d)\s+# .*")
 _SAMPLE_LINES = 400

@@ -1,20 +1,25 @@
 """Find the table in a grid: its header and its data, among titles, units and notes."""
 
 import itertools
+import re
 from collections.abc import Sequence
 
 from ..errors import InputError
-from . import vocabulary
+from . import limits, vocabulary
 from .cells import Cell, folded, is_number, is_text, is_value, label, quoted
 from .grid import Grid
 from .options import spelled
 from .table import Table, column_of, value_columns
 
 _PREAMBLE_ROWS = 200
+_METADATA_RUN = 10
+_THOUSANDS = re.compile(r"\d{1,3},\d{3}(\.\d+)?")
 
 
 def find_table(grid: Grid, rows: tuple[int | None, int | None] | None = None) -> Table:
     """The table, or the part of it in `rows`, whose header may stand above them."""
+    cells = len(grid.rows) * max(map(len, grid.rows), default=0)
+    limits.check_size("The table", cells, limits.CELLS, "cells")
     first, last = rows or (None, None)
     begin = sum(number < (first or 1) for number in grid.row_numbers)
     end = sum(last is None or number <= last for number in grid.row_numbers)
@@ -53,6 +58,11 @@ def _holds_values(row: list[Cell], columns: Sequence[int]) -> bool:
     return any(is_value(row[column]) for column in columns if column < len(row))
 
 
+def _is_full(row: list[Cell], columns: Sequence[int]) -> bool:
+    cells = _at(row, columns)
+    return len(cells) >= 2 and all(map(is_value, cells[:2])) and not any(map(is_text, cells))
+
+
 def _is_heading(row: list[Cell], columns: Sequence[int]) -> bool:
     """Whether the row has words above the columns of numbers. R leaves out the first heading."""
     cells = _at(row, columns)
@@ -70,7 +80,8 @@ def _find_header(rows: list[list[Cell]], begin: int, end: int, columns: list[int
             run = 0
         elif _holds_values(rows[row], columns):
             run += 1
-        if run == 3 or (run and row == end - 1):
+        # Details of an export may hold numbers too, but seldom fill a row or run on for long.
+        if run == _METADATA_RUN or _is_full(rows[row], columns):
             break
     headings = [row for row in headings if any(_holds_values(each, columns) for each in rows[row + 1 : end])]
     if not headings:
@@ -110,7 +121,9 @@ def _data_rows(grid: Grid, span: range, columns: list[int], header: list[Cell]) 
 
 
 def _fits_as_header(comment: list[Cell], data: list[list[Cell]]) -> bool:
-    return len(comment) == len(data[0]) and all(map(is_text, comment))
+    return len(comment) == len(data[0]) and any(
+        vocabulary.means(label(cell), vocabulary.TIME) for cell in comment
+    )
 
 
 def _has_row_names(headers: list[str], data: list[list[Cell]]) -> bool:
@@ -137,9 +150,14 @@ def is_mostly_ordered(cells: Sequence[Cell]) -> bool:
     return max(sum(step >= 0 for step in steps), sum(step <= 0 for step in steps)) >= 0.8 * len(steps)
 
 
+def _has_split_number(row: list[Cell]) -> bool:
+    return any(_THOUSANDS.fullmatch(f"{left},{right}") for left, right in itertools.pairwise(row))
+
+
 def _refuse_ragged(headers: list[str], data: list[list[Cell]], numbers: list[int], separator: str) -> None:
     """Refuse rows whose cells may have slipped into the wrong columns."""
     width = len(headers) or len(data[0])
+    has_full_rows = any(len(row) == width for row in data)
     for row, number in zip(data, numbers, strict=True):
         if len(row) == width or (is_text(row[0]) and number == numbers[-1]):
             continue
@@ -147,6 +165,8 @@ def _refuse_ragged(headers: list[str], data: list[list[Cell]], numbers: list[int
             advice = "With spaces between columns, write NA for a missing count and quote names with spaces."
         elif surplus := [cell for cell in row[width:] if is_number(cell)]:
             advice = f"Give {quoted(surplus[0])} a heading, or quote numbers that hold the separator."
+        elif len(row) > width and separator == "," and has_full_rows and _has_split_number(row):
+            advice = "Quote numbers that hold a comma."
         else:
             continue
         model = "the header" if headers else "the first row"

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import InputError, listing, warn
 from . import vocabulary
-from .cells import Cell, is_date, is_missing, is_number, is_text, is_value, label
+from .cells import Cell, folded, is_date, is_missing, is_number, is_text, is_value, label
 from .dates import read_dates
 from .numerals import read_numbers
 from .options import Options, spelled
@@ -18,6 +18,7 @@ from .time_columns import TimeColumns
 
 _MISSING_CODES = (-99, -999, -9999)
 _COMPACT_DATE = re.compile(r"(1[6-9]\d\d|20\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])?")
+_DOTTED_MONTH = re.compile(r"(0?[1-9]|1[0-2])\.(1[89]|20)\d\d")
 _MONTHS = {name.casefold(): str(number) for number, name in enumerate(calendar.month_abbr) if name}
 
 
@@ -56,6 +57,7 @@ def observe(table: Table, roles: Roles, options: Options) -> tuple[list[Observat
     """The observations of each species, and the unit of time if the table gives dates."""
     sources = list(dict.fromkeys(each.time for each in roles.species))
     times, unit = _read_times(table, sources, options)
+    _refuse_blanks(table, np.isinf(times).any(axis=0), "finite time")
     labels = None if roles.labels is None else np.array(table.keys(roles.labels), object)
     counts = {
         column: _read_counts(table, column, options) for column in {each.count for each in roles.species}
@@ -65,7 +67,7 @@ def observe(table: Table, roles: Roles, options: Options) -> tuple[list[Observat
     observations = []
     for each in roles.species:
         whole = Observations(np.arange(len(table.rows)), times[sources.index(each.time)], counts[each.count])
-        own = np.full(len(table.rows), True) if labels is None else labels == each.name.casefold()
+        own = np.full(len(table.rows), True) if labels is None else labels == folded(each.name)
         _refuse_blanks(table, own & np.isnan(whole.times) & ~np.isnan(whole.counts), "time")
         if np.isnan(whole.counts[own]).all():
             raise InputError(f"There are no counts of {each.name or table.title(each.count)}.")
@@ -77,7 +79,7 @@ def _refuse_blanks(table: Table, faulty: np.ndarray, what: str) -> None:
     if faulty.any():
         rows = listing(table.row_numbers[row] for row in np.flatnonzero(faulty))
         raise InputError(
-            f"There is a count but no {what} in row {rows}. Fill it in, or choose rows with {spelled('rows')}."
+            f"There is a count but no {what} in row {rows}. Add it, or choose rows with {spelled('rows')}."
         )
 
 
@@ -90,10 +92,10 @@ def _read_counts(table: Table, column: int, options: Options) -> np.ndarray:
 
 
 def _read_times(table: Table, sources: list[TimeColumns], options: Options) -> tuple[np.ndarray, str | None]:
-    """One row of times for each source. Dates are read together, so that they share unit and origin."""
+    """One row of times for each source. Dates are read together, to share their unit and origin."""
     cells = [cell for source in sources for cell in _time_cells(table, source)]
     known = [place for place, cell in enumerate(cells) if not is_missing(cell)]
-    if not any(is_date(cells[place]) and not _is_decimal(cells[place]) for place in known[:100]):
+    if not any(is_date(cells[place]) for place in known[:100]):
         return np.array([read_numbers(table, source[0], options.decimal) for source in sources]), None
     numbers = [table.row_numbers[place % len(table.rows)] for place in known]
     times = np.full(len(cells), np.nan)
@@ -101,15 +103,13 @@ def _read_times(table: Table, sources: list[TimeColumns], options: Options) -> t
     return times.reshape(len(sources), -1), unit
 
 
-def _is_decimal(cell: Cell) -> bool:
-    return re.fullmatch(r"\d*\.\d*", str(cell)) is not None  # 1900.5 is half a year, not May
-
-
 def _time_cells(table: Table, source: TimeColumns) -> list[Cell]:
-    """The cells of the time column; dates in parts or in the form 20241231 are spelled out."""
+    """The cells of the time column; dates in parts or in the forms 20241231 and 12.2024 are spelled out."""
     if len(source) > 1:
         return [_join_date(*parts) for parts in zip(*map(table.labels, source), strict=True)]
     cells, header = table.cells(source[0]), table.headers[source[0]]
+    if all(isinstance(cell, str) and _DOTTED_MONTH.fullmatch(cell) for cell in cells):
+        return [label(cell).replace(".", "/") for cell in cells]
     matches = []
     for cell in cells:
         match = _COMPACT_DATE.fullmatch(label(cell))

@@ -4,10 +4,9 @@ The steps each have a module: `sources` finds the table, `roles` says which colu
 `observations` turns cells into numbers, and `assembly` joins them.
 """
 
-import contextlib
 import os
 from collections.abc import Mapping
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -26,7 +25,7 @@ from .series import Series, Zeros, settle_counts
 from .sources import load_table
 from .table import Table
 
-Source = str | os.PathLike[str] | pd.DataFrame
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 Data = TypeVar("Data", Series, Panel)
 
 
@@ -111,8 +110,7 @@ def load(kind: type[Data], source: Source, options: Options, zeros: Zeros) -> tu
     """The data, and a sentence on which column was taken as which."""
     settle_counts("", np.zeros(0), np.zeros(0), zeros)  # a bad `zeros` must not pass for a fault of a site
     if isinstance(source, str) and not os.path.isfile(source):
-        with contextlib.suppress(InputError):  # no such example: the missing file is reported below
-            source = example(source).to_frame()
+        source = _example_or_path(source)
     is_panel = issubclass(kind, Panel)
     table = load_table(source, options)
     roles = assign_roles(table, options, is_panel)
@@ -131,6 +129,17 @@ def load(kind: type[Data], source: Source, options: Options, zeros: Zeros) -> tu
         members = [data] if data.replicates is None else map(data.__getitem__, range(data.replicates))
     warn_if_predator_leads(members, *names[1:])
     return data, _account(table, roles, unit, is_panel)
+
+
+def _example_or_path(name: str) -> Source:
+    if not name.isidentifier():
+        return name
+    try:
+        return example(name).to_frame()
+    except InputError as error:
+        if os.path.exists(name):
+            return name
+        raise InputError(f"There is no file {name!r}. {error}") from None
 
 
 def _names(table: Table, roles: Roles, unit: str | None) -> list[str]:

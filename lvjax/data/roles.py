@@ -53,7 +53,7 @@ def assign_roles(table: Table, options: Options, panel: bool) -> Roles:
     places = [words.meaning(others, known) for known in (words.LONGITUDE, words.LATITUDE)]
     for column in {group, *places[0], *places[1]} & set(others):
         del others[column]  # type: ignore[arg-type]
-    times = [(given["time"],)] if "time" in given else find_times(table, others)
+    times: list[TimeColumns] = [(given["time"],)] if "time" in given else find_times(table, others)
     if "predator_time" in given:
         times = [times[0], (given["predator_time"],)]
     free = {
@@ -192,7 +192,7 @@ def _left_of(column: int, times: list[TimeColumns]) -> TimeColumns:
 def _long_species(
     table: Table, labels: int, count: int, time: TimeColumns, options: Options, panel: bool
 ) -> list[Species]:
-    names = list({name.casefold(): name for name in table.labels(labels) if name}.values())
+    names = list(table.names(labels).values())
     given = {}
     for role in ("prey", "predator"):
         if (wanted := getattr(options, role)) is not None:
@@ -203,4 +203,7 @@ def _long_species(
                 )
             given[role] = place
     chosen = choose_species(dict(enumerate(names)), given, dict(enumerate(map(quoted, names))), panel)
+    taken = [names[place] for place in chosen]
+    if alike := [name for name in names if name not in taken and any(each in name for each in taken)]:
+        warn(f"The rows of {listing(map(quoted, alike))} were left out. Correct the name if it is mistyped.")
     return [Species(names[place], time, count) for place in chosen]

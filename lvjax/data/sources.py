@@ -99,6 +99,7 @@ def _has_sought_columns(table: Table, options: Options) -> bool:
 def _from_frame(frame: pd.DataFrame, options: Options) -> Table:
     limits.check_size("The DataFrame", len(frame), limits.TABLE_ROWS, "rows")
     limits.check_size("The DataFrame", frame.shape[1], limits.COLUMNS, "columns")
+    limits.check_size("The DataFrame", frame.size, limits.CELLS, "cells")
     headers = [label(" ".join(map(str, name)) if isinstance(name, tuple) else name) for name in frame.columns]
     columns: list[Any] = [frame.iloc[:, place] for place in range(frame.shape[1])]
     # The index may hold the times. It goes last, so that the columns keep their places.

@@ -32,8 +32,17 @@ class Table:
         return [name(cell) for cell in self.cells(column)]
 
     def keys(self, column: int) -> list[str]:
-        """The labels without regard to letter case."""
-        return [name.casefold() for name in self.labels(column)]
+        """The labels in the form in which they are compared."""
+        key = functools.cache(folded)
+        return [key(cell) for cell in self.cells(column)]
+
+    def names(self, column: int) -> dict[str, str]:
+        """The first spelling of each label, by its key, in order of appearance."""
+        names: dict[str, str] = {}
+        for cell in dict.fromkeys(self.cells(column)):
+            names.setdefault(folded(cell), label(cell))
+        names.pop("", None)
+        return names
 
     def title(self, column: int) -> str:
         """The column as messages name it."""
@@ -66,7 +75,8 @@ class Table:
         raise InputError(f"No column of {what} was found among {everything}. Name it with {spelled(option)}.")
 
     def keep(self, wanted: Sequence[bool]) -> "Table":
-        rows, numbers = (list(itertools.compress(each, wanted)) for each in (self.rows, self.row_numbers))
+        rows = list(itertools.compress(self.rows, wanted))
+        numbers = list(itertools.compress(self.row_numbers, wanted))
         return dataclasses.replace(self, rows=rows, row_numbers=numbers)
 
     def where(self, conditions: Mapping[Any, Any]) -> "Table":

@@ -8,7 +8,9 @@ from .cells import CLOCK, folded, is_date, is_missing, label
 from .layout import is_mostly_ordered
 from .table import Table
 
-_ROW_NUMBER_HEADER = re.compile(r"|unnamed: \d+|\.\.\.1|x|index|row|row\.?names?|id|no\.?|obs", re.IGNORECASE)
+_ROW_NUMBER_HEADER = re.compile(
+    r"|#|unnamed: \d+|\.\.\.1|x|index|row|row\.?names?|id|no\.?|obs", re.IGNORECASE
+)
 
 TimeColumns = tuple[int, ...]  # one column; a date and a clock time; or a year, a month and perhaps a day
 
@@ -17,7 +19,7 @@ def find_times(table: Table, free: Mapping[int, str]) -> list[TimeColumns]:
     """One way to the times, or two if each species has its own."""
     values = {column: header for column, header in free.items() if column in table.value_columns}
     year, month, day = (words.meaning(free, known) for known in (words.YEAR, words.MONTH, words.DAY))
-    dated = [column for column in values if is_date(_first_cell(table, column)) and _has_dates(table, column)]
+    dated = [column for column in values if is_date(_first_cell(table, column))]
     if len(year) == len(month) == 1 and not dated:
         return [(*year, *month, *day[:1])]
     found = words.meaning(values, words.TIME)
@@ -44,10 +46,6 @@ def _is_time_in_passing(header: str) -> bool:
 
 def _first_cell(table: Table, column: int) -> str:
     return next((label(cell) for cell in table.cells(column) if not is_missing(cell)), "")
-
-
-def _has_dates(table: Table, column: int) -> bool:
-    return not re.fullmatch(r"\d*\.\d*", _first_cell(table, column))  # 1900.5 is no month
 
 
 def _time_by_order(table: Table, values: Mapping[int, str]) -> list[int]:

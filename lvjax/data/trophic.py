@@ -51,6 +51,12 @@ def choose_species(
             f"{spelled('prey', 'predator')}."
         )
     chosen.update(zip(open_roles, left, strict=False))
+    # Many a predator is another's prey, so one known name is weak ground for going against the order.
+    if len(open_roles) == 1 and not given and chosen["predator"] < chosen["prey"]:
+        warn(
+            f"{titles[left[0]]} is not a name that lvjax knows, and was taken as the {open_roles[0]}. "
+            f"To confirm or change this, use {spelled('prey', 'predator')}."
+        )
     return [chosen["prey"], chosen["predator"]]
 
 
