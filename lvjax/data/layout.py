@@ -12,6 +12,7 @@ from .options import spelled
 from .table import Table, column_of, value_columns
 
 _PREAMBLE_ROWS = 200
+_SAMPLE_ROWS = 2000
 _METADATA_RUN = 10
 _THOUSANDS = re.compile(r"\d{1,3},\d{3}(\.\d+)?")
 
@@ -23,7 +24,8 @@ def find_table(grid: Grid, rows: tuple[int | None, int | None] | None = None) ->
     first, last = rows or (None, None)
     begin = sum(number < (first or 1) for number in grid.row_numbers)
     end = sum(last is None or number <= last for number in grid.row_numbers)
-    with_numbers = [row for row in grid.rows[begin:end] if sum(map(is_value, row[:8])) > 1 or len(row) > 8]
+    sample = grid.rows[begin : min(end, begin + _SAMPLE_ROWS)]
+    with_numbers = [row for row in sample if sum(map(is_value, row)) > 1]
     columns = value_columns(with_numbers, max(map(len, with_numbers), default=0))
     if len(columns) < 2:
         place = "in the chosen rows" if rows else "in the file"
