@@ -93,7 +93,9 @@ def site_regressions(panel: Panel, *, threshold: bool, lags: int | None, standar
         try:
             _refuse_flat(values, names)
             values = standardized(values) if standardize else values
-            regression, kept = complete_rows(lagged(values, is_consecutive(series.times, step), lags, threshold))
+            regression, kept = complete_rows(
+                lagged(values, is_consecutive(series.times, step), lags, threshold)
+            )
             least_squares(regression)
         except InputError as error:
             skipped[site] = str(error)
@@ -106,7 +108,9 @@ def site_regressions(panel: Panel, *, threshold: bool, lags: int | None, standar
     reasons += f"; and {len(skipped) - 5} more" if len(skipped) > 5 else ""
     if len(regressions) < 2:
         found = f"only {listing(regressions)} is" if regressions else "none is"
-        raise InputError(f"Two usable sites are needed, but {found} usable" + (f" ({reasons})." if skipped else "."))
+        raise InputError(
+            f"Two usable sites are needed, but {found} usable" + (f" ({reasons})." if skipped else ".")
+        )
     if unusable := [site for site in skipped if site not in panel.skipped]:
         warn(f"Left out {len(unusable) + len(panel.skipped)} of the sites ({reasons}).")
 

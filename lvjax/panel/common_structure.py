@@ -130,13 +130,17 @@ def common_structure_test(
     two_regimes, is_panel = kind == "threshold", isinstance(groups, Panel)
     _refuse_unused("threshold", threshold != "search", two_regimes, 'model="threshold"')
     from_pairs = two_regimes and lags is None and not is_panel
-    _refuse_unused("threshold_column", threshold_column is not None, from_pairs, "a threshold model of (X, y)")
+    _refuse_unused(
+        "threshold_column", threshold_column is not None, from_pairs, "a threshold model of (X, y)"
+    )
     _refuse_unused("start", start is not None, callable(model), "a model that is a function")
     _refuse_unused("standardize", standardize is not None, is_panel, "a Panel")
 
     skipped, notes = {}, []
     if isinstance(groups, Panel):
-        sites = site_regressions(groups, threshold=two_regimes, lags=lags, standardize=standardize is not False)
+        sites = site_regressions(
+            groups, threshold=two_regimes, lags=lags, standardize=standardize is not False
+        )
         regressions, skipped, terms = sites.regressions, sites.skipped, sites.terms
         notes.append(f"Regression of {sites.equation}.")
     else:
@@ -157,11 +161,15 @@ def common_structure_test(
     statistic, pvalue, similarity, failed, status = (part.item() for part in summarise(outcome))
     if status != Status.OK:
         advice = " Try another start, and check that the data determine every parameter." * callable(model)
-        raise InputError(f"Groups {listing(regressions)} cannot be compared: {Status(status).message}.{advice}")
+        raise InputError(
+            f"Groups {listing(regressions)} cannot be compared: {Status(status).message}.{advice}"
+        )
     if failed:
         warn(f"{failed} of {replicates} resamples could not be fitted; the p-value rests on the others.")
 
-    differing = outcome.coefficients.size + (two_regimes and threshold != "common") if of == "coefficients" else 1
+    differing = (
+        outcome.coefficients.size + (two_regimes and threshold != "common") if of == "coefficients" else 1
+    )
     df = (len(regressions) - 1) * differing
     if two_regimes:
         notes += [THRESHOLD_NOTES[threshold], "The chi-square law does not cover an estimated threshold."]
@@ -217,7 +225,9 @@ def _given_regressions(groups: Any, lags: Any, column: Any) -> tuple[dict[str, R
         raise InputError(f"Every X must have the same columns, but there are {counts}.")
     labels = {tuple(map(str, X.columns)) for X, _ in named.values() if isinstance(X, pd.DataFrame)}
     if len(labels) > 1:
-        raise InputError(f"Every X must have the same columns in the same order, not {listing(sorted(labels))}.")
+        raise InputError(
+            f"Every X must have the same columns in the same order, not {listing(sorted(labels))}."
+        )
     return regressions, list(labels.pop()) if labels else [f"x{j}" for j in range(max(widths.values()))]
 
 
@@ -230,17 +240,25 @@ def _from_series(name: str, series: Any, lags: int, threshold: bool) -> Regressi
 
 def _from_pair(name: str, pair: Any, column: Any) -> Regression:
     if not isinstance(pair, tuple | list) or len(pair) != 2:
-        raise InputError(f"Group {name} must be a pair (X, y). For an autoregression of one series, give lags=.")
+        raise InputError(
+            f"Group {name} must be a pair (X, y). For an autoregression of one series, give lags=."
+        )
     X, y = as_numbers(f"X of group {name}", pair[0]), as_numbers(f"y of group {name}", pair[1])
     X = X[:, None] if X.ndim == 1 else X
     y = y[:, 0] if y.shape[1:] == (1,) else y
     if X.ndim != 2 or X.shape[1] == 0 or y.shape != X.shape[:1]:
-        raise InputError(f"Group {name} needs X of shape (n, columns) and y of (n,), not {X.shape} and {y.shape}.")
+        raise InputError(
+            f"Group {name} needs X of shape (n, columns) and y of (n,), not {X.shape} and {y.shape}."
+        )
     kept = complete_rows(Regression(X, y))[1]
     if not kept.all():
-        raise InputError(f"Group {name} has a missing or infinite value in row {listing(np.flatnonzero(~kept) + 1)}.")
+        raise InputError(
+            f"Group {name} has a missing or infinite value in row {listing(np.flatnonzero(~kept) + 1)}."
+        )
     if column is None:
         return Regression(X, y)
     if not isinstance(column, numbers.Integral) or not -X.shape[1] <= int(column) < X.shape[1]:
-        raise InputError(f"threshold_column must be a column's number, 0 to {X.shape[1] - 1}, not {column!r}.")
+        raise InputError(
+            f"threshold_column must be a column's number, 0 to {X.shape[1] - 1}, not {column!r}."
+        )
     return Regression(X, y, X[:, int(column)])

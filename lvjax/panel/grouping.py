@@ -19,7 +19,7 @@ from .linear import MODELS, THRESHOLD_RULES, linear_kernel
 from .regression import concatenate, least_squares, stack
 from .resampling import HYPOTHESES, Status, Tests, block_count, run_tests, select
 
-LEVEL = 0.05  # two branches stay apart if the median p-value between them is at most this
+LEVEL = 0.05
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -109,7 +109,7 @@ def group_sites(
     Args:
         panel: a Panel, or a file or table for `read_panel`.
         groups: how many. By default the tree is split from the top for as long as the median p-value
-            between the two branches is at most 0.05.
+            between the two branches is at most 0.05, times the smaller one's size over the larger's.
         of: the test whose similarity makes the groups.
         model, threshold: as in `common_structure_test`.
         lags: by default 1 for two species and 2 for one.
@@ -140,7 +140,9 @@ def group_sites(
     # Every pair takes number 0, so its result is that of common_structure_test whatever the other sites.
     numbers = np.zeros(len(members), int)
     with progress_bar(progress, "Testing pairs", len(members) * block_count(replicates)) as advance:
-        tests = run_tests(kernel, lambda pair: select(padded, members[pair]), numbers, seed, replicates, advance)
+        tests = run_tests(
+            kernel, lambda pair: select(padded, members[pair]), numbers, seed, replicates, advance
+        )
     if (tests.status[:, hypothesis] != Status.OK).all():
         raise InputError(f"No pair of sites can be compared: {Status(tests.status[0, hypothesis]).message}.")
     pairs = _pair_table(names, members, tests, sites)
@@ -151,7 +153,7 @@ def group_sites(
     # An untested pair gives no ground for pooling, so it counts as wholly different.
     similarity = tests.similarity[:, hypothesis]
     tree = linkage(1 - np.nan_to_num(similarity), method="complete")
-    labels = _cut(tree, squareform(np.nan_to_num(tests.pvalue[:, hypothesis])), groups)
+    labels = _cut(tree, squareform(np.nan_to_num(tests.pvalue[:, hypothesis])), groups, replicates)
     table = pd.DataFrame({"group": labels, "rows": padded.rows}, names)
     if panel.coordinates:
         table[["longitude", "latitude"]] = [panel.coordinates.get(site, (np.nan, np.nan)) for site in names]
@@ -183,8 +185,8 @@ def _pair_table(names: pd.Index, members: np.ndarray, tests: Tests, sites: Sites
 
 def _failure_notes(pairs: pd.DataFrame, tests: Tests, replicates: int) -> list[str]:
     notes = [
-        f"{len(rows)} of {len(pairs)} pairs could not be tested and count as different, because {problem}: "
-        f"{listing(rows['site'] + ' with ' + rows['other'], most=4)}."
+        f"{len(rows)} of {len(pairs)} pairs could not be tested in full, because {problem}: "
+        f"{listing(rows['site'] + ' with ' + rows['other'], most=4)}. Untested sites count as different."
         for problem, rows in pairs[pairs["problem"] != ""].groupby("problem")
     ]
     tested = tests.status == Status.OK
@@ -194,7 +196,7 @@ def _failure_notes(pairs: pd.DataFrame, tests: Tests, replicates: int) -> list[s
     return notes
 
 
-def _cut(tree: np.ndarray, pvalues: np.ndarray, groups: int | None) -> np.ndarray:
+def _cut(tree: np.ndarray, pvalues: np.ndarray, groups: int | None, replicates: int) -> np.ndarray:
     """Undo the last merges, and number the groups by size. Cutting at a height would fail on ties."""
     count = len(pvalues)
     branches = [[site] for site in range(count)]
@@ -203,7 +205,10 @@ def _cut(tree: np.ndarray, pvalues: np.ndarray, groups: int | None) -> np.ndarra
         branches.append(branches[left] + branches[right])
     tops = {len(branches) - 1}
     for left, right in merges[::-1]:
-        alike = np.median(pvalues[np.ix_(branches[left], branches[right])]) > LEVEL
+        between = pvalues[np.ix_(branches[left], branches[right])]
+        # Among many like sites some site always stands out, so a small branch needs stronger evidence.
+        level = max(LEVEL * min(between.shape) / max(between.shape), 1 / (1 + replicates))
+        alike = np.median(between) > level
         if len(tops) == groups or (groups is None and alike):
             break
         tops = tops - {max(tops)} | {left, right}
@@ -223,7 +228,11 @@ def _pooled_fits(sites: Sites, labels: np.ndarray) -> pd.DataFrame:
         two_regimes = len(fit.regime_rows) == 2
         for k, regime in enumerate(["lower", "upper"] if two_regimes else ["all"]):
             row: dict[str, Any] = {"group": group, "regime": regime, "rows": fit.regime_rows[k]}
-            for term, value, spread in zip(sites.terms, fit.coefficients[k], fit.standard_errors[k], strict=True):
+            for term, value, spread in zip(
+                sites.terms, fit.coefficients[k], fit.standard_errors[k], strict=True
+            ):
                 row |= {term: value, f"{term}_se": spread}
-            rows.append(row | ({"threshold": fit.threshold} if two_regimes else {}) | {"variance": fit.variance})
+            rows.append(
+                row | ({"threshold": fit.threshold} if two_regimes else {}) | {"variance": fit.variance}
+            )
     return pd.DataFrame(rows)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from ..data.series import as_numbers
 from ..errors import InputError
 from .regression import EXACT_LINE, Groups, Regression, rows_needed
-from .resampling import Kernel, Outcome, Status, draw_errors, present_rows, variance_statistic
+from .resampling import Kernel, Outcome, Status, centre, draw, present_rows, variance_statistic
 
 Function = Callable[[Any, Any], Any]  # (X, parameters) -> one prediction for each row of X
 
@@ -55,7 +55,8 @@ def check_function(function: Function, starts: np.ndarray, regression: Regressio
 
 
 def nonlinear_kernel(function: Function, starts: np.ndarray, hypothesis: str) -> Kernel:
-    return lambda groups, stream, resamples: _test(function, groups, starts, stream, hypothesis, resamples)
+    of_variances = np.array(hypothesis == "variances")  # as an array, so that both share one program
+    return lambda groups, uniforms, _: _test(function, groups, starts, uniforms, of_variances)
 
 
 def _minimise(function: Function, groups: Groups, start: Array) -> _Fit:
@@ -72,7 +73,11 @@ def _minimise(function: Function, groups: Groups, start: Array) -> _Fit:
         weighted = (rows / squares)[:, None, None] * jacobian
         inexact = (squares > EXACT_LINE * (groups.y**2).sum(axis=1)).all()
         objective = jnp.where(inexact, rows @ jnp.log(squares), jnp.nan)
-        return objective, jnp.einsum("kni,knj->ij", weighted, jacobian), jnp.einsum("kni,kn->i", weighted, residuals)
+        return (
+            objective,
+            jnp.einsum("kni,knj->ij", weighted, jacobian),
+            jnp.einsum("kni,kn->i", weighted, residuals),
+        )
 
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         parameters, (objective, curvature, slope), damping, _, count = state
@@ -113,8 +118,8 @@ def _own_fits(function: Function, groups: Groups, starts: Float[Array, "groups s
     return jax.vmap(functools.partial(_best_fit, function))(alone, starts)
 
 
-def _own_and_pooled(function: Function, groups: Groups, starts: Array, rounds: int) -> tuple[_Fit, _Fit]:
-    """The pooled fit starts from every group's own; in later rounds each group also starts from it."""
+def _own_and_pooled(function: Function, groups: Groups, starts: Array) -> tuple[_Fit, _Fit]:
+    """The pooled fit starts from every group's own; in a second round each group also starts from it."""
     count = len(groups.rows)
 
     def improve(_: Array, fits: tuple[_Fit, _Fit]) -> tuple[_Fit, _Fit]:
@@ -126,37 +131,36 @@ def _own_and_pooled(function: Function, groups: Groups, starts: Array, rounds: i
 
     unfitted = _Fit(starts[0], jnp.full((), jnp.inf, float))
     everyone = jax.tree.map(lambda part: jnp.stack([part] * count), unfitted)
-    return jax.lax.fori_loop(0, rounds, improve, (everyone, unfitted))
+    return jax.lax.fori_loop(0, 2, improve, (everyone, unfitted))
 
 
 @eqx.filter_jit
-def _test(
-    function: Function, groups: Groups, starts: Array, stream: Array, hypothesis: str, resamples: int
-) -> Outcome:
+def _test(function: Function, groups: Groups, starts: Array, uniforms: Array, of_variances: Array) -> Outcome:
     # Padding repeats a real row, where the function is known to be defined.
     groups = groups._replace(X=jnp.where(present_rows(groups)[..., None], groups.X, groups.X[:, :1]))
-    own, pooled = _own_and_pooled(function, groups, starts, rounds=2)
-    own_mean = jax.vmap(function)(groups.X, own.parameters)
-    errors, to_common_variance = draw_errors(groups, groups.y - own_mean, stream, resamples)
+    own, pooled = _own_and_pooled(function, groups, starts)
+    residuals, to_common_variance = centre(groups, groups.y - jax.vmap(function)(groups.X, own.parameters))
+    residuals = jnp.where(of_variances, to_common_variance[:, None] * residuals, residuals)
+    truths = jnp.where(of_variances, own.parameters, pooled.parameters[None])
+    means = jax.vmap(function)(groups.X, truths)
 
-    def coefficient_statistic(own: _Fit, pooled: _Fit) -> Array:
-        statistic = pooled.objective - own.objective.sum()
-        return jnp.where(statistic > -1e-6, statistic, jnp.nan)  # else a group missed its own minimum
-
-    def statistic_of_variances(own: _Fit) -> Array:
-        return variance_statistic(groups.rows, jnp.exp(own.objective / groups.rows.astype(float))[:, None])[0]
+    def statistic(own: _Fit, pooled_objective: Array) -> Array:
+        squares = jnp.exp(own.objective / groups.rows.astype(float))
+        rise = pooled_objective - own.objective.sum()
+        rise = jnp.where(rise > -1e-6, rise, jnp.nan)  # else a group missed its own minimum
+        return jnp.where(of_variances, variance_statistic(groups.rows, squares[:, None])[0], rise)
 
     def resample(errors: Array) -> Array:
-        if hypothesis == "variances":
-            drawn = groups._replace(y=own_mean + to_common_variance[:, None] * errors)
-            return statistic_of_variances(_own_fits(function, drawn, own.parameters[:, None]))
-        drawn = groups._replace(y=jax.vmap(function, (0, None))(groups.X, pooled.parameters) + errors)
-        truth = pooled.parameters[None]
-        again = _own_fits(function, drawn, jnp.broadcast_to(truth, (len(groups.rows), *truth.shape)))
-        return coefficient_statistic(again, _best_fit(function, drawn, jnp.concatenate([truth, again.parameters])))
+        drawn = groups._replace(y=means + errors)
+        own = _own_fits(function, drawn, truths[:, None])
+        starts = jnp.concatenate([truths[:1], own.parameters])
+        objective = jax.lax.cond(
+            of_variances, lambda: pooled.objective, lambda: _best_fit(function, drawn, starts).objective
+        )
+        return statistic(own, objective)
 
-    statistic = statistic_of_variances(own) if hypothesis == "variances" else coefficient_statistic(own, pooled)
-    status = jnp.where(jnp.isfinite(statistic), int(Status.OK), int(Status.FIT_FAILED))
-    resampled = jax.lax.map(resample, jnp.moveaxis(errors, 2, 0), batch_size=20)
+    observed = statistic(own, pooled.objective)
+    status = jnp.where(jnp.isfinite(observed), int(Status.OK), int(Status.FIT_FAILED))
+    resampled = jax.lax.map(resample, jnp.moveaxis(draw(groups, residuals, uniforms), 2, 0), batch_size=20)
     parameters = jnp.where(jnp.isfinite(pooled.objective), pooled.parameters, jnp.nan)
-    return Outcome(statistic[None], status[None], resampled[None], parameters[None], jnp.full((), jnp.nan))
+    return Outcome(observed[None], status[None], resampled[None], parameters[None], jnp.full((), jnp.nan))

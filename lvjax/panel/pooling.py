@@ -12,11 +12,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .splits import Design, Fits, apply, at_splits, coefficients_at
+from .splits import Design, Fits, apply, at_splits, coefficients_at, total
 
 # On the relative change of the weights. The objective is stationary, so its error is about the square.
-TOLERANCE = 1e-7
+# Newton's method squares it once more.
+NEWTON_TOLERANCE, TOLERANCE = 1e-5, 1e-7
 MOST_NEWTON_STEPS, MOST_REWEIGHTINGS = 100, 5000
+SCREENING_STEPS = 2  # reweightings of every candidate before any is solved; it affects only the speed
 
 
 class Pooled(NamedTuple):
@@ -37,7 +39,12 @@ def make_pool(design: Design) -> Pool:
     whitener = design.whiteners[0, design.splits[0]]
     ratios, axes = jnp.linalg.eigh(apply(apply(whitener, second), whitener.mT))
     rotation = apply(apply(axes.mT, whitener), first)
-    return functools.partial(_pool_two, design, rotation, jnp.maximum(ratios, 0))
+    # The gap between the groups' coefficients is linear in that between their lines and in their scores.
+    shifts = at_splits(design.shifts, design.splits)
+    parts = [rotation, apply(rotation, shifts[0]), -apply(rotation, shifts[1])]
+    contrast = jnp.concatenate(parts if first.shape[1] == 2 else parts[:1], axis=3)
+    contrast = contrast.reshape(len(first), -1, contrast.shape[3]).T
+    return functools.partial(_pool_two, design, contrast, jnp.maximum(ratios, 0).reshape(len(first), -1).T)
 
 
 def weighted_coefficients(grams: Array, own: Array, weights: Array) -> Float[Array, "regimes d"]:
@@ -56,9 +63,11 @@ def _keep_better(best: Pooled, other: Pooled, considered: Array) -> Pooled:
     )
 
 
-def _nothing_yet(fits: Fits) -> Pooled:
+def nothing_pooled(fits: Fits) -> Pooled:
     groups, _, responses = fits.line.shape
-    return Pooled(jnp.full(responses, jnp.inf, float), jnp.zeros(responses, int), jnp.ones((groups, responses)))
+    return Pooled(
+        jnp.full(responses, jnp.inf, float), jnp.zeros(responses, int), jnp.ones((groups, responses))
+    )
 
 
 class _Tradeoff(NamedTuple):
@@ -68,97 +77,115 @@ class _Tradeoff(NamedTuple):
     map, so repeating it from w = 0 and w = inf gives a bracket around every minimum.
     """
 
-    own: tuple[Array, Array]  # each group's least sum of squares
-    gaps: list[Array]  # squared differences between the groups' coefficients, one per axis
-    ratios: list[Array]  # the second group's X'X on those axes
+    rows: Float[Array, " 2"]
+    own: Float[Array, "2 candidates responses"]  # each group's least sum of squares
+    gaps: Float[Array, "axes candidates responses"]  # squared differences of the groups' coefficients
+    ratios: Float[Array, "axes candidates #responses"]  # the second group's X'X on those axes
 
-    def squares(self, w: Array, other: Array | None = None) -> tuple[Array, Array]:
-        """(S1, S2) at w; with `other`, the point where the curve's tangents at the two weights cross."""
-        other = w if other is None else other
-        first, second = self.own
-        for gap, ratio in zip(self.gaps, self.ratios, strict=True):
-            term = gap * ratio / ((1 + w * ratio) * (1 + other * ratio))
-            first, second = first + term * ratio * (w * other), second + term
-        return first, second
+    def shrinkage(self, w: Array, other: Array) -> Array:
+        return 1 / ((1 + w[None] * self.ratios) * (1 + other[None] * self.ratios))
 
-    def reweight(self, rows: Array, w: Array) -> Array:
-        first, second = self.squares(w)
-        return rows[1] / rows[0] * first / second
+    def squares(self, w: Array, other: Array) -> tuple[Array, Array]:
+        """(S1, S2) where the curve's tangents at two weights cross: on the curve, if they are equal."""
+        terms = self.gaps * self.ratios * self.shrinkage(w, other)
+        return self.own[0] + w * other * total(terms * self.ratios), self.own[1] + total(terms)
 
-    def bracket(self, rows: Array) -> tuple[Array, Array]:
-        worst_first = self.own[0] + sum(self.gaps)
-        worst_second = self.squares(jnp.zeros(()))[1]
-        balance = rows[1] / rows[0]
-        low, high = balance * self.own[0] / worst_second, balance * worst_first / self.own[1]
-        return self.reweight(rows, low), self.reweight(rows, high)
+    def reweight(self, w: Array) -> Array:
+        first, second = self.squares(w, w)
+        return self.rows[1] * first / (self.rows[0] * second)
 
-    def objective(self, rows: Array, w: Array, other: Array | None = None) -> Array:
-        first, second = self.squares(w, other)
-        return rows[0] * jnp.log(first) + rows[1] * jnp.log(second)
+    def bracket(self) -> tuple[Array, Array]:
+        worst = self.own[0] + total(self.gaps), self.own[1] + total(self.gaps * self.ratios)
+        low = self.rows[1] * self.own[0] / (self.rows[0] * worst[1])
+        return low, self.rows[1] * worst[0] / (self.rows[0] * self.own[1])
+
+    def objective(self, w: Array) -> Array:
+        first, second = self.squares(w, w)
+        return self.rows[0] * jnp.log(first) + self.rows[1] * jnp.log(second)
+
+    def newton(self, w: Array) -> tuple[Array, Array]:
+        """How far reweighting moves w, and minus the derivative of that move, both times n1 S2^2."""
+        first, second = self.squares(w, w)
+        cubes = self.shrinkage(w, w) ** 2 * (1 + w[None] * self.ratios)
+        falling = 2 * total(self.gaps * self.ratios**2 * cubes)  # minus dS2/dw; dS1/dw is w times this
+        move = (self.rows[1] * first - self.rows[0] * w * second) * second
+        return move, self.rows[0] * second**2 - self.rows[1] * falling * (first + w * second)
 
 
-def _pool_two(design: Design, rotation: Array, ratios: Array, fits: Fits, allowed: Array) -> Pooled:
+def _pool_two(design: Design, contrast: Array, ratios: Array, fits: Fits, allowed: Array) -> Pooled:
     """Branch and bound: solve the candidate with the lowest bound, until no bound is below the best."""
-    rows = design.rows.astype(float)
-    shifts = apply(rotation[None], at_splits(design.shifts, design.splits))
-    scores = [fits.scores[k, design.splits[k]][:, None] for k in range(2)]
-    line_gap = (fits.line[0] - fits.line[1])[None, None]
-    gaps = (apply(rotation, line_gap) + apply(shifts[0], scores[0]) - apply(shifts[1], scores[1])) ** 2
-    gaps = gaps.reshape(len(gaps), -1, gaps.shape[-1])
-    ratios = ratios.reshape(len(ratios), -1, 1)
+    scores = at_splits(fits.scores, design.splits)
+    inputs = [*(fits.line[0] - fits.line[1])[:, None], *scores[0].swapaxes(0, 1), *scores[1].swapaxes(0, 1)]
+    gaps = sum(weights[..., None] * values[None] for weights, values in zip(contrast, inputs, strict=False))
     own = at_splits(fits.squares, design.splits)
-    every = _Tradeoff((own[0], own[1]), list(gaps.swapaxes(0, 1)), list(ratios.swapaxes(0, 1)))
+    every = _Tradeoff(design.rows.astype(float), own, jnp.square(gaps), ratios[..., None])
 
-    def solve(candidate: Array) -> Pooled:
+    low, high = every.bracket()
+    best = nothing_pooled(fits)
+
+    def solve(candidate: Array, wanted: Array) -> Pooled:
         def pick(values: Array) -> Array:
-            return jnp.take_along_axis(values, candidate[None], axis=0, mode="promise_in_bounds")
+            index = candidate.reshape((1,) * (values.ndim - 1) + (-1,))
+            return jnp.take_along_axis(
+                values, index, -2, mode="promise_in_bounds", wrap_negative_indices=False
+            )
 
-        objective, w = _minimise_tradeoff(jax.tree.map(pick, every), rows)
+        curve = _Tradeoff(every.rows, *map(pick, every[1:]))
+        objective, w = _minimise_tradeoff(curve, pick(low), pick(high), wanted)
         return Pooled(objective, candidate, jnp.stack([jnp.ones_like(w), w]))
 
-    best = _nothing_yet(fits)
     if len(allowed) == 1:
-        return _keep_better(best, solve(best.candidate), allowed)
+        return _keep_better(best, solve(best.candidate, allowed), allowed)
 
+    for _ in range(SCREENING_STEPS):
+        low, high = every.reweight(low), every.reweight(high)
     # The objective is concave, so on the bracket's arc it is no lower than where the two tangents cross.
-    bounds = every.objective(rows, *every.bracket(rows))
+    first, second = every.squares(low, high)
+    bounds = every.rows[0] * _log_from_below(first) + every.rows[1] * _log_from_below(second)
     bounds = jnp.where(allowed[:, None], jnp.where(jnp.isnan(bounds), -jnp.inf, bounds), jnp.inf)
 
     def visit(state: tuple[Array, Array, Pooled]) -> tuple[Array, Array, Pooled]:
         bounds, lowest, best = state
         numbers = jnp.arange(len(bounds))[:, None]
-        candidate = jnp.where(bounds == lowest[None], numbers, 0).max(axis=0)
+        candidate = total(jnp.where(bounds == lowest[None], numbers, 0), jnp.maximum)
         bounds = jnp.where(numbers == candidate[None], jnp.inf, bounds)
-        return bounds, bounds.min(axis=0), _keep_better(best, solve(candidate), lowest < best.objective)
+        wanted = lowest < best.objective
+        return bounds, total(bounds, jnp.minimum), _keep_better(best, solve(candidate, wanted), wanted)
 
-    start = bounds, bounds.min(axis=0), best
+    start = bounds, total(bounds, jnp.minimum), best
     return jax.lax.while_loop(lambda state: (state[1] < state[2].objective).any(), visit, start)[2]
 
 
-def _minimise_tradeoff(curve: _Tradeoff, rows: Array) -> tuple[Array, Array]:
+def _log_from_below(values: Array) -> Array:
+    """At most the logarithm. Single precision is vectorised, and double is not."""
+    single = jnp.minimum(values, 1e38).astype(jnp.float32)
+    return jnp.log(single).astype(float) - 1e-4
+
+
+def _minimise_tradeoff(curve: _Tradeoff, low: Array, high: Array, wanted: Array) -> tuple[Array, Array]:
     """Newton's method for a fixed point of reweighting, from three starts, with bisection as the guard."""
-    low, high = curve.bracket(rows)
     starts = jnp.concatenate([low, jnp.sqrt(low * high), high])
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        w, low, high, moving, count = state
-        image, slope = jax.jvp(functools.partial(curve.reweight, rows), (w,), (jnp.ones_like(w),))
-        low, high = jnp.where(image > w, w, low), jnp.where(image < w, w, high)
-        newton = w + (image - w) / (1 - slope)
-        trusted = (slope < 1) & (low <= newton) & (newton <= high)
-        new = jnp.where(moving, jnp.where(trusted, newton, jnp.sqrt(low * high)), w)
-        return new, low, high, jnp.abs(new - w) > TOLERANCE * w, count + 1
+    def moving(w: Array, before: Array) -> Array:
+        return wanted[None] & (jnp.abs(w - before) > NEWTON_TOLERANCE * w)
 
-    # The margin admits a root that rounding has put just outside the bracket.
-    limits = (jnp.broadcast_to(limit, starts.shape) for limit in (low * (1 - 1e-9), high * (1 + 1e-9)))
-    w, _, _, moving, _ = jax.lax.while_loop(
-        lambda state: state[3].any() & (state[4] < MOST_NEWTON_STEPS),
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        w, _, low, high, count = state
+        move, resistance = curve.newton(w)
+        low, high = jnp.where(move > 0, w, low), jnp.where(move < 0, w, high)
+        newton = w + move / resistance
+        # The margin admits a root that rounding has put just outside the bracket.
+        trusted = (resistance > 0) & (low * (1 - 1e-9) <= newton) & (newton <= high * (1 + 1e-9))
+        return jnp.where(trusted, newton, jnp.sqrt(low * high)), w, low, high, count + 1
+
+    w, before, *_ = jax.lax.while_loop(
+        lambda state: moving(*state[:2]).any() & (state[4] < MOST_NEWTON_STEPS),
         step,
-        (starts, *limits, jnp.ones(starts.shape, bool), jnp.zeros((), int)),
+        (starts, jnp.zeros_like(starts), *(jnp.broadcast_to(end, starts.shape) for end in (low, high)), 0),
     )
-    objectives = jnp.where(moving, jnp.nan, curve.objective(rows, w))
-    best = objectives.argmin(axis=0)[None]  # a NaN wins
-    return jnp.take_along_axis(objectives, best, axis=0)[0], jnp.take_along_axis(w, best, axis=0)[0]
+    objectives = jnp.where(moving(w, before), jnp.nan, curve.objective(w))
+    least = total(objectives, jnp.minimum)
+    return least, total(jnp.where(objectives == least[None], w, 0), jnp.maximum)
 
 
 def _pool_many(design: Design, fits: Fits, allowed: Array) -> Pooled:
@@ -168,10 +195,12 @@ def _pool_many(design: Design, fits: Fits, allowed: Array) -> Pooled:
         own = coefficients_at(design, fits, splits)
         grams, least = at_splits(design.grams, splits), at_splits(fits.squares, splits)
         objective, weights = _reweight_from_every_start(design.rows.astype(float), grams, own, least)
-        return _keep_better(best, Pooled(objective, jnp.full(len(objective), candidate), weights), jnp.array(True))
+        return _keep_better(
+            best, Pooled(objective, jnp.full(len(objective), candidate), weights), jnp.array(True)
+        )
 
     order = jnp.argsort(~allowed)
-    return jax.lax.fori_loop(0, allowed.sum(), visit, _nothing_yet(fits))
+    return jax.lax.fori_loop(0, allowed.sum(), visit, nothing_pooled(fits))
 
 
 def _reweight_from_every_start(rows: Array, grams: Array, own: Array, least: Array) -> tuple[Array, Array]:
@@ -182,9 +211,9 @@ def _reweight_from_every_start(rows: Array, grams: Array, own: Array, least: Arr
 
     def squares_at(weights: Array) -> Array:
         matrix = jnp.einsum("krij,kb->rijb", grams, weights)
-        vector = sum(moments[k] * weights[k][None, None] for k in range(groups))
-        misses = apply(factors, _solve(matrix, jnp.asarray(vector))[None] - own) ** 2
-        return least + sum(misses[:, r, j] for r in range(regimes) for j in range(d))
+        vector = total(moments * weights[:, None, None])
+        misses = apply(factors, _solve(matrix, vector)[None] - own) ** 2
+        return least + total(misses.reshape(groups, regimes * d, responses).swapaxes(0, 1))
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         weights, _, count = state

@@ -60,7 +60,9 @@ def pad(X: np.ndarray, y: np.ndarray, level: np.ndarray | None) -> Groups:
     # Lengths are rounded up, so that similar data share one compiled program.
     widths = [(0, 0)] * (y.ndim - 1) + [(0, -y.shape[-1] % 8)]
     return Groups(
-        np.pad(np.take_along_axis(np.where(present[..., None], X, 0), order[..., None], -2), [*widths, (0, 0)]),
+        np.pad(
+            np.take_along_axis(np.where(present[..., None], X, 0), order[..., None], -2), [*widths, (0, 0)]
+        ),
         np.pad(np.take_along_axis(np.where(present, y, 0), order, -1), widths),
         None if level is None else np.pad(np.sort(keys), widths, constant_values=np.inf),
         present.sum(axis=-1),
@@ -82,7 +84,9 @@ def stack(regressions: Sequence[Regression]) -> Groups:
 
 def concatenate(regressions: Sequence[Regression]) -> Regression:
     X, y, level = zip(*regressions, strict=True)
-    return Regression(np.concatenate(X), np.concatenate(y), None if level[0] is None else np.concatenate(level))
+    return Regression(
+        np.concatenate(X), np.concatenate(y), None if level[0] is None else np.concatenate(level)
+    )
 
 
 def least_squares(regression: Regression) -> LeastSquares:

@@ -1,6 +1,7 @@
 """What the residual bootstraps of all models share: the draws, the variance statistic and the summary."""
 
 import enum
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,13 +11,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..batching import map_chunks
-from ..noise import replicate_key
 from ..progress import Advance, ignore_progress
 from .regression import Groups
 
 HYPOTHESES = ("coefficients", "variances")
-# Keeps these draws apart from those that simulated a study's data with the same seed and number.
-_STREAM = 0x70616E65
+BLOCK = 400  # resamples for each call of a kernel, so that their number causes no compilation
 # Tests are summarised this many resamples at a time, which bounds the memory.
 _RESAMPLES_HELD = 2**21
 
@@ -59,30 +58,34 @@ class Tests(NamedTuple):
     status: np.ndarray
 
 
-# (groups, stream, resamples per call) -> Outcome, where stream = (seed, the test's number, block).
+# (groups, the uniform draws of one block, how many of its resamples are wanted) -> Outcome
 Kernel = Callable[[Groups, np.ndarray, int], Outcome]
+
+
+def uniform_draws(seed: int, number: int, block: int, groups: int, rows: int) -> np.ndarray:
+    """Shape (groups, rows, BLOCK). They are drawn row by row, so padding does not change them."""
+    generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number, block)))
+    return generator.random((rows, groups, BLOCK)).swapaxes(0, 1).copy()
 
 
 def present_rows(groups: Groups) -> Array:
     return jnp.arange(groups.y.shape[1])[None] < groups.rows[:, None]
 
 
-def draw_errors(
-    groups: Groups, residuals: Float[Array, "groups n"], stream: Array, resamples: int
-) -> tuple[Float[Array, "groups n resamples"], Float[Array, " groups"]]:
-    """Draws from each group's centred residuals, and the factors that give them all one variance."""
+def centre(groups: Groups, residuals: Float[Array, "groups n"]) -> tuple[Array, Float[Array, " groups"]]:
+    """Each group's centred residuals, and the factors that give them all one variance."""
     present, rows = present_rows(groups), groups.rows.astype(float)[:, None]
     residuals = jnp.where(present, residuals, 0)
     centred = jnp.where(present, residuals - residuals.sum(axis=1, keepdims=True) / rows, 0)
     variances = (centred**2 / rows).sum(axis=1)
-    key = jax.random.fold_in(jax.random.fold_in(replicate_key(stream[0], stream[1]), _STREAM), stream[2])
-    # With the rows first, padding does not change the draws. Each 64 bits make two of them.
-    with jax.threefry_partitionable(True):
-        bits = jax.random.bits(key, (centred.shape[1], len(centred), resamples // 2), jnp.uint64)
-    halves = jnp.concatenate([bits >> 32, bits & 0xFFFFFFFF], axis=2).swapaxes(0, 1)
-    picks = (halves * groups.rows.astype(jnp.uint64)[:, None, None] >> 32).astype(jnp.int32)
-    draws = jax.vmap(lambda values, chosen: values.at[chosen].get(mode="promise_in_bounds"))(centred, picks)
-    return jnp.where(present[..., None], draws, 0), jnp.sqrt(variances.mean() / variances)
+    return centred, jnp.sqrt(variances.mean() / variances)
+
+
+def draw(groups: Groups, residuals: Float[Array, "groups n"], uniforms: Array) -> Array:
+    """Resample within each group, with replacement. Shape (groups, n, resamples)."""
+    picks = (uniforms * groups.rows.astype(float)[:, None, None]).astype(jnp.int32)
+    draws = jax.vmap(lambda values, chosen: values.at[chosen].get(mode="promise_in_bounds"))(residuals, picks)
+    return jnp.where(present_rows(groups)[..., None], draws, 0)
 
 
 def variance_statistic(rows: Array, squares: Float[Array, "groups responses"]) -> Array:
@@ -91,13 +94,8 @@ def variance_statistic(rows: Array, squares: Float[Array, "groups responses"]) -
     return rows @ jnp.log(squares.sum(axis=0, keepdims=True) / rows.sum() * rows[:, None] / squares)
 
 
-def block_size(replicates: int) -> int:
-    """Resamples per call of a kernel. Two sizes only, so that little is compiled."""
-    return 200 if replicates <= 200 else 400
-
-
 def block_count(replicates: int) -> int:
-    return -(-replicates // block_size(replicates))
+    return -(-replicates // BLOCK)
 
 
 def run_kernel(
@@ -109,17 +107,20 @@ def run_kernel(
     advance: Advance = ignore_progress,
 ) -> Outcome:
     """Run test i on `groups_of(i)`, with draws fixed by the seed and `numbers[i]`. Advances once a block."""
-    blocks, size = block_count(replicates), block_size(replicates)
+    blocks = block_count(replicates)
+    draws = functools.lru_cache(maxsize=4)(uniform_draws)  # tests with one number share them
 
     def run(jobs: np.ndarray) -> Outcome:
         test, block = divmod(int(jobs[0]), blocks)
-        outcome = kernel(groups_of(test), np.array([seed, numbers[test], block], np.int64), size)
+        groups = groups_of(test)
+        uniforms = draws(seed, int(numbers[test]), block, *groups.y.shape)
+        outcome = kernel(groups, uniforms, min(BLOCK, replicates - block * BLOCK))
         return Outcome(*(np.asarray(part)[None] for part in outcome))
 
     # One test fills the vector lanes and the cache, and its loops need not wait for another's.
     joined = map_chunks(run, np.arange(len(numbers) * blocks), size=1, advance=advance)
-    resampled = joined.resampled.reshape(len(numbers), blocks, -1, size).swapaxes(1, 2)
-    resampled = resampled.reshape(len(numbers), -1, blocks * size)[..., :replicates]
+    resampled = joined.resampled.reshape(len(numbers), blocks, -1, BLOCK).swapaxes(1, 2)
+    resampled = resampled.reshape(len(numbers), -1, blocks * BLOCK)[..., :replicates]
     return Outcome(*(part[::blocks] for part in joined))._replace(resampled=resampled)
 
 
@@ -128,7 +129,9 @@ def summarise(outcome: Outcome) -> Tests:
     fitted = np.isfinite(outcome.resampled)
     count = fitted.sum(axis=-1)
     failed = fitted.shape[-1] - count
-    status = np.where((outcome.status == Status.OK) & (failed > count), Status.RESAMPLES_FAILED, outcome.status)
+    status = np.where(
+        (outcome.status == Status.OK) & (failed > count), Status.RESAMPLES_FAILED, outcome.status
+    )
     statistic = np.where(status == Status.OK, np.maximum(outcome.statistic, 0), np.nan)
     resampled = np.where(fitted, outcome.resampled, 0)
     # Ties are common with few distinct residuals, and rounding must not break them.

@@ -5,6 +5,8 @@ The bootstrap keeps the regressors fixed, so all that depends on them alone is w
 Responses lie along the last axis.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -41,10 +43,22 @@ def apply(matrix: Float[Array, "*batch i j"], vectors: Float[Array, "*batch j re
     return sum(terms, start=jnp.zeros((), vectors.dtype))
 
 
+def total(values: Array, combine: Callable[[Array, Array], Array] = jnp.add) -> Array:
+    """Reduce over axis 0. A short one is written out, which XLA vectorises along the responses."""
+    if len(values) <= 32:
+        return functools.reduce(combine, values)
+    return jax.lax.scan(lambda so_far, row: (combine(so_far, row), None), values[0], values[1:])[0]
+
+
 def running_sum(values: Array) -> Array:
-    """Along axis 1. On a CPU a scan is several times faster than `cumsum`."""
+    """Along axis 1. On a CPU `cumsum` is slow; a product is fastest for short series, a scan for long."""
+    groups, n = values.shape[:2]
+    if n <= 64:
+        return (jnp.broadcast_to(jnp.tri(n), (groups, n, n)) @ values.reshape(groups, n, -1)).reshape(
+            values.shape
+        )
     rows = jnp.moveaxis(values, 1, 0)
-    sums = jax.lax.scan(lambda total, row: (total + row,) * 2, jnp.zeros_like(rows[0]), rows)[1]
+    sums = jax.lax.scan(lambda so_far, row: (so_far + row,) * 2, jnp.zeros_like(rows[0]), rows)[1]
     return jnp.moveaxis(sums, 0, 1)
 
 
@@ -73,7 +87,9 @@ def make_design(groups: Groups) -> Design:
         own = usable & _own_candidates(groups)
         thresholds, splits = _common_candidates(groups)
         common = jnp.take_along_axis(usable, splits, axis=1).all(axis=0)
-    return Design(X, to_original, groups.rows, solver, grams, whiteners, shifts, own, thresholds, splits, common)
+    return Design(
+        X, to_original, groups.rows, solver, grams, whiteners, shifts, own, thresholds, splits, common
+    )
 
 
 def _whiten(grams: Array, size: Array) -> tuple[Array, Array]:
@@ -104,8 +120,7 @@ def fit_splits(design: Design, y: Float[Array, "groups n responses"]) -> Fits:
     off_line = y - apply(design.X, line)
     ones = jnp.ones((len(y), 1, y.shape[1]))
     left = ones @ off_line**2  # a product is the fast way to sum over a leading axis
-    explained = (line * apply(design.X.mT @ design.X, line)).sum(axis=1, keepdims=True)
-    left = jnp.where(left > EXACT_LINE * explained, left, jnp.nan)
+    left = jnp.where(left > EXACT_LINE * (ones @ y**2), left, jnp.nan)
     if design.grams.shape[2] == 1:
         return Fits(line, jnp.zeros_like(line)[:, None], left)
     scores = running_sum(design.X[..., None] * off_line[:, :, None])
@@ -117,7 +132,7 @@ def fit_splits(design: Design, y: Float[Array, "groups n responses"]) -> Fits:
 def least_squares_allowed(fits: Fits, allowed: Bool[Array, "groups splits"]) -> Array:
     """Each group's smallest sum of squares over its allowed splits; NaN if one of them fits exactly."""
     squares = jnp.where(allowed[..., None], jnp.where(jnp.isnan(fits.squares), 0, fits.squares), jnp.inf)
-    least = squares.min(axis=1)
+    least = total(squares.swapaxes(0, 1), jnp.minimum)
     return jnp.where(least > 0, least, jnp.nan)
 
 
