@@ -1,0 +1,50 @@
+"""The options that say what to fit, shared by the commands that fit."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from ..errors import InputError, check_choice, listing
+from .models import assignments_option, model_option
+
+pace_option = assignments_option(
+    "--pace", "pace", "Multiply all rates by a cosine: amplitude=A,period=P and optionally phase=RADIANS."
+)
+
+_OPTIONS = (
+    model_option,
+    assignments_option("--fix", "fixed", "Hold a parameter at a value. May be repeated."),
+    click.option("--independent", is_flag=True, help="Take the errors as independent: phi = rho = 0."),
+    click.option("--sigma-per-species", is_flag=True, help="Give each species its own sigma."),
+    pace_option,
+    click.option("--estimate-pace", is_flag=True, help="Estimate the amplitude and phase of --pace."),
+)
+_NAMES = ("model", "fixed", "independent", "sigma_per_species", "pace", "estimate_pace")
+
+
+def fit_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add the options, and call the command with `options`, the keyword arguments for `lvjax.fit`."""
+
+    @functools.wraps(command)
+    def run(**arguments: Any) -> Any:
+        options = {name: arguments.pop(name) for name in _NAMES}
+        start = {"amplitude": 0.0} if options["estimate_pace"] and options["pace"] else {}
+        return command(options=options | {"pace": build_pace(start | options["pace"])}, **arguments)
+
+    for option in reversed(_OPTIONS):
+        option(run)
+    return run
+
+
+def build_pace(values: dict[str, float]) -> Any:
+    if not values:
+        return None
+    from ..dynamics.pace import CosinePace
+
+    for name in values:
+        check_choice("value of --pace", name, ("amplitude", "period", "phase"))
+    if missing := [name for name in ("amplitude", "period") if name not in values]:
+        raise InputError(f"--pace also needs its {listing(missing)}, as in --pace amplitude=0.5,period=10.")
+    return CosinePace(**values)

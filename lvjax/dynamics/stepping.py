@@ -1,0 +1,102 @@
+"""Fixed steps for many paths at once: the solver of the likelihood core.
+
+The solver is stepped through Diffrax's own interface, not by `diffeqsolve`, whose input checks are host
+callbacks. Those would keep the core out of JAX's compilation cache and off accelerators.
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, final
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .model import Model
+
+# (log prey, log predator), each with one entry per lane.
+State = tuple[Array, Array]
+
+_STAGES = [[float(weight) for weight in row] for row in diffrax.Tsit5.tableau.a_lower]
+
+
+@final
+class UnrolledTsit5(diffrax.AbstractSolver):
+    """Tsit5 for autonomous equations with its stages written out, so that XLA can fuse them."""
+
+    term_structure: ClassVar = diffrax.ODETerm
+    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+
+    def order(self, terms: Any) -> int:
+        return 5
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+        return None
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vector_field(t0, y0, args)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: None, made_jump: Any
+    ) -> Any:
+        length, slopes, y = t1 - t0, [], y0
+        for weights in _STAGES:
+            slopes.append(self.func(terms, t0, y, args))
+            y = tuple(
+                start + length * _combine(weights, [slope[species] for slope in slopes])
+                for species, start in enumerate(y0)
+            )
+        return y, None, {"y0": y0, "y1": y}, None, diffrax.RESULTS.successful
+
+
+def _combine(weights: list[float], slopes: list[Array]) -> Array:
+    first, *rest = (weight * slope for weight, slope in zip(weights, slopes, strict=True))
+    return sum(rest, first)
+
+
+def _one_field(model: Model, log_prey: Array, log_predator: Array) -> State:
+    prey_rate, predator_rate = model.rates(jnp.exp(log_prey), jnp.exp(log_predator))
+    dtype = log_prey.dtype
+    return jnp.asarray(prey_rate, dtype).reshape(()), jnp.asarray(predator_rate, dtype).reshape(())
+
+
+def field(time: Any, state: State, models: Model) -> State:
+    """The log-abundance velocities of `models`, whose arrays have a leading axis of lanes."""
+    return jax.vmap(_one_field, in_axes=(jax.tree.map(_lane_axis, models), 0, 0))(models, *state)
+
+
+def _lane_axis(leaf: Any) -> int | None:
+    return 0 if eqx.is_array(leaf) else None
+
+
+def advance(models: Model, state: State, duration: Array, steps: Array | int) -> State:
+    """The state after `duration`, in equal steps. A traced count compiles once for any accuracy."""
+    length = duration / jnp.maximum(steps, 1).astype(state[0].dtype)
+    solver, term = UnrolledTsit5(), diffrax.ODETerm(field)
+    return jax.lax.fori_loop(
+        0, steps, lambda _, y: solver.step(term, 0, length, y, models, None, False)[0], state
+    )
+
+
+def march(cross: Callable[[Array, State], State], start: State, count: Array | int, capacity: int) -> State:
+    """The states at the first `count` of `capacity` times, as two arrays (capacity, lanes).
+
+    `cross(i, state)` carries a state from time i - 1 to time i, and leaves it as it is for i = 0.
+    """
+
+    def record(index: Array, carry: tuple[State, State]) -> tuple[State, State]:
+        state = cross(index, carry[0])
+        prey, predator = (
+            jax.lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
+            for rows, row in zip(carry[1], state, strict=True)
+        )
+        return state, (prey, predator)
+
+    empty = jnp.zeros((capacity, *start[0].shape), start[0].dtype)
+    return jax.lax.fori_loop(0, count, record, (start, (empty, empty)))[1]
+
+
+def row(rows: Array, index: Array, axis: int = 0) -> Array:
+    """rows[index], without the wrap-around that would cost a kernel of its own in every step."""
+    return jax.lax.dynamic_index_in_dim(rows, index, axis, keepdims=False, allow_negative_indices=False)

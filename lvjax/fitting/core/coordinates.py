@@ -1,0 +1,98 @@
+"""A model's parameters as one unconstrained vector."""
+
+import dataclasses
+import math
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ...dynamics.model import Model, parameter_units, scalar_parameters, with_array_leaves
+from ...tracing import array_library
+
+
+@dataclasses.dataclass(frozen=True)
+class _Slot:
+    name: str
+    shape: tuple[int, ...]
+    logged: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class _Constant:
+    """A leaf that is no parameter: an activation function, a flag, an array of whole numbers."""
+
+    value: Any
+    shape: tuple[int, ...] | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Coordinates:
+    """Positive parameters in logs, all others as they are. Hashable, so it can select a compiled kernel."""
+
+    kind: type[Model]
+    structure: Any
+    leaves: tuple[_Slot | _Constant, ...]
+
+    @classmethod
+    def of(cls, model: Model) -> Self:
+        scalars = scalar_parameters(model)
+        paths, structure = jax.tree.flatten_with_path(with_array_leaves(model))
+        leaves: list[_Slot | _Constant] = []
+        for path, leaf in paths:
+            name = jax.tree_util.keystr(path).lstrip(".")
+            if eqx.is_inexact_array(leaf):
+                leaves.append(_Slot(name, leaf.shape, name in scalars and name not in model.signed))
+            elif eqx.is_array(leaf):
+                leaves.append(_Constant(tuple(leaf.ravel().tolist()), leaf.shape))
+            else:
+                leaves.append(_Constant(leaf))
+        return cls(type(model), structure, tuple(leaves))
+
+    @classmethod
+    def of_kind(cls, kind: type[Model]) -> Self:
+        """For a model whose fields are all single numbers."""
+        return cls.of(kind(**{field.name: 1.0 for field in dataclasses.fields(kind)}))
+
+    @property
+    def _slots(self) -> list[_Slot]:
+        return [leaf for leaf in self.leaves if isinstance(leaf, _Slot)]
+
+    @property
+    def names(self) -> list[str]:
+        return [
+            slot.name + (str(list(index)) if index else "")
+            for slot in self._slots
+            for index in np.ndindex(slot.shape)
+        ]
+
+    @property
+    def logged(self) -> list[bool]:
+        return [slot.logged for slot in self._slots for _ in range(math.prod(slot.shape))]
+
+    @property
+    def units(self) -> np.ndarray | None:
+        """(parameters, 3): the powers of prey, predator and time in each unit, if the model states them."""
+        units = parameter_units(self.kind)
+        return None if units is None else np.array(list(units.values()), float)
+
+    def vector(self, model: Model) -> np.ndarray:
+        pairs = zip(self.leaves, jax.tree.leaves(with_array_leaves(model)), strict=True)
+        values = [np.ravel(value) for leaf, value in pairs if isinstance(leaf, _Slot)]
+        vector = np.concatenate([np.empty(0), *values], dtype=float)
+        return np.log(vector, out=vector, where=np.array(self.logged, bool))
+
+    def model(self, vector: Any) -> Model:
+        """The model at the leading entries of a NumPy or JAX vector."""
+        library = array_library(vector)
+        values, used = [], 0
+        for leaf in self.leaves:
+            if isinstance(leaf, _Constant):
+                values.append(leaf.value if leaf.shape is None else np.reshape(leaf.value, leaf.shape))
+                continue
+            size = math.prod(leaf.shape)
+            value = vector[used : used + size].reshape(leaf.shape) if leaf.shape else vector[used]
+            values.append(library.exp(value) if leaf.logged else value)
+            used += size
+        return jax.tree.unflatten(self.structure, values)

@@ -1,0 +1,176 @@
+"""Damped Gauss-Newton on the exact likelihood, for a chunk of fits at once."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ...dynamics.stepping import State
+from .curve import Curve, Grid
+from .filtering import Observed, gram
+from .linalg import Matrix, Vector, inverse, sandwich, total, transposed_times
+from .noise_step import NoiseLimits, movable, noise_step, profile_scale
+
+# The least damping of a log parameter, as if it had a prior standard deviation of 100. A parameter that
+# runs off to 0 or infinity then stops once nothing more is to be gained.
+RIDGE = 1e-4
+LONGEST_STEP = 1.5  # in a log parameter
+
+
+class Rules(NamedTuple):
+    """What all lanes share. All of it is data, so a new constraint or tolerance compiles nothing."""
+
+    ties: Float[Array, "p p"]  # column j: how theta moves with coordinate j; zero where that is held
+    lower: Float[Array, "p 1"]
+    upper: Float[Array, "p 1"]
+    noise: NoiseLimits
+    tolerance: Array  # stop when a full step promises less log-likelihood than this
+    iterations: Array  # at most
+    stragglers: Array  # leave this many lanes unfinished rather than wait for them
+
+
+class Lanes(NamedTuple):
+    logs: State
+    theta: Vector
+    psi: Vector
+    damping: Array
+
+
+class Outcome(NamedTuple):
+    theta: Vector
+    psi: Vector
+    llf: Array
+    damping: Array
+    gain: Array  # what a further step promises
+    stopped: Bool[Array, " lanes"]
+    iterations: Array
+    covariance: Matrix  # of theta
+    noise_variance: Vector
+
+
+class Evaluation(NamedTuple):
+    """The likelihood at a point and its quadratic model, in the free coordinates."""
+
+    theta: Vector
+    psi: Vector
+    llf: Array
+    score: Vector
+    information: Matrix
+    noise_gain: Array
+    noise_information: Matrix
+
+
+def evaluate(
+    curve: Curve, observed: Observed, rules: Rules, theta: Vector, psi: Vector, trust: Array
+) -> tuple[Evaluation, Array]:
+    """Solve the path and improve the noise for it. Also returns the likelihood before that improvement."""
+    path, columns, basis = curve.linearise(theta, observed.grid)
+    noise = noise_step(observed, psi, path, rules.noise, trust)
+    sums, log_determinant = gram(observed, noise.psi, path, columns, 1 + len(theta))
+    psi, llf, variance = profile_scale(sums[0, 0], log_determinant, noise.psi, observed, rules.noise)
+    ties = rules.ties[..., None]
+    basis = ties if basis is None else total(jnp.swapaxes(basis, 0, 1)[:, :, None] * ties[:, None])
+    sums = sums / variance[None, None]
+    score, information = transposed_times(basis, sums[0, 1:]), sandwich(basis, sums[1:, 1:])
+    llf = jnp.where(jnp.isfinite(llf + total(score)), llf, -jnp.inf)
+    return Evaluation(theta, psi, llf, score, information, noise.gain, noise.information), noise.llf_before
+
+
+class _Progress(NamedTuple):
+    best: Evaluation
+    trial: Vector
+    promised: Array  # by the step to the trial
+    curvature: Array  # along that step
+    damping: Array
+    trust: Array  # in the noise step
+    gain: Array
+    mending: Array  # the trial is a second step, taken from a rejected one
+    stopped: Array
+    iterations: Array
+
+
+def maximise(curve: Curve, complete: bool, grid: Grid, rules: Rules, lanes: Lanes) -> Outcome:
+    """Climb from each lane's start. One iteration only evaluates theta, and improves the noise."""
+    observed = Observed(lanes.logs, grid, complete)
+    dtype, (size, width) = lanes.theta.dtype, lanes.theta.shape
+    free = jnp.any(rules.ties != 0, axis=0)[:, None]
+    logged = curve.logged[:, None]
+    ridge = jnp.broadcast_to(jnp.asarray(np.where(logged, RIDGE, 0), dtype), (size, width))
+
+    def iterate(carry: tuple[Array, _Progress]) -> tuple[Array, _Progress]:
+        done, old = carry
+        new, llf_before = evaluate(curve, observed, rules, old.trial, old.best.psi, old.trust)
+        slack = rules.tolerance / 100
+        alive = jnp.isfinite(new.llf) & ~old.stopped
+        better = alive & (new.llf > old.best.llf - slack)
+        best = _choose(better, new, old.best)
+        # Each half answers for its own failure: the dynamics by damping, the noise by a shorter step.
+        noise_failed = new.llf < llf_before - slack
+        trust = jnp.where(noise_failed, old.trust / 3, jnp.minimum(1.5 * old.trust, 1))
+        # In a curved valley a straight step runs up the wall. One short step from there finds the floor
+        # again, further on than any damped step would have come.
+        mending = alive & ~better & ~old.mending & (llf_before < old.best.llf - slack)
+        agreement = (llf_before - old.best.llf + slack) / (old.promised + slack)
+        unchanged = (done == 0) | mending | old.stopped
+        damping = jnp.where(unchanged, old.damping, _next_damping(old.damping, agreement, old.curvature))
+
+        base = _choose(mending, new, best)
+        moving = movable(free, base.theta, base.score, rules.lower, rules.upper)
+        brake = jnp.where(mending, 10 * (damping + old.curvature), damping)
+        ridges = jnp.stack([ridge, ridge + brake[None]])
+        inverses = jax.vmap(inverse, in_axes=(None, None, 0))(base.information, moving, ridges)
+        full, step = jax.vmap(transposed_times, in_axes=(0, None))(inverses, base.score)
+        # The noise has already taken its step, which leaves little of what it promised.
+        gain = jnp.where(mending, old.gain, jnp.abs(total(full * base.score)) / 2 + base.noise_gain / 20)
+        longest = jnp.max(jnp.where(logged, jnp.abs(step), 0), axis=0)
+        step = step * jnp.minimum(1, LONGEST_STEP / longest)[None]
+        step = jnp.where(moving, jnp.clip(step, rules.lower - base.theta, rules.upper - base.theta), 0)
+        bend = total(step * transposed_times(base.information, step))
+        promised = jnp.where(mending, old.promised, jnp.abs(total(step * base.score) - bend / 2))
+        stuck = ~better & (promised < slack) & ~noise_failed
+        stopped = old.stopped | ~(gain >= rules.tolerance) | stuck | ~jnp.isfinite(best.llf)
+        return done + 1, _Progress(
+            best,
+            base.theta + transposed_times(rules.ties.T[..., None], step),
+            promised,
+            jnp.where(mending, old.curvature, jnp.abs(bend) / (total(step**2) + 1e-30)),
+            damping,
+            trust,
+            gain,
+            mending,
+            stopped,
+            old.iterations + (~old.stopped).astype(old.iterations.dtype),
+        )
+
+    def unfinished(carry: tuple[Array, _Progress]) -> Array:
+        return (carry[0] < rules.iterations) & (jnp.sum(~carry[1].stopped) > rules.stragglers)
+
+    zero, square = jnp.zeros(width, dtype), lambda count: jnp.zeros((count, count, width), dtype)
+    nothing = Evaluation(
+        lanes.theta, lanes.psi, zero - jnp.inf, 0 * ridge, square(size), zero, square(len(lanes.psi))
+    )
+    no = zero > 0
+    start = _Progress(
+        nothing, lanes.theta, zero, zero, lanes.damping, zero + 1, zero, no, no, zero.astype(int)
+    )
+    _, end = jax.lax.while_loop(unfinished, iterate, (0, start))
+
+    best = end.best
+    covariance = sandwich(rules.ties.T[..., None], inverse(best.information, free, ridge))
+    noise_covariance = inverse(best.noise_information, rules.noise.free[:, None], jnp.zeros_like(best.psi))
+    noise_variance = jnp.stack([noise_covariance[index, index] for index in range(len(best.psi))])
+    climb = end.damping, end.gain, end.stopped, end.iterations
+    return Outcome(best.theta, best.psi, best.llf, *climb, covariance, noise_variance)
+
+
+def _choose(first: Bool[Array, " lanes"], one: Evaluation, other: Evaluation) -> Evaluation:
+    return jax.tree.map(lambda a, b: jnp.where(jnp.broadcast_to(first, a.shape), a, b), one, other)
+
+
+def _next_damping(damping: Array, agreement: Array, curvature: Array) -> Array:
+    """Less damping after a step that kept its promise; after a poor one, enough to shorten it."""
+    growth = jnp.where(agreement > 0, 1.0, 3.0)
+    raised = damping + growth * (damping + curvature)
+    return jnp.where(agreement > 0.7, damping / 5, jnp.where(agreement > 0.2, damping, raised))

@@ -1,0 +1,138 @@
+"""`fit`: the one entry to every estimator."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..batching import in_64_bit
+from ..data.series import Series
+from ..dynamics.pace import Pace
+from ..errors import InputError, check_choice, check_count, warn
+from ..process import Process
+from ..progress import progress_bar
+from .diagnostics import cautions
+from .problem import Problem
+from .result import Fit
+from .setup import ModelChoice, Start, maximum, pose, refuse_failed, refuse_unusable
+from .solution import Solution, describe_failures
+
+METHODS = ("maximum-likelihood", "closed-orbit")
+_LEFTOVER = 0.005  # for each species, so one fit in a hundred is flagged by chance
+
+
+@in_64_bit
+def fit(
+    data: Series,
+    model: ModelChoice = None,
+    *,
+    start: Start = None,
+    fixed: Mapping[str, float] | None = None,
+    independent: bool = False,
+    sigma_per_species: bool | None = None,
+    pace: Pace | None = None,
+    estimate_pace: bool = False,
+    method: str = "maximum-likelihood",
+    period: float | None = None,
+    grouped: bool = True,
+    optimizer: Any = None,
+    penalty: Callable[[Process], Any] | None = None,
+    iterations: int = 1000,
+    progress: bool = False,
+) -> Fit:
+    """Fit a model to one series, or to each replicate of a batch.
+
+    Args:
+        data: the counts.
+        model: a model class or its name; Lotka-Volterra unless `start` holds another.
+        start: a `Process`, or a model with values. The fit climbs from there, with no search. Users'
+            own models need one.
+        fixed: values to hold, by their names in `Fit.params`; also "efficiency", for gain/attack.
+        independent: hold phi and rho at 0.
+        sigma_per_species: estimate `sigma_prey` and `sigma_predator`. By default only if `start` has two.
+        pace: a known function of time that multiplies all rates; by default that of `start`.
+        estimate_pace: estimate the amplitude and phase of the `CosinePace` in `pace`, but not its period.
+        method: "maximum-likelihood", or "closed-orbit" for Lotka-Volterra's regression estimator.
+        period, grouped: for "closed-orbit": the period, if known, and whether to group the counts by phase.
+        optimizer: an Optax optimiser to use instead of the least-squares core.
+        penalty: with `optimizer`, a JAX function of the `Process`, added to minus the log-likelihood.
+        iterations: the most steps that `optimizer` may take.
+        progress: show a bar on standard error.
+
+    >>> import lvjax as lv
+    >>> result = lv.fit(lv.example("hare_lynx"))
+    >>> round(result.llf, 3), round(result.period, 2)
+    (10.688, 10.31)
+    """
+    check_choice("method", method, METHODS)
+    if method != "closed-orbit" and (period is not None or not grouped):
+        raise InputError('period and grouped belong to method="closed-orbit".')
+    if penalty is not None and optimizer is None:
+        raise InputError("A penalty needs an optimizer, such as optimizer=optax.lbfgs().")
+    problem, starts = pose(
+        data,
+        model=model,
+        start=start,
+        fixed=fixed,
+        independent=independent,
+        sigma_per_species=sigma_per_species,
+        pace=pace,
+        estimate_pace=estimate_pace,
+    )
+    peaks = None
+    with progress_bar(progress, "Fitting", data.replicates or 1) as advance:
+        if method == "closed-orbit":
+            from .closed_orbit import closed_orbit_fit
+
+            if start is not None or optimizer is not None:
+                raise InputError("The closed-orbit method takes no start and no optimizer.")
+            result = closed_orbit_fit(problem, data, period, grouped, advance)
+        elif optimizer is not None:
+            from .optimizers import optimise
+
+            # A penalty can determine more parameters than there are counts.
+            refuse_unusable(problem, data, least=None if penalty is None else 6)
+            estimator = functools.partial(optimise, optimizer, penalty, check_count("iterations", iterations))
+            starts = maximum(problem, data, None).solution.point if starts is None else starts
+            solution = estimator(problem, data, starts, advance)
+            refuse_failed(data, solution)
+            name = "maximum-likelihood" if penalty is None else "penalised-likelihood"
+            result = Fit(data, problem, _tidy_pace(problem, solution), estimator, name)
+        else:
+            found = maximum(problem, data, starts, advance)
+            agreed = int(found.agreed[0]) if data.replicates is None else found.agreed
+            solution, peaks = _tidy_pace(problem, found.solution), found.peaks
+            result = Fit(data, problem, solution, starts=found.starts, starts_agreed=agreed)
+    return _with_warnings(result, peaks)
+
+
+def _tidy_pace(problem: Problem, solution: Solution) -> Solution:
+    """The same cosine with a positive amplitude and a phase between -pi and pi."""
+    amplitude, phase = problem.size - 2, problem.size - 1
+    if problem.curve.paced and problem.free[phase]:
+        flipped = (solution.point[:, amplitude] < 0) & problem.free[amplitude]
+        solution.point[flipped, amplitude] *= -1
+        solution.covariance[flipped, amplitude] *= -1
+        solution.covariance[flipped, :, amplitude] *= -1
+        solution.point[:, phase] = (solution.point[:, phase] + np.pi * flipped + np.pi) % (2 * np.pi) - np.pi
+    return solution
+
+
+def _with_warnings(result: Fit, peaks: Solution | None) -> Fit:
+    messages = list(result.warnings)
+    if result.data.replicates is not None:
+        if result.failures:
+            messages.append(describe_failures(result.failures, result.data.replicates, "fits"))
+    elif result.method != "closed-orbit":
+        messages += cautions(result._problem, result.data, result._solution, peaks)
+        exact = np.nanmax(np.abs(result.resid), initial=0) < 1e-5
+        if not exact and (result.residual_test()["pvalue"] < _LEFTOVER).any():
+            messages.append(
+                "The residuals are still autocorrelated, so the model misses something and the intervals may "
+                "be too narrow. Cycles whose timing drifts often do this."
+            )
+    for message in messages:
+        warn(message)
+    return dataclasses.replace(result, warnings=tuple(messages)) if messages else result

@@ -1,0 +1,295 @@
+"""`Fit`: the estimates for one series or a batch, and all that follows from them."""
+
+import dataclasses
+import functools
+import statistics
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..batching import in_64_bit
+from ..data.series import Series, log_counts
+from ..dynamics.catalogue import model_name
+from ..dynamics.lotka_volterra import LotkaVolterra
+from ..errors import InputError, check_probability
+from ..process import Process
+from ..results import Result, Summary, number, plain
+from . import quantities
+from .diagnostics import ljung_box
+from .driver import solve
+from .paths import innovations, log_paths
+from .periods import cycle_periods, equilibria
+from .problem import Problem
+from .solution import Solution, as_rows, causes, count_failures, describe_failures
+
+# (problem, data, starting points, advance=) -> estimates. The bootstrap applies it to its resamples.
+Estimator = Callable[..., Solution]
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Fit(Result):
+    """The result of `lvjax.fit`.
+
+    For one series, attributes are numbers and pandas Series. For a batch they gain a leading axis of
+    replicates, in which a failed fit is NaN; `fit[i]` is the fit of one replicate.
+
+    Attributes:
+        data: the series that was fitted.
+        method: how.
+        starts, starts_agreed: how many starts were tried, and how many reached the best peak.
+        warnings: what to beware of, in plain words.
+        preliminary: the closed-orbit method's Step I, as a `Fit`; otherwise None.
+    """
+
+    data: Series
+    _problem: Problem
+    _solution: Solution
+    _estimator: Estimator = solve
+    method: str = "maximum-likelihood"
+    starts: int = 1
+    starts_agreed: Any = 1
+    warnings: tuple[str, ...] = ()
+    preliminary: "Fit | None" = None
+
+    def _each(self, values: np.ndarray) -> Any:
+        if self.data.replicates is not None:
+            return values
+        return values[0].item() if values.ndim == 1 and values.dtype != object else values[0]
+
+    def _table(self, values: np.ndarray, names: list[str]) -> Any:
+        if self.data.replicates is None:
+            return pd.Series(values[0], names)
+        return pd.DataFrame(values, columns=names).rename_axis("replicate")
+
+    def __getitem__(self, replicate: int) -> "Fit":
+        return dataclasses.replace(
+            self,
+            data=self.data[replicate],
+            _solution=self._solution.take([replicate]),
+            starts_agreed=int(np.broadcast_to(self.starts_agreed, len(self._solution.llf))[replicate]),
+            warnings=(),
+            preliminary=None if self.preliminary is None else self.preliminary[replicate],
+        )
+
+    @property
+    def params(self) -> Any:
+        """The model's parameters, the state at the first time, and the noise."""
+        return self._table(self._problem.values(self._solution.point), self._problem.names)
+
+    @property
+    def bse(self) -> Any:
+        """Standard errors from the Fisher information: 0 if fixed, infinite if the data set no limit."""
+        scales = quantities.working(self._problem, self._solution)
+        return self._table(quantities.standard_errors(self._problem, scales), scales.names)
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        return dict(self._problem.fixed)
+
+    @property
+    def llf(self) -> Any:
+        """The log-likelihood of the log counts, constants included."""
+        return self._each(self._solution.llf)
+
+    @property
+    def nobs(self) -> Any:
+        """The number of observed counts, both species together."""
+        return self._each(sum(np.count_nonzero(counts == counts, axis=1) for counts in as_rows(self.data)))
+
+    @property
+    def df_model(self) -> int:
+        """The number of estimated parameters, the noise's included."""
+        return int(self._problem.free.sum())
+
+    @property
+    def aic(self) -> Any:
+        return 2 * self.df_model - 2 * self.llf
+
+    @property
+    def aicc(self) -> Any:
+        size = self.df_model
+        return self.aic + 2 * size * (size + 1) / np.where(self.nobs > size + 1, self.nobs - size - 1, np.nan)
+
+    @property
+    def bic(self) -> Any:
+        return self.df_model * np.log(np.maximum(self.nobs, 1)) - 2 * self.llf
+
+    @property
+    def converged(self) -> Any:
+        return self._each(self._solution.converged)
+
+    @property
+    def status(self) -> Any:
+        """The word "converged", or the cause of failure."""
+        return self._each(causes(self._solution.status))
+
+    @property
+    def failures(self) -> dict[str, int]:
+        """The number of failed fits, by cause."""
+        return count_failures(self._solution.status)
+
+    @property
+    def process(self) -> Process:
+        """The fitted process, with its origin at the first time."""
+        return self._problem.process(one_solution(self, "process").point[0])
+
+    @property
+    def efficiency(self) -> Any:
+        """The conversion efficiency gain/attack, in predators per prey; NaN for a model without them."""
+        if not self._problem.has_efficiency:
+            return self._each(np.full_like(self._solution.llf, np.nan))
+        return self._each(np.exp(quantities.log_efficiency(self._problem, self._solution)[0]))
+
+    @functools.cached_property
+    @in_64_bit
+    def equilibrium(self) -> np.ndarray:
+        """(prey, predator); NaN if they cannot coexist."""
+        return self._each(equilibria(self._problem, self._solution.point))
+
+    @functools.cached_property
+    @in_64_bit
+    def period(self) -> Any:
+        """Of the orbit or the limit cycle; without one, of small oscillations; NaN if there are none."""
+        return self._each(cycle_periods(self._problem, self._solution.point))
+
+    @functools.cached_property
+    @in_64_bit
+    def _log_paths(self) -> np.ndarray:
+        return log_paths(self._problem, self._solution.point)
+
+    @property
+    def fittedvalues(self) -> np.ndarray:
+        """(n, 2): the path at the times of the data."""
+        return self._each(np.exp(self._log_paths))
+
+    @property
+    def resid(self) -> np.ndarray:
+        """(n, 2): log counts less the log path; NaN where not observed."""
+        return log_counts(self.data) - self._each(self._log_paths)
+
+    @functools.cached_property
+    @in_64_bit
+    def innovations(self) -> np.ndarray:
+        """(n, 2): the residuals whitened. If the model holds they are independent with variance 1."""
+        residuals = self.resid.reshape(self._log_paths.shape)
+        return self._each(innovations(self._problem, self._solution.point, residuals))
+
+    def residual_test(self) -> pd.DataFrame:
+        """The Ljung-Box test, for each species, for autocorrelation that the noise has not absorbed."""
+        one_solution(self, "residual_test")
+        return ljung_box(self._problem, self.innovations, self.data.names[1:])
+
+    def conf_int(self, alpha: float = 0.05, *, derived: bool = False) -> pd.DataFrame:
+        """Wald intervals, formed on the log scale. In short series they are too narrow: use `bootstrap`.
+
+        `derived` adds the efficiency and Lotka-Volterra's period.
+        """
+        quantile = statistics.NormalDist().inv_cdf(1 - check_probability("alpha", alpha) / 2)
+        names, estimate, error = quantities.working(self._problem, self._solution, derived)
+        ends = (quantities.natural(self._problem, names, estimate + z * error) for z in (-quantile, quantile))
+        return quantities.interval_table(names, *map(self._each, ends))
+
+    def summary(self) -> Summary:
+        if self.data.replicates is None:
+            return describe_fit(self, self.conf_int(derived=True), "95% Wald intervals.")
+        kept = self.params[self.converged]
+        spread = pd.DataFrame({"mean": kept.mean(), "sd": kept.std(), "median": kept.median()})
+        failures = describe_failures(self.failures, self.data.replicates, "fits")
+        return Summary.of(
+            _title(self),
+            _equations(self),
+            spread,
+            failures + " The table is over the others." * bool(self.failures),
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        shown = [
+            "method",
+            "params",
+            "bse",
+            "fixed",
+            "llf",
+            "aic",
+            "aicc",
+            "bic",
+            "nobs",
+            "converged",
+            "status",
+        ]
+        shown += ["failures", "efficiency", "equilibrium", "starts", "starts_agreed", "warnings"]
+        values = {name: getattr(self, name) for name in shown}
+        if self.data.replicates is None:
+            values |= {"period": self.period, "conf_int": self.conf_int(derived=True)}
+            values["residual_test"] = dict(
+                zip(("prey", "predator"), self.residual_test().to_dict("records"), strict=True)
+            )
+        if self.preliminary is not None:
+            values["preliminary"] = self.preliminary.params
+        columns = dict(zip(("time", "prey", "predator"), self.data.names, strict=True))
+        return plain({"model": model_name(self._problem.curve.coordinates.kind), "columns": columns} | values)
+
+
+def one_solution(fit: Any, what: str) -> Solution:
+    """The solution of a usable fit of one series."""
+    if not isinstance(fit, Fit):
+        raise InputError(f"{what} needs the result of lvjax.fit, not {type(fit).__name__}.")
+    if fit.data.replicates is not None:
+        raise InputError(f"{what} needs the fit of one series, and this is a batch. Choose one: fit[0].")
+    if np.isnan(fit.llf):
+        raise InputError(f"{what} needs estimates, but this fit failed: {fit.status}.")
+    return fit._solution
+
+
+def _title(fit: Fit) -> str:
+    kind, (time, prey, predator) = fit._problem.curve.coordinates.kind, fit.data.names
+    name = "Lotka-Volterra" if kind is LotkaVolterra else kind.__name__
+    batch = "" if fit.data.replicates is None else f"{fit.data.replicates} replicates of "
+    span = f"{len(fit.data.times)} times, {time} {fit.data.times[0]:.8g} to {fit.data.times[-1]:.8g}"
+    return f"{name} fit ({fit.method})\nprey: {prey}, predator: {predator}; {batch}{span}"
+
+
+def _equations(fit: Fit) -> str:
+    paced = ["Every rate is multiplied by the pace."] * (fit._problem.pace is not None)
+    noise = "log count = log path + noise (sd sigma; correlation phi over one time unit, rho between species)"
+    return "\n".join([*fit._problem.curve.coordinates.kind.equations, *paced, noise])
+
+
+def estimates_table(fit: Fit, intervals: pd.DataFrame) -> pd.DataFrame:
+    """Estimates and standard errors beside the given intervals, for one series."""
+    problem = fit._problem
+    scales = quantities.working(problem, fit._solution, derived=True)
+    estimate = quantities.natural(problem, scales.names, scales.estimate)[0]
+    table = pd.DataFrame(
+        {"estimate": estimate, "std_error": quantities.standard_errors(problem, scales)[0]}, scales.names
+    )
+    return table.join(intervals)
+
+
+def describe_fit(fit: Fit, intervals: pd.DataFrame, *notes: str) -> Summary:
+    """The summary of one series' fit around the given intervals; `notes` say where those come from."""
+    if np.isnan(fit.llf):
+        return Summary.of(_title(fit), f"The fit failed: {fit.status}.")
+    table = estimates_table(fit, intervals)
+    if fit.preliminary is not None:
+        table.insert(0, "step_1", fit.preliminary.params)
+    fixed = f"Fixed: {', '.join(fit.fixed)}. " if fit.fixed else ""
+    prey, predator = map(number, fit.equilibrium)
+    check = fit.residual_test()["pvalue"]
+    facts = [
+        f"log-likelihood {fit.llf:.4f}, AIC {fit.aic:.2f} ({fit.df_model} parameters, {fit.nobs} counts)",
+        f"period {number(fit.period)}; equilibrium: prey {prey}, predator {predator}",
+        f"leftover autocorrelation (Ljung-Box): p = {check.iloc[0]:.2g} for the prey, {check.iloc[1]:.2g} for the predator",
+    ]
+    if fit.starts > 1:
+        facts.append(f"{fit.starts_agreed} of {fit.starts} starts reached this maximum")
+    cautions = [f"Warning: {warning}" for warning in fit.warnings]
+    return Summary.of(
+        _title(fit),
+        _equations(fit),
+        table.dropna(axis=1, how="all"),
+        fixed + " ".join(notes),
+        "\n".join(facts),
+        *cautions,
+    )

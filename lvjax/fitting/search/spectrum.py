@@ -1,0 +1,103 @@
+"""Periods and harmonics of log counts, for uneven times and missing values.
+
+`logs` has shape (..., 2, n) with NaN where unseen, and `elapsed` (n,) starts at 0. This is NumPy: it runs
+once per series, and compiling it would take longer than it ever runs.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+_OVERSAMPLING = 8
+_LONGEST_TRANSFORM = 2**23
+
+
+def typical_gap(elapsed: np.ndarray) -> float:
+    return float(np.median(np.diff(elapsed)))
+
+
+def periodogram(elapsed: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Frequencies up to one cycle in two gaps, and the share of each species' variance there, added up.
+
+    Times are rounded to a quarter gap, so that one FFT serves and the cost stays near linear.
+    """
+    gap = typical_gap(elapsed)
+    whole = np.abs(elapsed / gap - np.round(elapsed / gap)).max() < 0.01
+    cell = max(gap if whole else gap / 4, 2 * elapsed[-1] / _LONGEST_TRANSFORM)
+    cells = np.round(elapsed / cell + 1e-6).astype(int)
+    length = min(1 << int(_OVERSAMPLING * cells[-1]).bit_length(), _LONGEST_TRANSFORM)
+    centred = np.nan_to_num(logs - np.nanmean(logs, axis=-1, keepdims=True))
+    scale = np.sqrt(
+        np.sum(centred**2, axis=-1, keepdims=True) * np.sum(logs == logs, axis=-1, keepdims=True) / 2
+    )
+    distinct, firsts = np.unique(cells, return_index=True)
+    gridded = np.zeros((*logs.shape[:-1], cells[-1] + 1))
+    gridded[..., distinct] = np.add.reduceat(centred / scale, firsts, axis=-1)
+    frequencies = np.fft.rfftfreq(length, cell)
+    wanted = (frequencies > 0.4 / elapsed[-1]) & (frequencies < 0.499 / gap)
+    return frequencies[wanted], np.sum(np.abs(np.fft.rfft(gridded, length)[..., wanted]) ** 2, axis=-2)
+
+
+def peak_periods(frequencies: np.ndarray, power: np.ndarray, count: int) -> np.ndarray:
+    """(..., count): the periods of the highest local maxima, best first, each refined by a parabola."""
+    edged = np.pad(power, [(0, 0)] * (power.ndim - 1) + [(1, 1)], mode="edge")
+    before, after = edged[..., :-2], edged[..., 2:]
+    height = np.where((power >= before) & (power >= after), power, -1 / (power + 1e-300))
+    best = np.argsort(-height, axis=-1, kind="stable")[..., np.arange(count) % len(frequencies)]
+    shift = np.clip((after - before) / np.maximum(2 * (2 * power - before - after), 1e-300), -0.5, 0.5)
+    shift[..., [0, -1]] = 0
+    spacing = frequencies[1] - frequencies[0]
+    return 1 / (frequencies[best] + spacing * np.take_along_axis(shift, best, axis=-1))
+
+
+def candidate_periods(elapsed: np.ndarray, logs: np.ndarray, peaks: int, spread: int) -> np.ndarray:
+    """(..., peaks + spread): the periodogram's peaks, then periods spread evenly in their logarithm.
+
+    Errors with memory put most power at long periods. So every other peak is taken from the
+    periodogram of the changes, in which short cycles stand out.
+    """
+    frequencies, power = periodogram(elapsed, logs)
+    plain = peak_periods(frequencies, power, peaks)
+    sharpened = peak_periods(
+        frequencies, power * (np.sin(np.pi * frequencies * typical_gap(elapsed)) ** 2 + 0.02), peaks
+    )
+    half = peaks // 2
+    repeats = (
+        np.abs(1 / sharpened[..., None] - 1 / plain[..., None, : peaks - half]).min(axis=-1)
+        < 0.3 / elapsed[-1]
+    )
+    fresh = np.take_along_axis(sharpened, np.argsort(repeats, axis=-1, kind="stable"), axis=-1)[..., :half]
+    even = np.geomspace(3.5 * typical_gap(elapsed), 2.5 * elapsed[-1], spread)
+    return np.concatenate(
+        [plain[..., : peaks - half], fresh, np.broadcast_to(even, (*plain.shape[:-1], spread))], axis=-1
+    )
+
+
+class Harmonics(NamedTuple):
+    """Least-squares fits of a mean and waves, for each species along the axis before the last."""
+
+    coefficients: np.ndarray  # (..., 2, 1 + 2 waves): the mean, then cosine and sine of each wave
+    variance: np.ndarray  # (..., 2), of the residuals
+
+    @property
+    def amplitude(self) -> np.ndarray:
+        """Of the first wave."""
+        return np.hypot(self.coefficients[..., 1], self.coefficients[..., 2])
+
+
+def harmonic_fit(elapsed: np.ndarray, logs: np.ndarray, period: np.ndarray, waves: int = 1) -> Harmonics:
+    """Regress each species on waves of the given period (...), which broadcasts against `logs`."""
+    angles = 2 * np.pi * elapsed / period[..., None]
+    columns = [np.ones_like(angles)] + [
+        wave(k * angles) for k in range(1, waves + 1) for wave in (np.cos, np.sin)
+    ]
+    seen, mean = logs == logs, np.nanmean(logs, axis=-1, keepdims=True)
+    design = np.stack(columns, axis=-2)[..., None, :, :] * seen[..., None, :]
+    centred, count = np.nan_to_num(logs - mean), seen.sum(axis=-1)
+    # A slight ridge keeps waves small that the times cannot tell apart.
+    ridge = 1e-3 * count[..., None, None] * np.diag([0] + [1] * 2 * waves)
+    moments = design @ centred[..., None]
+    coefficients = np.linalg.solve(design @ design.swapaxes(-1, -2) + ridge, moments)
+    squares = np.sum((centred - (coefficients.swapaxes(-1, -2) @ design)[..., 0, :]) ** 2, axis=-1)
+    coefficients[..., 0, :] += mean
+    return Harmonics(coefficients[..., 0], squares / np.maximum(count - len(columns), 1))

@@ -1,0 +1,133 @@
+"""From users' arguments to a `Problem` and its solution; shared by every analysis that fits."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..data.series import Series, check_series
+from ..dynamics.catalogue import MODELS
+from ..dynamics.lotka_volterra import LotkaVolterra
+from ..dynamics.model import Model
+from ..dynamics.pace import CosinePace, Pace
+from ..errors import InputError, check_choice
+from ..noise import OUNoise
+from ..process import Process
+from ..progress import Advance, ignore_progress
+from .core.coordinates import Coordinates
+from .core.curve import Curve
+from .driver import BATCH, TIGHT, Precision, solve
+from .problem import Problem
+from .search.race import Search, search
+from .search.starts import SEARCHABLE, first_logs
+from .solution import CAUSES, Solution, Status, least_observations, log_rows, screen
+
+ModelChoice = type[Model] | str | None
+Start = Process | Model | None
+
+
+def pose(
+    data: Series,
+    *,
+    model: ModelChoice = None,
+    start: Start = None,
+    fixed: Mapping[str, float] | None = None,
+    independent: bool = False,
+    sigma_per_species: bool | None = None,
+    pace: Pace | None = None,
+    estimate_pace: bool = False,
+) -> tuple[Problem, np.ndarray | None]:
+    """The problem, and the starting points if there is a `start`. The arguments are those of `fit`."""
+    check_series(data)
+    if len(data.times) < 3:
+        raise InputError(f"Too few points to fit: the series has only {len(data.times)} times.")
+    if not isinstance(start, Process | Model | None):
+        raise InputError(f"start must be a Process or a model with its values, not {type(start).__name__}.")
+    if not isinstance(fixed, Mapping | None):
+        raise InputError('fixed must map names to values, as in fixed={"death": 0.8}.')
+    coordinates = _coordinates(model, start.model if isinstance(start, Process) else start)
+    if isinstance(start, Process):
+        pace = start.pace if pace is None else pace
+        sigma_per_species = (
+            np.ndim(start.noise.sigma) == 1 if sigma_per_species is None else sigma_per_species
+        )
+    if pace is not None and not callable(pace):
+        raise InputError(f"pace must be a function of time, such as CosinePace, not {pace!r}.")
+    if estimate_pace and not isinstance(pace, CosinePace):
+        raise InputError("Only a cosine can be estimated: give pace=CosinePace(...) with its period.")
+    fixed = dict(fixed or {})
+    if independent:
+        if fixed.get("phi", 0) or fixed.get("rho", 0):
+            raise InputError(
+                "Independent errors have phi = rho = 0, so these cannot be fixed at other values."
+            )
+        fixed |= {"phi": 0.0, "rho": 0.0}
+    problem = Problem(
+        Curve(coordinates, paced=estimate_pace), data.times, bool(sigma_per_species), fixed, pace
+    )
+    return problem, None if start is None else starting_points(problem, data, start)
+
+
+def _coordinates(model: Any, values: Model | None) -> Coordinates:
+    kind = MODELS[check_choice("model", model.lower(), MODELS)] if isinstance(model, str) else model
+    if kind is not None and not (isinstance(kind, type) and issubclass(kind, Model)):
+        raise InputError("model must be a class, such as lvjax.Holling. A model with values goes in start=.")
+    if values is not None:
+        if kind not in (None, type(values)):
+            raise InputError(f"model is {kind.__name__}, but start holds a {type(values).__name__}.")
+        return Coordinates.of(values)
+    if kind not in (None, *SEARCHABLE):
+        raise InputError(f"{kind.__name__} is not a built-in model, so it needs rough values in start=.")
+    return Coordinates.of_kind(kind or LotkaVolterra)
+
+
+def starting_points(problem: Problem, data: Series, start: Process | Model) -> np.ndarray:
+    """A bare model starts from each series' first counts."""
+    if isinstance(start, Process):
+        return problem.point(start)[None]
+    point = problem.point(Process(start, (1, 1), OUNoise(sigma=1), data.times[0]))
+    points, first = np.tile(point, (data.replicates or 1, 1)), problem.curve.model_size
+    points[:, first : first + 2] = first_logs(log_rows(data, slice(None)))
+    points[:, -2] = np.log(np.log(2))
+    return points
+
+
+def refuse_unusable(problem: Problem, data: Series, least: int | None = None) -> None:
+    """One series that cannot be fitted is an error; in a batch it is a failed replicate."""
+    if data.replicates is not None:
+        return
+    fault = screen(problem, data, slice(None), least)[0]
+    species = dict(zip(("prey", "predator"), (data.prey, data.predator), strict=True))
+    if fault == Status.TOO_FEW:
+        prey, predator = (np.count_nonzero(counts == counts) for counts in species.values())
+        raise InputError(
+            f"Too few points to fit: {prey} counts of prey and {predator} of predators. {problem.free.sum()} "
+            f"parameters need at least {least or least_observations(problem)} counts, and 3 of each species."
+        )
+    if fault == Status.CONSTANT:
+        role = min(species, key=lambda role: np.nanmax(species[role]) / np.nanmin(species[role]))
+        raise InputError(f"The {role} count is constant, so there is no cycle to fit.")
+
+
+def refuse_failed(data: Series, solution: Solution) -> None:
+    if data.replicates is None and np.isnan(solution.llf[0]):
+        hint = " Try another start." if solution.status[0] == Status.LOST_PATH else ""
+        raise InputError(f"The fit failed: {CAUSES[solution.status[0]]}.{hint}")
+
+
+def precision_for(data: Series) -> Precision:
+    return TIGHT if data.replicates is None else BATCH
+
+
+def maximum(
+    problem: Problem, data: Series, starts: np.ndarray | None, advance: Advance = ignore_progress
+) -> Search:
+    """The nearest maximum from the starts, or without them the highest that the search finds."""
+    refuse_unusable(problem, data)
+    if starts is None:
+        found = search(problem, data, precision_for(data), advance)
+    else:
+        solution = solve(problem, data, starts, precision_for(data), advance)
+        found = Search(solution, 1, solution.converged.astype(int), solution)
+    refuse_failed(data, found.solution)
+    return found

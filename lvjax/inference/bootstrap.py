@@ -1,0 +1,162 @@
+"""Intervals from refitting resampled series."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..batching import in_64_bit
+from ..errors import InputError, check_choice, check_count, check_probability, check_seed, warn
+from ..fitting import quantities
+from ..fitting.result import Fit, describe_fit, one_solution
+from ..fitting.solution import Solution, causes, count_failures, describe_failures
+from ..progress import progress_bar
+from ..results import Result, Summary, plain
+from .resampling import Pool, resample
+
+RESAMPLINGS = ("parametric", "innovations")
+INTERVALS = ("studentised", "basic", "percentile")
+_MANY_FAILURES = 0.01
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Bootstrap(Result):
+    """The result of `lvjax.bootstrap`: the fit, and its refits to resampled series."""
+
+    fit: Fit
+    method: str
+    seed: int
+    _refits: Solution
+
+    @property
+    def replicates(self) -> int:
+        return len(self._refits.llf)
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The estimates from each resample; NaN where the refit failed."""
+        problem = self.fit._problem
+        values = np.where(self._refits.converged[:, None], problem.values(self._refits.point), np.nan)
+        return pd.DataFrame(values, columns=problem.names).rename_axis("replicate")
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard deviation of the refitted estimates."""
+        return self.params.std()
+
+    @property
+    def status(self) -> np.ndarray:
+        return causes(self._refits.status)
+
+    @property
+    def failures(self) -> dict[str, int]:
+        """The number of failed refits, by cause. Intervals come from the others."""
+        return count_failures(self._refits.status)
+
+    @property
+    def _default_interval(self) -> str:
+        return "percentile" if np.isnan(self.fit._solution.noise_variance).any() else "studentised"
+
+    def conf_int(
+        self, alpha: float = 0.05, *, method: str | None = None, derived: bool = False
+    ) -> pd.DataFrame:
+        """Equal-tailed intervals, formed on the log scale.
+
+        Args:
+            alpha: 0.05 gives 95% intervals.
+            method: "studentised", "basic" or "percentile". The default is studentised, whose coverage is
+                best, or percentile for an estimator without standard errors.
+            derived: add the efficiency and Lotka-Volterra's period.
+        """
+        tails = np.array([0.5, -0.5]) * check_probability("alpha", alpha) + [0, 1]
+        method = check_choice("interval", method or self._default_interval, INTERVALS)
+        if method == "studentised" and self._default_interval != method:
+            raise InputError(
+                'This estimator has no standard errors to studentise by. Use method="percentile".'
+            )
+        problem, usable = self.fit._problem, self._refits.converged
+        if (usable.sum() + 1) * tails[0] < 1 - 1e-9:
+            raise InputError(
+                f"{usable.sum()} successful refits are too few for alpha = {alpha:g}, which needs {np.ceil(2 / alpha) - 1:.0f}."
+            )
+        names, (estimate,), (error,) = quantities.working(problem, self.fit._solution, derived)
+        _, draws, errors = quantities.working(problem, self._refits, derived)
+        deviations = draws[usable] - estimate
+        if method == "studentised":
+            # A refit that leaves a quantity unlimited is 0 standard errors away; one that is held is too.
+            errors = errors[usable]
+            deviations = np.divide(deviations, errors, out=np.zeros_like(errors), where=errors > 0)
+        quantiles = np.quantile(deviations, tails, axis=0, method="weibull")
+        if method == "studentised":
+            with np.errstate(invalid="ignore"):
+                quantiles = np.where(np.isinf(error), [[-np.inf], [np.inf]], quantiles * error)
+        ends = estimate + quantiles if method == "percentile" else estimate - quantiles[::-1]
+        return quantities.interval_table(names, *quantities.natural(problem, names, ends))
+
+    def summary(self) -> Summary:
+        source = (
+            f"{self.replicates} {'parametric' if self.method == 'parametric' else 'innovation'} resamples"
+        )
+        failures = describe_failures(self.failures, self.replicates, "refits")
+        if self._refits.converged.sum() < 39:
+            return Summary.of(
+                f"Bootstrap: {source}, seed {self.seed}", failures, "That is too few for 95% intervals."
+            )
+        note = f"95% {self._default_interval} bootstrap intervals from {source}, seed {self.seed}."
+        return describe_fit(self.fit, self.conf_int(derived=True), note, failures)
+
+    def to_dict(self) -> dict[str, Any]:
+        enough = self._refits.converged.sum() >= 39
+        shown = {name: getattr(self, name) for name in ("method", "replicates", "seed", "failures", "bse")}
+        return plain(
+            shown
+            | {
+                "interval": self._default_interval,
+                "conf_int": self.conf_int(derived=True) if enough else None,
+            }
+        )
+
+
+@in_64_bit
+def bootstrap(
+    fit: Fit, *, replicates: int = 2000, seed: int = 0, method: str = "parametric", progress: bool = False
+) -> Bootstrap:
+    """Refit series drawn from the fitted process, at the data's times and with its missing values.
+
+    Each refit uses the fit's own options and starts at its estimates.
+
+    Args:
+        fit: of one series.
+        replicates: the number of resamples.
+        seed: resample i depends on the seed and on i alone.
+        method: "parametric" draws normal innovations; "innovations" draws from the fit's own, so it does
+            not assume normal errors.
+        progress: show a bar on standard error.
+
+    >>> import lvjax as lv
+    >>> intervals = lv.bootstrap(lv.fit(lv.example("hare_lynx")), replicates=999, seed=0).conf_int()
+    >>> bool(intervals.loc["death", "lower"] < 0.79 < intervals.loc["death", "upper"])
+    True
+    """
+    point, problem = one_solution(fit, "bootstrap").point, fit._problem
+    replicates, seed = check_count("replicates", replicates), check_seed(seed)
+    pool = Pool.of(fit.innovations) if check_choice("method", method, RESAMPLINGS) == "innovations" else None
+    if np.isnan(fit._log_paths).any():
+        raise InputError(
+            "The fitted path is too stiff to follow accurately, so nothing can be drawn from it."
+        )
+    refits, done = Solution.failed(problem, np.zeros(replicates)), 0
+    with progress_bar(progress, "Bootstrap refits", replicates) as advance:
+        for rows, batch in resample(
+            problem, fit.data, point, fit._log_paths, np.array([0]), replicates, seed, pool=pool
+        ):
+            refits.put(slice(done, done + len(rows)), fit._estimator(problem, batch, point, advance=advance))
+            done += len(rows)
+    result = Bootstrap(fit, method, seed, refits)
+    if sum(result.failures.values()) > _MANY_FAILURES * replicates:
+        warn(
+            describe_failures(result.failures, replicates, "bootstrap refits")
+            + " Intervals may be too narrow."
+        )
+    return result
