@@ -168,7 +168,8 @@ def _boundary(model: Model, equilibrium: np.ndarray) -> pd.DataFrame:
             point = np.eye(2)[species] * level
             rates, slopes = linearise(model, point)
             # The Jacobian is triangular here: the resident's recovery, and the other's invasion.
-            rows.append((*point, classify(np.array([level * slopes[species, species], rates[1 - species]]))))
+            eigenvalues = np.array([level * slopes[species, species], rates[1 - species]])
+            rows.append((point[PREY], point[PREDATOR], classify(eigenvalues)))
     return pd.DataFrame(rows, columns=["prey", "predator", "kind"])
 
 

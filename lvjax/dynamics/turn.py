@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 # Beyond this offset, a factor of 1e260, abundances are about to leave double precision.
 FARTHEST = 600.0
 
+_State = Float[Array | np.ndarray, "2"]
+
 _STEPS_PER_LEG, _MOST_LEGS = 4096, 100
 # A path is at rest below this share of the equilibrium's slowest rate.
 _AT_REST = 1e-8
@@ -96,11 +98,13 @@ def _end(offset: np.ndarray, height: float, crossed: bool, escaped: bool, rested
 
 
 @eqx.filter_jit
-def _leg(model: Model, centre: Array, slowest_rate: Array, start: Array, offset: Array) -> tuple[Any, ...]:
+def _leg(
+    model: Model, centre: _State, slowest_rate: Scalar, start: _State, offset: _State
+) -> tuple[Any, ...]:
     """A bounded number of steps from `offset`, on the turn that began at `start`."""
 
-    def velocity(time: Scalar, state: Array, args: None = None) -> Array:
-        return log_rates(model, centre + state)
+    def velocity(time: Scalar, state: _State, args: None = None) -> Array:
+        return log_rates(model, jnp.add(centre, state))
 
     heading = jnp.sign(velocity(0, start)[0])
 

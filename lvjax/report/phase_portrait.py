@@ -99,8 +99,8 @@ def _draw_field(ax: "Axes", model: Model, corner: np.ndarray) -> None:
     prey, predator = np.linspace(1e-6 * corner, corner, _GRID).T
     points = np.stack(np.meshgrid(prey, predator), axis=-1)
     rates = np.ma.masked_invalid(linearise(model, points)[0])
-    flow = np.moveaxis(points * rates, -1, 0)
-    ax.streamplot(prey, predator, *flow, color="0.78", linewidth=0.6, arrowsize=0.8, density=0.9, zorder=1)
+    across, up = np.moveaxis(points * rates, -1, 0)
+    ax.streamplot(prey, predator, across, up, color="0.78", linewidth=0.6, arrowsize=0.8, zorder=1)
     # Contours show every branch of an isocline, whatever its shape.
     for species, (name, colour) in enumerate([("prey", _PREY_COLOUR), ("predator", _PREDATOR_COLOUR)]):
         ax.contour(prey, predator, rates[..., species], [0], colors=colour, linewidths=1.6)
