@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 # Measured a fifth faster where the processor has AVX-512; other processors and devices ignore it.
-_WISHES = {"xla_cpu_prefer_vector_width": 512}
+_WISHES: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 
 
 @functools.cache

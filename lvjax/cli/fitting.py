@@ -9,32 +9,45 @@ import click
 from ..errors import InputError, check_choice, listing
 from .models import assignments_option, model_option
 
+Command = Callable[..., Any]
+
 pace_option = assignments_option(
     "--pace", "pace", "Multiply all rates by a cosine: amplitude=A,period=P and optionally phase=RADIANS."
 )
 
-_OPTIONS = (
-    model_option,
-    assignments_option("--fix", "fixed", "Hold a parameter at a value. May be repeated."),
-    click.option("--independent", is_flag=True, help="Take the errors as independent: phi = rho = 0."),
-    click.option("--sigma-per-species", is_flag=True, help="Give each species its own sigma."),
-    pace_option,
-    click.option("--estimate-pace", is_flag=True, help="Estimate the amplitude and phase of --pace."),
-)
-_NAMES = ("model", "fixed", "independent", "sigma_per_species", "pace", "estimate_pace")
+_MODEL = {"model": model_option}
+_REST = {
+    "fixed": assignments_option("--fix", "fixed", "Hold a parameter at a value. May be repeated."),
+    "independent": click.option("--independent", is_flag=True, help="Independent errors: phi = rho = 0."),
+    "sigma_per_species": click.option(
+        "--sigma-per-species", is_flag=True, help="Give each species its own sigma."
+    ),
+    "pace": pace_option,
+    "estimate_pace": click.option(
+        "--estimate-pace", is_flag=True, help="Estimate the amplitude and phase of --pace."
+    ),
+}
 
 
-def fit_options(command: Callable[..., Any]) -> Callable[..., Any]:
+def fit_options(command: Command) -> Command:
     """Add the options, and call the command with `options`, the keyword arguments for `lvjax.fit`."""
+    return _with_options(command, _MODEL | _REST)
 
+
+def noise_and_pace_options(command: Command) -> Command:
+    """Like `fit_options`, without --model."""
+    return _with_options(command, _REST)
+
+
+def _with_options(command: Command, decorators: dict[str, Any]) -> Command:
     @functools.wraps(command)
     def run(**arguments: Any) -> Any:
-        options = {name: arguments.pop(name) for name in _NAMES}
+        options = {name: arguments.pop(name) for name in decorators}
         start = {"amplitude": 0.0} if options["estimate_pace"] and options["pace"] else {}
         return command(options=options | {"pace": build_pace(start | options["pace"])}, **arguments)
 
-    for option in reversed(_OPTIONS):
-        option(run)
+    for decorate in reversed(decorators.values()):
+        decorate(run)
     return run
 
 

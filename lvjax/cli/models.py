@@ -10,6 +10,7 @@ from ..errors import InputError, check_choice, listing
 
 if TYPE_CHECKING:
     from ..dynamics.model import Model
+    from ..process import Process
 
 # Spelled out, because the classes would import JAX before `--help` could print.
 MODEL_NAMES = ("lotka-volterra", "holling", "hanski", "arditi")
@@ -42,5 +43,18 @@ def build_model(name: str, values: dict[str, float]) -> "Model":
     for key in values:
         check_choice(f"parameter of the {name} model", key, fields)
     if missing := [field for field in fields if field not in values]:
-        raise InputError(f"The {name} model also needs {listing(missing)}; add --set {missing[0]}=VALUE.")
+        raise InputError(f"The {name} model also needs {listing(missing)}; add {missing[0]}=VALUE.")
     return MODELS[name](**values)
+
+
+def build_process(name: str, values: dict[str, float], origin: float, pace: Any) -> "Process":
+    """From the model's values, prey0, predator0, sigma, and optionally phi and rho."""
+    from ..noise import OUNoise
+    from ..process import Process
+
+    own = ("prey0", "predator0", "sigma", "phi", "rho")
+    model = build_model(name, {key: value for key, value in values.items() if key not in own})
+    if missing := [key for key in own[:3] if key not in values]:
+        raise InputError(f"The process also needs {listing(missing)}; add {missing[0]}=VALUE.")
+    noise = OUNoise(**{key: values[key] for key in own[2:] if key in values})
+    return Process(model, (values["prey0"], values["predator0"]), noise, origin, pace)

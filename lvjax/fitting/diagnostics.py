@@ -41,7 +41,8 @@ def ljung_box(problem: Problem, white: np.ndarray, species: tuple[str, str]) -> 
 def cycle_evidence(problem: Problem, data: Series, solution: Solution) -> np.ndarray:
     """Twice the log-likelihood that the dynamics gain over constant means with the same kind of noise."""
     noise = {name: value for name, value in problem.fixed.items() if name in problem.names[problem.size :]}
-    still = dataclasses.replace(problem, fixed=noise, still=True)
+    dynamics = tuple(name for name in problem.curve.names if name not in ("prey0", "predator0"))
+    still = dataclasses.replace(problem, fixed=noise, held=dynamics, still=True)
     starts, first = solution.point.copy(), problem.curve.model_size
     starts[:, first : first + 2] = np.nanmean(log_rows(data, slice(None)), axis=-1)
     starts[:, -2:] = np.log(np.log(2)), 0
@@ -57,9 +58,9 @@ def cautions(problem: Problem, data: Series, solution: Solution, peaks: Solution
     """For the fit of one series. `peaks` are the rival maxima, if there was a search."""
     point = solution.point[0]
     if not solution.converged[0]:
-        yield "The fit did not converge: these are the best values found, not a maximum. Do not rely on them."
+        yield "The fit did not converge: these are the best values found, not a maximum."
     if point[problem.size : -2].min() < np.log(2 * LEAST_SIGMA) and problem.free[problem.size]:
-        yield "The path passes through the counts exactly. sigma is on its lower boundary; phi and rho mean nothing."
+        yield "The path meets the counts exactly: sigma is on its boundary, and phi and rho mean nothing."
         return
     yield from _boundaries(problem, data, solution)
     yield from _vagueness(problem, data, solution, peaks)
@@ -67,7 +68,7 @@ def cautions(problem: Problem, data: Series, solution: Solution, peaks: Solution
     period = natural_period(problem, solution.point)[0]
     span = problem.times[-1] - problem.times[0]
     if period < 2 * problem.gap:
-        yield f"The period, {period:.3g}, is shorter than two sampling gaps: it may be an alias of a longer one."
+        yield f"The period, {period:.3g}, is under two sampling gaps: it may be an alias of a longer one."
     elif period > span:
         yield f"The data show no cycle in full: they span {span:.4g}, and the fitted period is {period:.4g}."
     if cycle_evidence(problem, data, solution)[0] < chance_evidence(len(problem.times)):
@@ -88,12 +89,12 @@ def _boundaries(problem: Problem, data: Series, solution: Solution) -> Iterator[
     if high["phi"]:
         yield "phi is on its boundary, 0: the errors show no memory. Its interval is only a guide."
     elif problem.values(point)[-2] == 0 and problem.free[-2]:
-        yield "phi underflows to 0, because one unit of time holds so many observations. Use a smaller unit."
+        yield "phi underflows to 0, as one unit of time holds so many observations. Use a smaller unit."
     if low["phi"]:
         yield "phi is on its boundary, near 1: the errors drift instead of returning to the path."
     for name in ("rho", "pace_amplitude"):
         if low.get(name) or high.get(name):
-            yield f"{name} is on its boundary, {point[problem.names.index(name)]:.3g}. Its interval is not reliable."
+            yield f"{name} is on its boundary, near 1 or -1. Its interval is not reliable."
 
 
 def _vagueness(problem: Problem, data: Series, solution: Solution, peaks: Solution | None) -> Iterator[str]:
@@ -109,6 +110,6 @@ def _vagueness(problem: Problem, data: Series, solution: Solution, peaks: Soluti
         apart = np.abs(1 / periods - 1 / best) * (problem.times[-1] - problem.times[0]) > 0.5
         if (rivals := apart & (peaks.llf > solution.llf[0] - _RIVAL)).any():
             yield (
-                f"The period is poorly determined: {periods[rivals][0]:.4g} fits nearly as well as {best:.4g}, "
-                "and the intervals do not allow for that."
+                f"The period is poorly determined: {periods[rivals][0]:.4g} fits nearly as well as "
+                f"{best:.4g}, and the intervals do not allow for that."
             )

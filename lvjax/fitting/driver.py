@@ -4,6 +4,7 @@ A chunk stops when most of its lanes have; the rest are packed together for the 
 evaluated again with twice the steps, and is redone more finely unless the two agree.
 """
 
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from .. import batching
 from ..compiling import compiled
 from ..data.series import Series
 from ..progress import Advance, ignore_progress
+from .constraints import nearest
 from .core.iteration import Lanes, Outcome, Rules, maximise
 from .problem import LEAST_SIGMA, Problem, capacity
 from .solution import Solution, Status, as_rows, screen
@@ -65,17 +67,17 @@ class Climbers(NamedTuple):
 
 class Round(NamedTuple):
     climbers: Climbers
-    llf: np.ndarray
-    gain: np.ndarray
-    stopped: np.ndarray
-    iterations: np.ndarray
+    llf: Any
+    gain: Any
+    stopped: Any
+    iterations: Any
     check: Any  # (llf, gain, covariance, noise variance) with twice the steps, if asked for
 
 
 def rules_for(problem: Problem, tolerance: float, iterations: int, stragglers: int = 0) -> Rules:
     theta = slice(problem.size)
     lower, upper = (bound[theta, None] for bound in problem.bounds)
-    numbers = np.float64(tolerance), np.int64(iterations), np.int64(stragglers)
+    numbers: Any = np.float64(tolerance), np.int64(iterations), np.int64(stragglers)
     return Rules(problem.ties[theta, theta], lower, upper, problem.noise_limits(), *numbers)
 
 
@@ -204,7 +206,7 @@ def solve(
     pilot = 2 * width if count > 4 * width else count
     edges = [0, *range(pilot, count, max(BLOCK, 8 * width)), count]
     level = USUAL_LEVEL
-    for first, last in zip(edges, edges[1:], strict=False):
+    for first, last in itertools.pairwise(edges):
         faults = screen(problem, data, slice(first, last))
         solution.status[first:last] = np.where(faults, faults, Status.LOST_PATH)
         rows = first + np.flatnonzero((faults == 0) & ~np.isnan(starts[first:last]).any(axis=1))
@@ -219,22 +221,12 @@ def solve(
     return solution
 
 
-def constrained_starts(problem: Problem, solution: Solution, share: float = 1.0) -> np.ndarray:
-    """Move fits (a share of the way) onto the problem's constraints, by the least unlikely route.
-
-    Overwriting one rate would change the period, and with it the peak of the likelihood.
-    """
+def constrained_starts(problem: Problem, solution: Solution, **held: np.ndarray) -> np.ndarray:
+    """Move fits onto the problem's fixed values, and onto the coordinates in `held` (one for each fit)."""
     points, size = solution.point.copy(), problem.size
-    constraints = [constraint for constraint in problem.constraints if constraint.index < size]
-    if constraints:
-        identity = np.eye(size)
-        normals = np.array(
-            [identity[c.index] - (0 if c.other is None else identity[c.other]) for c in constraints]
-        )
-        misses = points[:, :size] @ normals.T - [constraint.value for constraint in constraints]
-        spread = np.nan_to_num(solution.covariance) @ normals.T
-        pull = np.linalg.solve(
-            normals @ spread + 1e-14 * np.eye(len(normals)), np.nan_to_num(misses)[..., None]
-        )
-        points[:, :size] -= share * (spread @ pull)[..., 0]
+    equations = [*problem.equations.values(), *((problem.quantities[name], held[name]) for name in held)]
+    if dynamic := [(weights[:size], value) for weights, value in equations if weights[:size].any()]:
+        values = np.column_stack([np.broadcast_to(value, len(points)) for _, value in dynamic])
+        weights = np.array([weights for weights, _ in dynamic])
+        points[:, :size] = nearest(points[:, :size], solution.covariance, weights, values)
     return points

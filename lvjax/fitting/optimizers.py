@@ -22,6 +22,7 @@ from ..noise import OUNoise, log_density
 from ..process import Process
 from ..progress import Advance, ignore_progress
 from .core.curve import Curve, Grid
+from .core.linalg import Data
 from .driver import Climbers, climb
 from .problem import Problem
 from .solution import Solution, Status, log_rows, screen
@@ -38,10 +39,10 @@ _MOST_FOR_ERRORS = 30  # parameters; the information matrix of more is slow, and
 class _Setting(NamedTuple):
     curve: Curve
     grid: Grid
-    ties: Array
-    lower: Array
-    upper: Array
-    gap: Array
+    ties: Data
+    lower: Data
+    upper: Data
+    gap: Data
     origin: Array
     pace: Any
     penalty: Penalty
@@ -77,7 +78,7 @@ def _process(setting: _Setting, point: Array) -> Process:
 
 
 def _descend(
-    optimizer: Any, setting: _Setting, steps: int, iterations: Array, logs: Array, start: Array
+    optimizer: Any, setting: _Setting, steps: int, iterations: Data, logs: Array, start: Array
 ) -> tuple[Array, Array, Array, Array]:
     """For one series: the best point met, its largest derivative, and its likelihood at two accuracies."""
     optimizer = optax.with_extra_args_support(optimizer)
@@ -108,11 +109,12 @@ def _descend(
     first = 0, zero, optimizer.init(zero), (worst, worst, zero), True
     _, slope, move = jax.lax.while_loop(lambda carry: carry[4] & (carry[0] < iterations), step, first)[3]
     point = _point(setting, start, move)
-    return point, slope, *(_log_likelihood(setting, count, logs, point) for count in (steps, 2 * steps))
+    coarse, fine = (_log_likelihood(setting, count, logs, point) for count in (steps, 2 * steps))
+    return point, slope, coarse, fine
 
 
 @eqx.filter_jit
-def _descend_each(optimizer: Any, setting: _Setting, steps: int, iterations: Array, chunk: Any) -> Any:
+def _descend_each(optimizer: Any, setting: _Setting, steps: int, iterations: Data, chunk: Any) -> Any:
     return jax.vmap(functools.partial(_descend, optimizer, setting, steps, iterations))(*chunk)
 
 

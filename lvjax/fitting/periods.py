@@ -36,7 +36,7 @@ def natural_period(problem: Problem, points: np.ndarray, nodes: int = 32) -> np.
 
 
 def cycle_periods(problem: Problem, points: np.ndarray) -> np.ndarray:
-    """Like `natural_period`, but a limit cycle's period where there is one, which takes a search per point."""
+    """Like `natural_period`, but a limit cycle's where there is one. That takes a search per point."""
     periods = natural_period(problem, points, nodes=128)
     if problem.curve.coordinates.kind is not LotkaVolterra:
         for row, equilibrium in enumerate(equilibria(problem, points)):

@@ -7,15 +7,17 @@ import dataclasses
 import functools
 import numbers
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
+from ..dynamics.lotka_volterra import LotkaVolterra
 from ..dynamics.model import Model
 from ..dynamics.pace import CosinePace, Pace, clock
 from ..errors import InputError, check_choice
 from ..noise import OUNoise
 from ..process import Process, solved_log_path
+from .constraints import Subspace
 from .core.curve import Curve, Grid
 from .core.noise_step import NoiseLimits
 
@@ -40,14 +42,6 @@ def padded(values: np.ndarray, fill: float | None = None) -> np.ndarray:
     return extended
 
 
-class Constraint(NamedTuple):
-    """point[index] = value, or point[index] - point[other] = value."""
-
-    index: int
-    other: int | None
-    value: float
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
     curve: Curve
@@ -56,17 +50,20 @@ class Problem:
     fixed: Mapping[str, float] = dataclasses.field(default_factory=dict)
     pace: Pace | None = None  # with `curve.paced`, a cosine whose amplitude and phase are only a start
     change_time: float | None = None
+    held: tuple[str, ...] = ()  # kept wherever each fit starts, so the value may differ between fits
     still: bool = False  # the path stays at its initial state: the model of no dynamics
 
     def __post_init__(self) -> None:
-        held = [constraint.index for constraint in self.constraints]
-        if len(set(held)) < len(held):
-            raise InputError(
-                "At most two of gain, attack and efficiency can be fixed; they determine the third."
-            )
+        for name, value in self.fixed.items():
+            check_choice("parameter", name, self.quantities)
+            self._check_value(name, value)
+        self.ties  # noqa: B018 (refuses constraints that clash)
 
     def fixing(self, fixed: Mapping[str, float]) -> Self:
         return dataclasses.replace(self, fixed={**self.fixed, **fixed})
+
+    def holding(self, *names: str) -> Self:
+        return dataclasses.replace(self, held=(*self.held, *names))
 
     @functools.cached_property
     def names(self) -> list[str]:
@@ -87,10 +84,23 @@ class Problem:
     def logged(self) -> np.ndarray:
         return np.array([*self.curve.logged, *[True] * (1 + self.sigma_per_species), False, False])
 
+    @functools.cached_property
+    def quantities(self) -> dict[str, np.ndarray]:
+        """What can be fixed, each as weights on a point: the parameters, and ratios of them."""
+        unit = dict(zip(self.names, np.eye(len(self.names)), strict=True))
+        ratios = {}
+        if all(name in unit and self.is_logged(name) for name in ("gain", "attack")):
+            ratios["efficiency"] = unit["gain"] - unit["attack"]
+        if self.curve.coordinates.kind is LotkaVolterra:  # of the predator's cycle mean to the prey's
+            ratios["mean_ratio"] = ratios["efficiency"] + unit["growth"] - unit["death"]
+        return unit | {name: weights for name, weights in ratios.items() if name not in unit}
+
     @property
     def has_efficiency(self) -> bool:
-        logged = {name for name, is_logged in zip(self.names, self.logged, strict=True) if is_logged}
-        return {"gain", "attack"} <= logged and "efficiency" not in self.names
+        return "efficiency" in self.quantities and "efficiency" not in self.names
+
+    def is_logged(self, name: str) -> bool:
+        return name not in self.names or bool(self.logged[self.names.index(name)])
 
     @functools.cached_property
     def gap(self) -> float:
@@ -104,55 +114,36 @@ class Problem:
         return np.where(np.abs(gaps - 1) < 1e-9, 1, gaps)
 
     @functools.cached_property
-    def constraints(self) -> list[Constraint]:
-        fixed = dict(self.fixed)
-        for name, value in fixed.items():
-            check_choice("parameter", name, self.names + ["efficiency"] * self.has_efficiency)
-            self._check_value(name, value)
-        ratio = fixed.pop("efficiency", None) if self.has_efficiency else None
-        constraints = [
-            Constraint(self.names.index(name), None, self.coordinate(name, value))
-            for name, value in fixed.items()
-        ]
-        if ratio is not None:
-            gain, attack = self.names.index("gain"), self.names.index("attack")
-            tie = (attack, gain, -np.log(ratio)) if "gain" in fixed else (gain, attack, np.log(ratio))
-            constraints.append(Constraint(*tie))
-        return constraints
+    def equations(self) -> dict[str, tuple[np.ndarray, float]]:
+        """For each fixed quantity, its weights and the value of their product with a point."""
+        ordered = (name for name in self.quantities if name in self.fixed)
+        return {name: (self.quantities[name], self.coordinate(name, self.fixed[name])) for name in ordered}
 
     def _check_value(self, name: str, value: Any) -> None:
-        if not isinstance(value, numbers.Real) or not np.isfinite(value):
+        if not isinstance(value, numbers.Real) or not np.isfinite(float(value)):
             raise InputError(f"{name} must be fixed at one finite number, not {value!r}.")
         if name in ("phi", "rho"):
             OUNoise(sigma=1, **{name: value})
         elif name == "pace_amplitude":
             CosinePace(amplitude=value, period=1)
-        elif (name not in self.names or self.logged[self.names.index(name)]) and not float(value) > 0:
+        elif self.is_logged(name) and not float(value) > 0:
             raise InputError(f"{name} must be positive, not {value}.")
 
     def coordinate(self, name: str, value: float) -> float:
         if name == "phi":
             rate = -np.log(value) * self.gap if value > 0 else np.inf
             return float(np.log(min(rate, _INDEPENDENT / self.gaps.min())))
-        return float(np.log(value)) if self.logged[self.names.index(name)] else float(value)
+        return float(np.log(value)) if self.is_logged(name) else float(value)
 
     @functools.cached_property
     def ties(self) -> np.ndarray:
         """Column j: how a point moves with its free coordinate j; zero where j is not free."""
-        ties = np.eye(len(self.names))
-        for index, other, _ in self.constraints:
-            ties[index] = 0 if other is None else ties[other]
-        if self.still:
-            ties[
-                :,
-                [name not in ("prey0", "predator0") for name in self.curve.names]
-                + [False] * (len(ties) - self.size),
-            ] = 0
-        return ties
+        held = {name: (self.quantities[name], 0.0) for name in self.held}
+        return Subspace.where(len(self.names), self.equations | held).ties
 
-    @property
+    @functools.cached_property
     def free(self) -> np.ndarray:
-        return self.ties.any(axis=0)
+        return np.count_nonzero(self.ties, axis=0) > 0
 
     @functools.cached_property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
@@ -167,9 +158,10 @@ class Problem:
     def admissible(self, points: np.ndarray) -> np.ndarray:
         """The points moved inside the bounds, with the constrained coordinates overwritten."""
         points = np.clip(points, *self.bounds)
-        for index, other, value in self.constraints:
-            points[..., index] = value if other is None else points[..., other] + value
-        return points
+        if not self.fixed:
+            return points
+        ties, offset = Subspace.where(len(self.names), self.equations)
+        return points @ ties.T + offset
 
     def noise_limits(self) -> NoiseLimits:
         noise = slice(self.size, None)
@@ -207,7 +199,7 @@ class Problem:
     def memory(self, points: np.ndarray) -> np.ndarray:
         """The errors' correlation over a typical gap."""
         log_rate = points[..., -2]
-        forgetful = (log_rate >= self.bounds[1][-2] - 1e-9) & self.free[-2]
+        forgetful = (log_rate >= self.bounds[1][-2] - 1e-6) & ("phi" not in self.fixed)
         return np.where(forgetful, 0, np.exp(-np.exp(log_rate)))
 
     def values(self, points: np.ndarray) -> np.ndarray:

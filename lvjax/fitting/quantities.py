@@ -41,7 +41,7 @@ def working(problem: Problem, solution: Solution, derived: bool = False) -> Work
 
     extra = {}
     if derived and problem.has_efficiency:
-        extra["efficiency"] = log_efficiency(problem, solution)
+        extra["efficiency"] = log_ratio(problem, solution, "efficiency")
     if derived and problem.curve.coordinates.kind is LotkaVolterra and not problem.curve.changes:
         extra["period"] = _log_period(problem, solution)
     columns = [
@@ -62,11 +62,10 @@ def _along(solution: Solution, gradient: np.ndarray) -> np.ndarray:
     return np.where(error > _UNLIMITED, np.inf, error)
 
 
-def log_efficiency(problem: Problem, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
-    """log(gain/attack) and its standard error."""
-    identity = np.eye(problem.size)
-    gradient = identity[problem.names.index("gain")] - identity[problem.names.index("attack")]
-    return solution.point[:, : problem.size] @ gradient, _along(solution, gradient)
+def log_ratio(problem: Problem, solution: Solution, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """The log of the efficiency or the mean ratio, and its standard error."""
+    weights = problem.quantities[name][: problem.size]
+    return solution.point[:, : problem.size] @ weights, _along(solution, weights)
 
 
 def _log_period(problem: Problem, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
@@ -98,7 +97,7 @@ def natural(problem: Problem, names: list[str], values: np.ndarray) -> np.ndarra
             shown[..., index] = np.tanh(column)
         elif name == "pace_amplitude":
             shown[..., index] = np.clip(column, -1, 1)
-        elif name not in problem.names or problem.logged[problem.names.index(name)]:
+        elif problem.is_logged(name):
             with np.errstate(over="ignore"):
                 shown[..., index] = np.exp(column)
     return shown

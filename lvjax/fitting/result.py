@@ -22,7 +22,7 @@ from .driver import solve
 from .paths import innovations, log_paths
 from .periods import cycle_periods, equilibria
 from .problem import Problem
-from .solution import Solution, as_rows, causes, count_failures, describe_failures
+from .solution import Solution, as_rows, causes, count_failures, describe_failures, per_series
 
 # (problem, data, starting points, advance=) -> estimates. The bootstrap applies it to its resamples.
 Estimator = Callable[..., Solution]
@@ -54,9 +54,7 @@ class Fit(Result):
     preliminary: "Fit | None" = None
 
     def _each(self, values: np.ndarray) -> Any:
-        if self.data.replicates is not None:
-            return values
-        return values[0].item() if values.ndim == 1 and values.dtype != object else values[0]
+        return per_series(self.data, values)
 
     def _table(self, values: np.ndarray, names: list[str]) -> Any:
         if self.data.replicates is None:
@@ -96,7 +94,9 @@ class Fit(Result):
     @property
     def nobs(self) -> Any:
         """The number of observed counts, both species together."""
-        return self._each(sum(np.count_nonzero(counts == counts, axis=1) for counts in as_rows(self.data)))
+        return self._each(
+            np.sum([np.count_nonzero(rows == rows, axis=1) for rows in as_rows(self.data)], axis=0)
+        )
 
     @property
     def df_model(self) -> int:
@@ -140,7 +140,7 @@ class Fit(Result):
         """The conversion efficiency gain/attack, in predators per prey; NaN for a model without them."""
         if not self._problem.has_efficiency:
             return self._each(np.full_like(self._solution.llf, np.nan))
-        return self._each(np.exp(quantities.log_efficiency(self._problem, self._solution)[0]))
+        return self._each(np.exp(quantities.log_ratio(self._problem, self._solution, "efficiency")[0]))
 
     @functools.cached_property
     @in_64_bit
@@ -276,11 +276,11 @@ def describe_fit(fit: Fit, intervals: pd.DataFrame, *notes: str) -> Summary:
         table.insert(0, "step_1", fit.preliminary.params)
     fixed = f"Fixed: {', '.join(fit.fixed)}. " if fit.fixed else ""
     prey, predator = map(number, fit.equilibrium)
-    check = fit.residual_test()["pvalue"]
+    prey_p, predator_p = fit.residual_test()["pvalue"]
     facts = [
         f"log-likelihood {fit.llf:.4f}, AIC {fit.aic:.2f} ({fit.df_model} parameters, {fit.nobs} counts)",
         f"period {number(fit.period)}; equilibrium: prey {prey}, predator {predator}",
-        f"leftover autocorrelation (Ljung-Box): p = {check.iloc[0]:.2g} for the prey, {check.iloc[1]:.2g} for the predator",
+        f"leftover autocorrelation (Ljung-Box): prey p = {prey_p:.2g}, predator p = {predator_p:.2g}",
     ]
     if fit.starts > 1:
         facts.append(f"{fit.starts_agreed} of {fit.starts} starts reached this maximum")

@@ -1,5 +1,6 @@
 """From users' arguments to a `Problem` and its solution; shared by every analysis that fits."""
 
+import inspect
 from collections.abc import Mapping
 from typing import Any
 
@@ -68,15 +69,22 @@ def pose(
     return problem, None if start is None else starting_points(problem, data, start)
 
 
+def check_options(options: Mapping[str, Any]) -> Mapping[str, Any]:
+    """The keywords that another analysis passes on to `pose`."""
+    for name in options:
+        check_choice("option", name, list(inspect.signature(pose).parameters)[1:])
+    return options
+
+
 def _coordinates(model: Any, values: Model | None) -> Coordinates:
     kind = MODELS[check_choice("model", model.lower(), MODELS)] if isinstance(model, str) else model
     if kind is not None and not (isinstance(kind, type) and issubclass(kind, Model)):
         raise InputError("model must be a class, such as lvjax.Holling. A model with values goes in start=.")
     if values is not None:
-        if kind not in (None, type(values)):
+        if kind is not None and kind is not type(values):
             raise InputError(f"model is {kind.__name__}, but start holds a {type(values).__name__}.")
         return Coordinates.of(values)
-    if kind not in (None, *SEARCHABLE):
+    if kind is not None and kind not in SEARCHABLE:
         raise InputError(f"{kind.__name__} is not a built-in model, so it needs rough values in start=.")
     return Coordinates.of_kind(kind or LotkaVolterra)
 

@@ -19,6 +19,7 @@ class Status(enum.IntEnum):
     ALIAS = enum.auto()
     NO_ORBIT = enum.auto()
     FEW_CYCLES = enum.auto()
+    NO_RESAMPLES = enum.auto()
 
 
 CAUSES = {
@@ -30,6 +31,7 @@ CAUSES = {
     Status.ALIAS: "every fit has a period shorter than two sampling gaps",
     Status.NO_ORBIT: "the coefficients describe no closed orbit",
     Status.FEW_CYCLES: "fewer than two cycles",
+    Status.NO_RESAMPLES: "no resample could be fitted",
 }
 
 
@@ -84,6 +86,13 @@ class Solution(NamedTuple):
 def as_rows(data: Series) -> tuple[np.ndarray, np.ndarray]:
     """Prey and predator counts with an axis of replicates, for one series too."""
     return np.atleast_2d(data.prey), np.atleast_2d(data.predator)
+
+
+def per_series(data: Series, values: np.ndarray) -> Any:
+    """The values of a batch as they are; those of one series without the leading axis."""
+    if data.replicates is not None:
+        return values
+    return values[0].item() if values.ndim == 1 and values.dtype != object else values[0]
 
 
 def log_rows(data: Series, rows: Any) -> np.ndarray:

@@ -78,7 +78,8 @@ class Bootstrap(Result):
         problem, usable = self.fit._problem, self._refits.converged
         if (usable.sum() + 1) * tails[0] < 1 - 1e-9:
             raise InputError(
-                f"{usable.sum()} successful refits are too few for alpha = {alpha:g}, which needs {np.ceil(2 / alpha) - 1:.0f}."
+                f"{usable.sum()} successful refits are too few for alpha = {alpha:g}, "
+                f"which needs {np.ceil(2 / alpha) - 1:.0f}."
             )
         names, (estimate,), (error,) = quantities.working(problem, self.fit._solution, derived)
         _, draws, errors = quantities.working(problem, self._refits, derived)

@@ -56,7 +56,7 @@ class Profile(Result):
 
     def _crossing(self, values: np.ndarray, roots: np.ndarray, cutoff: float, side: int) -> float:
         last = np.flatnonzero(roots < cutoff)[-1]
-        positive = _is_logged(self.fit, self.name)
+        positive = self.fit._problem.is_logged(self.name)
         if last == len(roots) - 1:
             if self.name == "phi" and values[-1] == 0:
                 return 0.0
@@ -72,7 +72,8 @@ class Profile(Result):
         failed = int((self.table["status"] != "converged").sum())
         return Summary.of(
             f"Profile likelihood of {self.name}",
-            f"Estimate {number(self.estimate)}; 95% interval {lower} to {upper}. {failed} of {len(self.table)} fits failed.",
+            f"Estimate {number(self.estimate)}; 95% interval {lower} to {upper}. "
+            f"{failed} of {len(self.table)} fits failed.",
             self.table,
         )
 
@@ -80,11 +81,6 @@ class Profile(Result):
         return plain(
             {"name": self.name, "estimate": self.estimate, "conf_int": self.conf_int(), "table": self.table}
         )
-
-
-def _is_logged(fit: Fit, name: str) -> bool:
-    problem = fit._problem
-    return name not in problem.names or bool(problem.logged[problem.names.index(name)])
 
 
 @in_64_bit
@@ -100,7 +96,7 @@ def profile(fit: Fit, name: str, *, values: ArrayLike | None = None) -> Profile:
 
     >>> import lvjax as lv
     >>> lv.profile(lv.fit(lv.example("hare_lynx")), "death").conf_int().round(2).tolist()
-    [0.61, 1.03]
+    [0.62, 1.04]
     """
     solution, problem = one_solution(fit, "profile"), fit._problem
     if fit.method != "maximum-likelihood":
@@ -150,15 +146,16 @@ def _hold(fit: Fit, name: str, value: float, previous: Solution) -> Solution:
 
 def _walk(fit: Fit, name: str, position: float, stride: float) -> list[tuple[float, Solution]]:
     """Steps along the working scale, sized so that the signed root advances evenly."""
-    limits = {
+    limits: dict[str, Any] = {
         "phi": (0, 0.999),
         "rho": np.arctanh([-MOST_RHO, MOST_RHO]),
         "pace_amplitude": (-MOST_AMPLITUDE, MOST_AMPLITUDE),
     }
     lower, upper = limits.get(
-        name, (position - 12, position + 12) if _is_logged(fit, name) else (-np.inf, np.inf)
+        name, (position - 12, position + 12) if fit._problem.is_logged(name) else (-np.inf, np.inf)
     )
-    points, previous, root = [], fit._solution, 0.0
+    points: list[tuple[float, Solution]] = []
+    previous, root = fit._solution, 0.0
     while (
         len(points) < _MOST_POINTS
         and root < _REACH

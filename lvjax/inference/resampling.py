@@ -62,13 +62,13 @@ def resample(
     replicates: int,
     seed: int,
     *,
-    numbers: np.ndarray | None = None,
+    first: int = 0,
     pool: Pool | None = None,
 ) -> Iterator[tuple[np.ndarray, Series]]:
-    """Yield `replicates` resamples of each of the `rows` of the data, in blocks: (the row of each, the batch).
+    """Yield `replicates` resamples of each of the data's `rows`, in blocks: (the row of each, the batch).
 
     Row r is resampled around the log path `paths[r]` with the noise of `points[r]`, and keeps its missing
-    values. `numbers[r]` numbers its draws, where the data are part of a larger batch.
+    values. Its draws are those of series `first + r`, where the data are part of a larger batch.
     """
     count, total = len(problem.times), len(rows) * replicates
     width, kernel = lane_count(problem, total), compiled(error_kernel)
@@ -76,17 +76,14 @@ def resample(
 
     def draw(members: np.ndarray) -> np.ndarray:
         own = rows[members // replicates]
-        labels = (
-            label.astype(np.uint32)
-            for label in (own if numbers is None else numbers[own], members % replicates)
-        )
+        labels = (label.astype(np.uint32) for label in (first + own, members % replicates))
         errors = np.asarray(kernel(np.uint64(seed), pool, *labels, *noise_arrays(problem, points[own])))[
             ..., :count
         ]
         missing = 0 * np.stack([counts[own] for counts in as_rows(data)], axis=1)
         return np.exp(np.clip(paths[own].swapaxes(1, 2) + errors, -700, 700)) + missing
 
-    for first in range(0, total, block):
-        members = np.arange(first, min(first + block, total))
+    for done in range(0, total, block):
+        members = np.arange(done, min(done + block, total))
         counts = map_chunks(draw, members, size=width)
         yield rows[members // replicates], Series(data.times, counts[:, 0], counts[:, 1])

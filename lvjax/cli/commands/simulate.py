@@ -1,19 +1,16 @@
 """lvjax simulate"""
 
-import dataclasses
 import pathlib
-from typing import Any
 
 import click
 
 from ...errors import InputError
 from ..fitting import build_pace, pace_option
-from ..models import assignments_option, build_model, model_option
+from ..models import assignments_option, build_process, model_option
 from ..output import emit_json, json_option, seed_option
 from ..times import times_option
 
-_STATE = {"prey0": 33.0, "predator0": 6.0}
-_LOTKA_VOLTERRA = {"growth": 0.55, "attack": 0.028, "gain": 0.024, "death": 0.8} | _STATE
+_LOTKA_VOLTERRA = {"growth": 0.55, "attack": 0.028, "gain": 0.024, "death": 0.8, "prey0": 33, "predator0": 6}
 _NOISE = {"sigma": 0.25, "phi": 0.5, "rho": 0.0}
 _MOST_ROWS = 20_000_000
 
@@ -54,18 +51,8 @@ def command(
     if out is not None and out.exists():
         raise InputError(f"{out} exists already. Choose another name, or remove it first.")
 
-    from ...noise import OUNoise
-    from ...process import Process
-
     values = _NOISE | (_LOTKA_VOLTERRA if model == "lotka-volterra" else {}) | values
-    noise = OUNoise(**{field.name: values.pop(field.name) for field in dataclasses.fields(OUNoise)})
-    initial: Any = [values.pop(name, None) for name in _STATE]
-    dynamics = build_model(model, values)
-    if None in initial:
-        raise InputError(
-            f"The {model} model also needs its initial state; add --set prey0=VALUE,predator0=VALUE."
-        )
-    process = Process(dynamics, initial, noise, min(times), build_pace(pace))
+    process = build_process(model, values, min(times), build_pace(pace))
     data = process.simulate(times, seed=seed, replicates=replicates)
     if out is not None:
         data.to_frame().to_csv(out, index=False, mode="x")

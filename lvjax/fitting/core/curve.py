@@ -10,27 +10,25 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ...dynamics.model import Model
 from ...dynamics.pace import cosine_clock
 from ...dynamics.stepping import State, advance, field, march, row
 from .coordinates import Coordinates
-from .linalg import Matrix, Vector, place
+from .linalg import Data, Matrix, Vector, place
 
 
 class Grid(NamedTuple):
     """The observation times, padded to a capacity. Shared by all lanes."""
 
-    count: Int[Array, ""]
-    gaps: Float[
-        Array, " capacity"
-    ]  # since the time before, in typical gaps; as good as infinite for the first
-    # From the first time, on the clock of a known pace. One row per regime: before and after a change.
-    elapsed: Float[Array, "regimes capacity"]
-    steps: Int[Array, "regimes capacity"]  # of the solver, since the time before
-    pace_frequency: Float[Array, ""]  # of an estimated cosine
-    pace_angle: Float[Array, ""]  # its angle at the first time, less its phase
+    used: Data  # how many of the times
+    gaps: Data  # (capacity,): since the time before, in typical gaps; as good as infinite for the first
+    # (regimes, capacity): from the first time, on the clock of a known pace. A change makes two regimes.
+    elapsed: Data
+    steps: Data  # (regimes, capacity): of the solver, since the time before
+    pace_frequency: Data  # of an estimated cosine
+    pace_angle: Data  # its angle at the first time, less its phase
 
 
 class Linearised(NamedTuple):
@@ -97,7 +95,7 @@ class Curve:
             return state
 
         start = theta[self.model_size], theta[self.model_size + 1]
-        return march(cross, start, len(grid.gaps) if steps else grid.count, len(grid.gaps))
+        return march(cross, start, len(grid.gaps) if steps else grid.used, len(grid.gaps))
 
     def linearise(self, theta: Vector, grid: Grid) -> Linearised:
         symmetry = None if self.changes or self.paced else _symmetry(self.coordinates)

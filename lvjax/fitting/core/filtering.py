@@ -3,6 +3,7 @@
 The noise vector psi is (log sigma, once or per species; log of the decay rate per typical gap; rho).
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -39,9 +40,10 @@ class Observed(NamedTuple):
         """How often each species is seen."""
         dtype = self.logs[0].dtype
         if self.complete:
-            return (self.grid.count.astype(dtype),) * 2
-        used = jnp.arange(len(self.logs[0]))[:, None] < self.grid.count
-        return tuple(jnp.sum(used & (logs == logs), axis=0, dtype=dtype) for logs in self.logs)
+            return (self.grid.used.astype(dtype),) * 2
+        used = jnp.arange(len(self.logs[0]))[:, None] < self.grid.used
+        prey, predator = (jnp.sum(used & (logs == logs), axis=0, dtype=dtype) for logs in self.logs)
+        return prey, predator
 
 
 class _Noise(NamedTuple):
@@ -128,7 +130,7 @@ def gram(
     def whitened(index: Array, carry: Any) -> Any:
         memory, product = carry
         errors, seen = observed.at(index, path)
-        stacked = tuple(
+        stacked: Any = tuple(
             place(error, 0, size) + rest for error, rest in zip(errors, columns(index), strict=True)
         )
         memory, (innovations, variances) = _filter_step(
@@ -138,7 +140,7 @@ def gram(
         return (memory, _multiply(product, variances)), [white]
 
     memory = _empty_memory(observed, (size,))
-    (_, product), (sums,) = _accumulate(observed.grid.count, whitened, (memory, (one, 0 * one)), [size])
+    (_, product), (sums,) = _accumulate(observed.grid.used, whitened, (memory, (one, 0 * one)), [size])
     return sums, _log_determinant(product, psi, observed)
 
 
@@ -168,7 +170,9 @@ def noise_sums(observed: Observed, psi: Vector, path: State) -> NoiseSums:
         gap = row(observed.grid.gaps, index)
 
         def with_tangent(*tangents: Any) -> Any:
-            return jax.jvp(lambda *args: _filter_step(*args, gap, errors, seen), (noise, memory), tangents)
+            return jax.jvp(
+                functools.partial(_filter_step, gap=gap, errors=errors, seen=seen), (noise, memory), tangents
+            )
 
         values, tangents = jax.vmap(with_tangent, out_axes=(None, 0))(noise_tangents, memory_tangents)
         (memory, (innovations, variances)), (memory_tangents, (moves, growths)) = values, tangents
@@ -187,7 +191,7 @@ def noise_sums(observed: Observed, psi: Vector, path: State) -> NoiseSums:
     memory = _empty_memory(observed)
     tangents = jax.tree.map(lambda _: jnp.zeros_like(directions[:, 0]), memory)
     (*_, product), (means, spreads) = _accumulate(
-        observed.grid.count, terms, (memory, tangents, (one, 0 * one)), [size, size]
+        observed.grid.used, terms, (memory, tangents, (one, 0 * one)), [size, size]
     )
     # The sigmas' entries of d log v add up to 2 wherever a species is seen, which yields the plain sum.
     determinant_slope = total(spreads[1:-2, 1:]) / 2

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from ...dynamics.stepping import State
 from .curve import Curve, Grid
 from .filtering import Observed, gram
-from .linalg import Matrix, Vector, inverse, sandwich, total, transposed_times
+from .linalg import Data, Matrix, Vector, inverse, sandwich, total, transposed_times
 from .noise_step import NoiseLimits, movable, noise_step, profile_scale
 
 # The least damping of a log parameter, as if it had a prior standard deviation of 100. A parameter that
@@ -22,20 +22,20 @@ LONGEST_STEP = 1.5  # in a log parameter
 class Rules(NamedTuple):
     """What all lanes share. All of it is data, so a new constraint or tolerance compiles nothing."""
 
-    ties: Float[Array, "p p"]  # column j: how theta moves with coordinate j; zero where that is held
-    lower: Float[Array, "p 1"]
-    upper: Float[Array, "p 1"]
+    ties: Data  # (p, p); column j: how theta moves with coordinate j, zero where that is held
+    lower: Data  # (p, 1)
+    upper: Data
     noise: NoiseLimits
-    tolerance: Array  # stop when a full step promises less log-likelihood than this
-    iterations: Array  # at most
-    stragglers: Array  # leave this many lanes unfinished rather than wait for them
+    tolerance: Data  # stop when a full step promises less log-likelihood than this
+    iterations: Data  # at most
+    stragglers: Data  # leave this many lanes unfinished rather than wait for them
 
 
 class Lanes(NamedTuple):
     logs: State
-    theta: Vector
-    psi: Vector
-    damping: Array
+    theta: Data
+    psi: Data
+    damping: Data
 
 
 class Outcome(NamedTuple):
@@ -155,7 +155,7 @@ def maximise(curve: Curve, complete: bool, grid: Grid, rules: Rules, lanes: Lane
     start = _Progress(
         nothing, lanes.theta, zero, zero, lanes.damping, zero + 1, zero, no, no, zero.astype(int)
     )
-    _, end = jax.lax.while_loop(unfinished, iterate, (0, start))
+    _, end = jax.lax.while_loop(unfinished, iterate, (jnp.zeros((), int), start))
 
     best = end.best
     covariance = sandwich(rules.ties.T[..., None], inverse(best.information, free, ridge))

@@ -1,5 +1,7 @@
 """Small matrices, one per lane, handled across the lanes at once: no LAPACK call per fit."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,8 @@ from jaxtyping import Array, Bool, Float
 
 from ...dynamics.stepping import row
 
+# An array that the host fills with NumPy and a kernel receives from JAX.
+Data = Any
 Matrix = Float[Array, "p p lanes"]
 Vector = Float[Array, "p lanes"]
 

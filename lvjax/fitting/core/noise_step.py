@@ -12,14 +12,14 @@ from jaxtyping import Array, Bool
 
 from ...dynamics.stepping import State
 from .filtering import Observed, noise_sums
-from .linalg import Matrix, Vector, inverse, total, transposed_times
+from .linalg import Data, Matrix, Vector, inverse, total, transposed_times
 
 
 class NoiseLimits(NamedTuple):
-    free: Bool[Array, " q"]
-    lower: Array
-    upper: Array
-    least_gap: Array  # in typical gaps
+    free: Data
+    lower: Data
+    upper: Data
+    least_gap: Data  # in typical gaps
 
 
 class Profiled(NamedTuple):

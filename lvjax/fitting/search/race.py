@@ -54,7 +54,7 @@ def _search_rows(problem: Problem, data: Series, rows: np.ndarray, precision: Pr
     climbers = _entrants(problem, data, rows)
     starts = len(climbers.series) // len(rows)
     heights, places = np.empty((len(rows), starts)), np.tile(np.arange(starts), (len(rows), 1))
-    every = np.arange(len(rows))[:, None]
+    every = np.arange(len(rows)).reshape(-1, 1)
     # Stages of (iterations, how many go on). A chunk holds the survivors of several series.
     for iterations, survivors in ((12, max(starts // 3, 2 * _FINALISTS)), (35, _FINALISTS)):
         end = climb(problem, data, climbers, ROUGH.tolerance, iterations)
@@ -127,6 +127,7 @@ def _at_points(
     period = natural_period(problem, flat) / 2 if period is None else period.ravel()
     density = np.nan_to_num(_STEPS_PER_CYCLE * problem.gap / period, nan=2)
     level = np.clip(np.ceil(2 * np.log2(np.maximum(density, 1)) - 1e-6), 0, 6)
+    level = np.where(np.isfinite(flat).all(axis=1), level, 0)
     return Climbers.at(rows.repeat(points.shape[1]), flat, level, damping=1.0)
 
 
@@ -160,28 +161,51 @@ def _windows(length: int, cycle: float) -> list[int]:
     ]
 
 
+def _peaks(problem: Problem, data: Series, rows: np.ndarray) -> Solution:
+    return search(problem, data if data.replicates is None else data[rows], ROUGH).peaks
+
+
 def _from_simpler_fits(problem: Problem, data: Series, rows: np.ndarray) -> list[np.ndarray]:
     """More starts, (rows, starts, coordinates) each, from the peaks of the problems that this one extends."""
     curve, size = problem.curve, problem.size
     shape = (len(rows), _FINALISTS, -1)
     noise_fixed = {name: value for name, value in problem.fixed.items() if name in problem.names[size:]}
+    loose = dataclasses.replace(problem, fixed=noise_fixed)
+    if curve.changes:
+        return _around_a_change(loose, data, rows)
     if len(noise_fixed) < len(problem.fixed):
-        peaks = _search_rows(dataclasses.replace(problem, fixed=noise_fixed), data, rows, ROUGH).peaks
-        return [constrained_starts(problem, peaks, share).reshape(shape) for share in (1, 0.5, 0)]
-    if curve.paced or curve.changes:
-        pace = None if curve.paced else problem.pace
-        steady = dataclasses.replace(problem, curve=Curve(curve.coordinates), pace=pace, change_time=None)
-        peaks = _search_rows(steady, data, rows, ROUGH).peaks.point.reshape(shape)
-        points = problem.assemble(peaks[..., : steady.size], peaks[..., steady.size :])
-        if not curve.paced:
-            return [points]
-        variants = [points.copy() for _ in range(5)]
+        peaks = _peaks(loose, data, rows)
+        moved = constrained_starts(problem, peaks)
+        return [(peaks.point + share * (moved - peaks.point)).reshape(shape) for share in (1, 0.5, 0)]
+    if curve.paced:
+        steady = dataclasses.replace(problem, curve=Curve(curve.coordinates), pace=None)
+        found = _peaks(steady, data, rows).point.reshape(shape)
+        variants = [problem.assemble(found[..., : steady.size], found[..., steady.size :]) for _ in range(5)]
         for turn, variant in enumerate(variants):
             variant[..., size - 2 : size] = (0.3, turn * np.pi / 2) if turn else (0.01, 0)
         return variants
     if curve.coordinates.kind is Holling:
         limit = dataclasses.replace(problem, curve=Curve(Coordinates.of_kind(LotkaVolterra)))
-        peaks = _search_rows(limit, data, rows, ROUGH).peaks.point.reshape(shape)[:, :2]
-        points = problem.assemble(holling_near(peaks[..., :6], _NEAR_LIMIT), peaks[..., None, 6:])
+        found = _peaks(limit, data, rows).point.reshape(shape)[:, :2]
+        points = problem.assemble(holling_near(found[..., :6], _NEAR_LIMIT), found[..., None, 6:])
         return [points.reshape(len(rows), -1, points.shape[-1])]
     return []
+
+
+def _around_a_change(problem: Problem, data: Series, rows: np.ndarray) -> list[np.ndarray]:
+    """The best fits to the whole series and to the part before the change, going on faster or slower."""
+    coordinates, first = problem.curve.coordinates, problem.curve.model_size + 2
+    assert coordinates.units is not None
+    pace = None if problem.curve.paced else problem.pace
+    steady = dataclasses.replace(problem, curve=Curve(coordinates), change_time=None, pace=pace)
+    early = problem.times <= problem.change_time
+    before = Series(data.times[early], data.prey[..., early], data.predator[..., early])
+    starts = []
+    for part, shifts in ((data, [0]), (before, [0, -0.1, 0.1, -0.25, 0.25, -0.5, 0.5])):
+        found = _peaks(dataclasses.replace(steady, times=part.times), part, rows).point
+        found = found.reshape(len(rows), _FINALISTS, -1)[:, :2]
+        for shift in shifts:
+            points = problem.assemble(found[..., :first], found[..., first:])
+            points[..., first : 2 * first - 2] = shift * coordinates.units[:, 2]
+            starts.append(points)
+    return starts

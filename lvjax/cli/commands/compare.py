@@ -1,0 +1,44 @@
+"""lvjax compare"""
+
+from typing import Any
+
+import click
+
+from ...errors import InputError
+from ..fitting import noise_and_pace_options
+from ..models import MODEL_NAMES
+from ..output import emit_json, json_option
+from ..reading import series_source
+
+
+@click.command("compare")
+@series_source
+@click.option(
+    "--model",
+    "models",
+    type=click.Choice(MODEL_NAMES, case_sensitive=False),
+    multiple=True,
+    help="A model to include. May be repeated; by default all four.",
+)
+@click.option(
+    "--criterion", type=click.Choice(["aicc", "aic", "bic"]), default="aicc", help="What to rank by."
+)
+@noise_and_pace_options
+@json_option
+def command(
+    data: Any, models: tuple[str, ...], criterion: str, options: dict[str, Any], as_json: bool
+) -> None:
+    """Fit the four models to FILE and rank them by their likelihood."""
+    from ...inference.comparison import compare
+    from ...results import Summary
+
+    if data.replicates is not None:
+        raise InputError("This file holds several replicates. Choose one: --where replicate=0.")
+    table = compare(data, models or MODEL_NAMES, criterion=criterion, progress=True, **options)
+    if as_json:
+        emit_json({"criterion": criterion, "best": table.index[0], "models": table})
+        return
+    notes = [f"{model}: {note}." for model, note in table["note"].items() if note]
+    click.echo(
+        Summary.of(f"Models ranked by {criterion}", table.drop(columns="note").rename_axis(None), *notes)
+    )

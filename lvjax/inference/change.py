@@ -1,0 +1,168 @@
+"""Tests of a change: between two known processes, or of the rates at a given time."""
+
+import dataclasses
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..batching import in_64_bit
+from ..data.series import Series, check_series
+from ..errors import InputError, check_choice, check_probability, listing
+from ..fitting.setup import check_options, pose
+from ..fitting.solution import Status, as_rows, per_series
+from ..process import Process, check_process, solved_log_path
+from ..results import number, plain
+from .efficiency import normal_power
+from .fixed_values import estimates
+from .hypothesis import HypothesisTest, normal_pvalue, outcome
+from .known import known_noise, whitened_products
+from .nested import METHODS, Calibration, Nesting
+
+_SAME_PATH = 1e-6  # in log abundance; the solver's error is below it
+LEAST_SIDE = 5  # observation times before a change, and after it
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class ChangeTest(HypothesisTest):
+    """The result of `lvjax.change_test`. The statistic is normal, with mean 0 under the null and
+    `-distance` under the alternative.
+
+    Attributes:
+        distance: between the two paths, in standard deviations of the noise.
+    """
+
+    distance: Any
+
+    def power(self, alpha: float = 0.05) -> Any:
+        """The exact chance of rejecting when the alternative is true."""
+        return normal_power(-np.asarray(self.distance), "less", check_probability("alpha", alpha))[()]
+
+    def _details(self) -> list[str | pd.DataFrame]:
+        return [
+            f"The paths are {number(self.distance)} standard deviations apart; "
+            f"power at 5% is {self.power():.3f}."
+        ]
+
+    def to_dict(self) -> dict[str, Any]:
+        return super().to_dict() | {"power": plain(self.power())}
+
+
+@in_64_bit
+def change_test(data: Series, null: Process, alternative: Process) -> ChangeTest:
+    """The most powerful test of one fully specified process against another with the same noise.
+
+    The initial state must truly be known: an error of 10% in it can make the test reject almost always.
+    With real data, use `rate_change_test` or `likelihood_ratio_test`, which estimate it. After Nkurunziza,
+    Froda and Ahmed, with corrections.
+
+    >>> import lvjax as lv
+    >>> noise = lv.OUNoise(sigma=0.25, phi=0.5)
+    >>> before, after = (
+    ...     lv.Process(lv.LotkaVolterra(growth=growth, attack=0.028, gain=0.024, death=0.8), (33, 6), noise)
+    ...     for growth in (0.55, 0.57)
+    ... )
+    >>> lv.change_test(after.simulate(range(64), seed=0), null=before, alternative=after).pvalue < 0.05
+    True
+    """
+    check_series(data)
+    noises = [
+        known_noise(check_process(*pair).noise, data.times)
+        for pair in (("null", null), ("alternative", alternative))
+    ]
+    if not all(np.allclose(one, other, rtol=1e-9, atol=0) for one, other in zip(*noises, strict=True)):
+        raise InputError(
+            "The two processes must have the same noise. To test the noise, use likelihood_ratio_test."
+        )
+    path = solved_log_path(null, data.times)
+    difference = path - solved_log_path(alternative, data.times)
+    seen = ~np.isnan(np.stack(as_rows(data), axis=-1))
+    apart = (seen & (np.abs(difference) > _SAME_PATH)).any(axis=(1, 2))
+    if not apart.any():
+        raise InputError(
+            "The two processes have the same path at the observed times, so no test can tell them apart."
+        )
+    products = whitened_products(data, path, difference[None], noises[0])
+    distance = np.sqrt(np.where(apart, products[:, 1, 1], np.nan))
+    statistic = products[:, 0, 1] / distance
+    return ChangeTest(
+        title="Test of one known process against another",
+        hypothesis=f"Null: {null.model!r}. Alternative: {alternative.model!r}.",
+        method="exact",
+        alternative="less",
+        estimate=None,
+        distance=per_series(data, distance),
+        notes=("This test holds its level only if the initial state, like all else, is truly known.",),
+        **outcome(data, statistic, normal_pvalue(statistic, "less"), np.where(apart, 0, Status.TOO_FEW)),
+    )
+
+
+@in_64_bit
+def rate_change_test(
+    data: Series,
+    time: float,
+    *,
+    rates: Sequence[str] | str | None = None,
+    method: str = "bootstrap",
+    replicates: int = 999,
+    seed: int = 0,
+    first_replicate: int = 0,
+    progress: bool = False,
+    **options: Any,
+) -> HypothesisTest:
+    """Test whether the model's parameters changed at a given time, with everything estimated.
+
+    The abundances carry on across the change. `estimate` holds each parameter's value after the change
+    over its value before (for one that may be negative, the difference).
+
+    Args:
+        data: one series or a batch.
+        time: of the change. It must be chosen without looking at the counts, or the p-value is too small.
+        rates: the parameters that may have changed; by default all. Fewer give more power.
+        method: "bootstrap" resamples the fit with no change; "likelihood-ratio" uses the chi-square law.
+
+    The other arguments are those of `efficiency_test`. A value in `fixed` is the one before the change.
+    """
+    check_choice("method", method, METHODS)
+    how = Calibration(replicates, seed, first_replicate, progress).checked()
+    steady, starts = pose(data, **check_options(options))
+    _check_change_time(data, time)
+    coordinates = steady.curve.coordinates
+    chosen = (
+        coordinates.names
+        if rates is None
+        else [rates]
+        if isinstance(rates, str)
+        else list(dict.fromkeys(rates))
+    )
+    if not chosen:
+        raise InputError("rates must name at least one parameter.")
+    changes = [f"{check_choice('parameter', name, coordinates.names)}_change" for name in chosen]
+    no_change = zip(coordinates.names, coordinates.logged, strict=True)
+    unchanged = {f"{name}_change": float(logged) for name, logged in no_change if name not in chosen}
+    curve = dataclasses.replace(steady.curve, changes=True)
+    changing = dataclasses.replace(steady, curve=curve, change_time=float(time)).fixing(unchanged)
+    nesting = Nesting(steady, changing)
+    fits = nesting.observed(data, starts)
+    return HypothesisTest(
+        title="Test for a change of rates",
+        hypothesis=f"Null: no change. Alternative: {listing(chosen)} changed at {data.names[0]} {time:.10g}.",
+        estimate=estimates(changing, data, fits.free, changes),
+        notes=("Estimates are the value after the change over the value before.",),
+        **nesting.chi_square_test(data, fits, method, how),
+    )
+
+
+def _check_change_time(data: Series, time: Any) -> None:
+    first, last = data.times[[0, -1]]
+    if not isinstance(time, numbers.Real) or not first < time < last:
+        raise InputError(f"The change time {time!r} is outside the data ({first:.10g} to {last:.10g}).")
+    observed = data.times[~np.isnan(np.fmax(*as_rows(data))).all(axis=0)]
+    before, after = np.sum(observed <= float(time)), np.sum(observed > float(time))
+    if min(before, after) < LEAST_SIDE:
+        raise InputError(
+            f"The change time {time:.10g} is too near an end: {before} observations lie before it and {after} "
+            f"after, and each side needs {LEAST_SIDE}."
+        )

@@ -1,0 +1,105 @@
+"""Choosing among models by their likelihood."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..batching import in_64_bit
+from ..data.series import Series, check_series
+from ..dynamics.catalogue import MODELS, model_name
+from ..dynamics.model import Model
+from ..errors import InputError, check_choice, listing, warn
+from ..fitting.limits import describe_limits, runaways
+from ..fitting.result import Fit
+from ..fitting.setup import check_options, maximum, pose
+from ..fitting.solution import Solution, Status, describe_failures, screen
+from ..process import Process
+from ..progress import progress_bar
+
+CRITERIA = ("aic", "aicc", "bic")
+
+
+@in_64_bit
+def compare(
+    data: Series,
+    models: Sequence[Any] | Mapping[str, Any] = tuple(MODELS),
+    *,
+    criterion: str = "aicc",
+    progress: bool = False,
+    **options: Any,
+) -> pd.DataFrame:
+    """Fit several models to the same counts and rank them.
+
+    Args:
+        data: one series or a batch.
+        models: by default the four built-in ones. A class or a name is searched; a `Process` or a model
+            with values is fitted from there. Give a mapping to choose the labels.
+        criterion: "aicc", "aic" or "bic", for the order, `delta` and `weight`.
+        progress: show a bar on standard error.
+        options: `fixed`, `independent`, `sigma_per_species`, `pace` and `estimate_pace`, as in `fit`.
+
+    Returns:
+        A row for each model, best first: `llf`, `df_model`, the three criteria, `delta` (above the best),
+        `weight` (Akaike's or Schwarz's, adding up to 1), `converged`, and a `note` on a failure or on what a
+        model at a boundary has reduced to. A batch has a row for each replicate and columns (column, model),
+        so `table["weight"].idxmax(axis=1)` is each replicate's choice.
+    """
+    check_series(data)
+    check_choice("criterion", criterion, CRITERIA)
+    if {"model", "start"} & set(check_options(options)):
+        raise InputError("Give the models, or the starts that hold them, in models=.")
+    entries = list(
+        models.values() if isinstance(models, Mapping) else [models] if isinstance(models, str) else models
+    )
+    if len(entries) < 2:
+        raise InputError("A comparison needs at least two models.")
+    posed = [
+        pose(data, **{"start" if isinstance(e, Process | Model) else "model": e}, **options) for e in entries
+    ]
+    kinds = [model_name(problem.curve.coordinates.kind) for problem, _ in posed]
+    labels = list(models) if isinstance(models, Mapping) else kinds
+    if len(set(labels)) < len(labels):
+        raise InputError('Two of the models have one name. Label them: models={"a": first, "b": second}.')
+
+    rows, count = {}, data.replicates or 1
+    with progress_bar(progress, "Fitting the models", count * len(posed)) as advance:
+        for label, (problem, starts) in zip(labels, posed, strict=True):
+            try:
+                solution = maximum(problem, data, starts, advance).solution
+            except InputError:
+                faults = screen(problem, data, slice(None))
+                if all(screen(other, data, slice(None))[0] for other, _ in posed):
+                    raise
+                solution = Solution.failed(problem, np.where(faults, faults, Status.LOST_PATH))
+            rows[label] = _row(Fit(data, problem, solution), label)
+    table = pd.concat(rows, axis=1).swaplevel(axis=1)
+    delta = table[criterion].sub(table[criterion].min(axis=1), axis=0)
+    weight = np.exp(-delta / 2).div(np.exp(-delta / 2).sum(axis=1), axis=0)
+    columns = {name: table[name] for name in ("llf", "df_model", *CRITERIA)} | {
+        "delta": delta,
+        "weight": weight,
+    }
+    columns |= {name: table[name] for name in ("converged", "note")}
+    if data.replicates is not None:
+        return pd.concat(columns, axis=1).rename_axis("replicate")
+    single = pd.DataFrame({name: column.iloc[0] for name, column in columns.items()})
+    if doubtful := list(single.index[~single["converged"]]):
+        warn(f"The fit of {listing(doubtful)} did not converge, so its rank is in doubt; see the notes.")
+    return single.rename_axis("model").sort_values("delta", kind="stable")
+
+
+def _row(fit: Fit, label: str) -> pd.DataFrame:
+    names = ("llf", *CRITERIA, "converged")
+    table = pd.DataFrame({name: np.atleast_1d(getattr(fit, name)) for name in names}).assign(
+        df_model=fit.df_model
+    )
+    note = np.where(table["converged"], "", fit.status)
+    if fit.data.replicates is None:
+        limits = runaways(fit._problem, fit.data, fit._solution)
+        parts = [note[0], describe_limits(fit._problem, limits) if limits else ""]
+        return table.assign(note="; ".join(filter(None, parts)))
+    if fit.failures:
+        warn(describe_failures(fit.failures, fit.data.replicates, f"fits of {label}"))
+    return table.assign(note=note)

@@ -1,0 +1,78 @@
+"""The likelihood-ratio test of any fixed parameter values."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..batching import in_64_bit
+from ..data.series import Series
+from ..errors import InputError, check_choice
+from ..fitting.problem import Problem
+from ..fitting.setup import check_options, pose
+from ..fitting.solution import Solution
+from .hypothesis import HypothesisTest
+from .nested import METHODS, Calibration, Nesting
+
+
+@in_64_bit
+def likelihood_ratio_test(
+    data: Series,
+    null: Mapping[str, float],
+    *,
+    method: str = "bootstrap",
+    replicates: int = 999,
+    seed: int = 0,
+    first_replicate: int = 0,
+    progress: bool = False,
+    **options: Any,
+) -> HypothesisTest:
+    """Test that parameters have given values, with all the others estimated.
+
+    Args:
+        data: one series or a batch.
+        null: values by name, as in `fit(fixed=...)`.
+        method: "bootstrap" resamples the null fit. "likelihood-ratio" uses the chi-square law, which
+            rejects too often in short series, and too seldom for phi = 0.
+
+    The other arguments are those of `efficiency_test`.
+
+    >>> import lvjax as lv
+    >>> lv.likelihood_ratio_test(lv.example("hare_lynx"), {"phi": 0}, replicates=199).pvalue < 0.05
+    True
+    """
+    if not isinstance(null, Mapping) or not null:
+        raise InputError('null must give at least one value by name, as in null={"death": 0.8}.')
+    check_choice("method", method, METHODS)
+    how = Calibration(replicates, seed, first_replicate, progress).checked()
+    problem, starts = pose(data, **check_options(options))
+    nesting = Nesting(tested(problem, null), problem)
+    fits = nesting.observed(data, starts)
+    return HypothesisTest(
+        title="Test of parameter values",
+        hypothesis=f"Null: {', '.join(f'{name} = {value:g}' for name, value in null.items())}.",
+        estimate=estimates(problem, data, fits.free, list(null)),
+        **nesting.chi_square_test(data, fits, method, how),
+    )
+
+
+def tested(problem: Problem, null: Mapping[str, float]) -> Problem:
+    """The problem under the null."""
+    if both := [name for name in null if name in problem.fixed]:
+        raise InputError(f"{both[0]} is fixed, so it cannot be tested as well.")
+    return problem.fixing(null)
+
+
+def estimates(problem: Problem, data: Series, solution: Solution, names: list[str]) -> Any:
+    """Of the named quantities: a pandas Series, or for a batch a table."""
+    points = np.where(solution.converged[:, None], solution.point, np.nan)
+    values = problem.values(points)
+    columns = {
+        name: values[:, problem.names.index(name)]
+        if name in problem.names
+        else np.exp(points @ problem.quantities[name])
+        for name in names
+    }
+    table = pd.DataFrame(columns).rename_axis("replicate")
+    return table if data.replicates else table.iloc[0].rename(None)

@@ -1,0 +1,140 @@
+"""What every test returns, and p-values from a normal law or from resamples."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.series import Series
+from ..errors import warn
+from ..fitting.solution import Status, causes, count_failures, describe_failures, per_series
+from ..results import Result, Summary, number, plain
+
+ALTERNATIVES = ("two-sided", "greater", "less")
+_MANY_FAILURES = 0.01
+
+
+def extremity(statistic: np.ndarray, alternative: str) -> np.ndarray:
+    """The statistic turned so that larger values speak against the null."""
+    return (
+        np.abs(statistic)
+        if alternative == "two-sided"
+        else statistic
+        if alternative == "greater"
+        else -statistic
+    )
+
+
+def normal_pvalue(statistic: np.ndarray, alternative: str) -> np.ndarray:
+    from scipy.special import ndtr
+
+    return ndtr(-extremity(statistic, alternative)) * (2 if alternative == "two-sided" else 1)
+
+
+def bootstrap_pvalue(statistic: np.ndarray, resampled: np.ndarray, alternative: str) -> np.ndarray:
+    """(1 + count)/(1 + resamples) for each row, over the resamples that could be fitted."""
+    count = np.sum(extremity(resampled, alternative) >= extremity(statistic, alternative)[:, None], axis=1)
+    fitted = np.count_nonzero(~np.isnan(resampled), axis=1)
+    return np.where(np.isnan(statistic) | (fitted == 0), np.nan, (1 + count) / (1 + fitted))
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class HypothesisTest(Result):
+    """The result of a test. For a batch, numbers become arrays with an entry per replicate, NaN if it failed.
+
+    Attributes:
+        statistic, pvalue: the test's.
+        estimate: of what was tested, where there is one.
+        alternative: which values of the statistic speak against the null.
+        status: "converged", or the cause of failure.
+        resampled: a bootstrap's statistics, NaN where a resample could not be fitted; otherwise None.
+        seed: of the bootstrap.
+    """
+
+    title: str
+    hypothesis: str
+    method: str
+    alternative: str
+    statistic: Any
+    pvalue: Any
+    estimate: Any
+    status: Any
+    failures: dict[str, int]
+    resampled: np.ndarray | None = None
+    seed: int | None = None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def replicates(self) -> int:
+        """The number of resamples for each series."""
+        return 0 if self.resampled is None else self.resampled.shape[-1]
+
+    @property
+    def failed_resamples(self) -> Any:
+        """For each series, how many resamples could not be fitted. The p-value is over the others."""
+        if self.resampled is None:
+            return np.zeros(np.shape(self.statistic), int)[()]
+        return np.isnan(self.resampled).sum(axis=-1) * ~np.isnan(self.statistic)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row per replicate."""
+        names = ("statistic", "pvalue", "status", "failed_resamples")
+        table = pd.DataFrame({name: np.atleast_1d(getattr(self, name)) for name in names})
+        if isinstance(self.estimate, pd.Series | pd.DataFrame):
+            table = table.join(pd.DataFrame(np.atleast_2d(self.estimate), columns=self.estimate.keys()))
+        elif self.estimate is not None:
+            table["estimate"] = self.estimate
+        return table.rename_axis("replicate")
+
+    def _details(self) -> list[str | pd.DataFrame]:
+        return [self.estimate.to_frame("estimate")] if isinstance(self.estimate, pd.Series) else []
+
+    def summary(self) -> Summary:
+        resamples = ""
+        if self.replicates:
+            failed = np.sum(self.failed_resamples)
+            resamples = f" {self.replicates} resamples (seed {self.seed}); {failed} could not be fitted."
+        title = f"{self.title} ({self.method})"
+        if np.ndim(self.statistic) == 0:
+            verdict = f"Statistic {number(self.statistic)}, p = {number(self.pvalue)}.{resamples}"
+            return Summary.of(title, self.hypothesis, verdict, *self._details(), *self.notes)
+        done, count = np.count_nonzero(~np.isnan(self.pvalue)), len(self.pvalue)
+        rate = np.count_nonzero(self.pvalue <= 0.05) / done if done else np.nan
+        error = np.sqrt(rate * (1 - rate) / max(done, 1))
+        verdict = f"Rejected at 5% in {rate:.1%} (standard error {error:.1%}) of {done} series.{resamples}"
+        failures = describe_failures(self.failures, count, "series")
+        return Summary.of(title, self.hypothesis, verdict, failures, *self.notes)
+
+    def to_dict(self) -> dict[str, Any]:
+        names = [
+            field.name
+            for field in dataclasses.fields(self)
+            if field.name[0] != "_" and field.name != "resampled"
+        ]
+        return plain({name: getattr(self, name) for name in [*names, "replicates", "failed_resamples"]})
+
+
+def outcome(
+    data: Series,
+    statistic: np.ndarray,
+    pvalue: np.ndarray,
+    status: np.ndarray,
+    resampled: np.ndarray | None = None,
+) -> dict[str, Any]:
+    """The fields of a `HypothesisTest` that depend on the series, with a warning for any failures."""
+    status = np.where((status == 0) & np.isnan(pvalue), Status.NO_RESAMPLES, status)
+    failures = count_failures(status)
+    if failures:
+        warn(describe_failures(failures, len(status), "series") + " Their p-values are NaN.")
+    fields = {
+        "statistic": np.where(status == 0, statistic, np.nan),
+        "pvalue": np.where(status == 0, pvalue, np.nan),
+    }
+    fields["status"] = causes(status)
+    if resampled is not None:
+        fields["resampled"] = resampled
+        failed = np.isnan(resampled[status == 0])
+        if failed.sum() > _MANY_FAILURES * failed.size:
+            warn(f"{failed.sum()} of {failed.size} resamples could not be fitted; p-values use the others.")
+    return {name: per_series(data, values) for name, values in fields.items()} | {"failures": failures}

@@ -1,0 +1,150 @@
+"""The likelihood ratio of two nested problems, and its law under the null by the parametric bootstrap."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..data.series import Series
+from ..errors import InputError, check_count, check_seed, warn
+from ..fitting.diagnostics import cautions
+from ..fitting.driver import constrained_starts, solve
+from ..fitting.paths import log_paths
+from ..fitting.problem import Problem
+from ..fitting.setup import maximum, precision_for, refuse_unusable
+from ..fitting.solution import CAUSES, Solution, Status
+from ..progress import progress_bar
+from .hypothesis import bootstrap_pvalue, outcome
+from .resampling import resample
+
+METHODS = ("bootstrap", "likelihood-ratio")
+_SLACK = 1e-3  # by which rounding may put the null above the alternative
+_MOST_RESAMPLES = 2 * 10**8  # their statistics are kept
+
+
+class Calibration(NamedTuple):
+    replicates: int
+    seed: int
+    first_replicate: int
+    progress: bool
+
+    def checked(self) -> "Calibration":
+        first = check_count("first_replicate", self.first_replicate, least=0)
+        return Calibration(
+            check_count("replicates", self.replicates), check_seed(self.seed), first, self.progress
+        )
+
+
+class Fits(NamedTuple):
+    null: Solution
+    free: Solution
+
+    @property
+    def status(self) -> np.ndarray:
+        return np.where(self.free.converged, self.null.status, self.free.status)
+
+    @property
+    def ratio(self) -> np.ndarray:
+        """Twice the gain in log-likelihood; NaN unless both fits converged."""
+        return np.where(self.status == 0, 2 * np.maximum(self.free.llf - self.null.llf, 0), np.nan)
+
+
+Statistic = Callable[[Fits], np.ndarray]
+
+
+@dataclasses.dataclass(frozen=True)
+class Nesting:
+    """`null` is `free` with values fixed or held, or without its change of rates."""
+
+    null: Problem
+    free: Problem
+
+    def widen(self, points: np.ndarray) -> np.ndarray:
+        """Null points as points of the alternative."""
+        wide = np.zeros((len(points), len(self.free.names)))
+        wide[:, [self.free.names.index(name) for name in self.null.names]] = points
+        return wide
+
+    def from_null(self, data: Series, points: np.ndarray) -> Fits:
+        """Both fits, for data that are near the null points. The second starts where the first ends."""
+        null = solve(self.null, data, points, precision_for(data))
+        return Fits(null, solve(self.free, data, self.widen(null.point), precision_for(data)))
+
+    def observed(self, data: Series, starts: np.ndarray | None) -> Fits:
+        """Both fits, from a start for the null problem or by the search. One series that fails is refused."""
+        refuse_unusable(self.free, data)
+        if starts is not None and self.free.curve.changes:
+            fits, peaks = self.from_null(data, starts), None
+        else:
+            found = maximum(self.free, data, starts)
+            free, peaks = found.solution, found.peaks
+            if starts is None:
+                null = maximum(self.null, data, None).solution
+            else:
+                null = solve(self.null, data, constrained_starts(self.null, free), precision_for(data))
+                _improve(null, self.null, data, ~null.converged & free.converged, starts)
+            _improve(
+                free,
+                self.free,
+                data,
+                ~free.converged | (null.llf > free.llf + _SLACK),
+                self.widen(null.point),
+            )
+            fits = Fits(null, free)
+        if data.replicates is None:
+            if fits.status[0]:
+                which = "null" if fits.free.converged[0] else "alternative"
+                raise InputError(
+                    f"The test needs the fit under the {which}, which failed: {CAUSES[fits.status[0]]}."
+                )
+            for message in cautions(self.free, data, fits.free, peaks):
+                warn(message)
+        return fits
+
+    def resampled(self, data: Series, null: Solution, statistic: Statistic, how: Calibration) -> np.ndarray:
+        """(series, replicates): the statistic of series drawn from each row's null fit."""
+        if len(null.llf) * how.replicates > _MOST_RESAMPLES:
+            raise InputError(
+                f"That is over {_MOST_RESAMPLES:,} resamples. Test the batch in parts, or use a study."
+            )
+        paths = log_paths(self.null, null.point)
+        rows = np.flatnonzero(null.converged & ~np.isnan(paths).any(axis=(1, 2)))
+        values = [np.empty(0)]
+        with progress_bar(how.progress, "Resamples", len(rows) * how.replicates) as advance:
+            draws = resample(
+                self.null, data, null.point, paths, rows, how.replicates, how.seed, first=how.first_replicate
+            )
+            for own, batch in draws:
+                values.append(statistic(self.from_null(batch, null.point[own])))
+                advance(len(own))
+        resampled = np.full((len(paths), how.replicates), np.nan)
+        resampled[rows] = np.concatenate(values).reshape(-1, how.replicates)
+        return resampled
+
+    def chi_square_test(self, data: Series, fits: Fits, method: str, how: Calibration) -> dict[str, Any]:
+        """The fields of a `HypothesisTest` whose statistic is the likelihood ratio."""
+        from scipy.special import chdtrc
+
+        fields = {"method": method, "alternative": "greater"}
+        if method == "likelihood-ratio":
+            freedom = self.free.free.sum() - self.null.free.sum()
+            return fields | outcome(data, fits.ratio, chdtrc(freedom, fits.ratio), fits.status)
+        resampled = self.resampled(data, usable_null(fits), lambda fits: fits.ratio, how)
+        pvalue = bootstrap_pvalue(fits.ratio, resampled, "greater")
+        return fields | outcome(data, fits.ratio, pvalue, fits.status, resampled) | {"seed": how.seed}
+
+
+def usable_null(fits: Fits) -> Solution:
+    """The null fits, marked as failed where the test has failed, so that nothing is drawn from those."""
+    return fits.null._replace(status=fits.status)
+
+
+def _improve(
+    solution: Solution, problem: Problem, data: Series, doubtful: np.ndarray, starts: np.ndarray
+) -> None:
+    """Fit the doubtful rows again from other starts, and keep what is better."""
+    if doubtful.any():
+        again = solve(problem, data, np.where(doubtful[:, None], starts, np.nan), precision_for(data))
+        better = (again.status == Status.CONVERGED) & ~(again.llf < solution.llf - _SLACK)
+        solution.put(better, again.take(better))
