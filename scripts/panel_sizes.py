@@ -37,10 +37,16 @@ def print_sizes(rng, runs):
 
 
 def print_recovery(rng, panels):
-    planted = sum(is_recovered(lv.group_sites(planted_panel(rng, 4), replicates=199)) for _ in range(panels))
+    planted = [planted_panel(rng, 4) for _ in range(panels)]
+    found, told = (
+        sum(is_recovered(lv.group_sites(panel, groups=groups, replicates=199)) for panel in planted)
+        for groups in (None, 3)
+    )
     alike = (as_panel(simulate_logs(rng, PAPER_GROUP_2, (12,))) for _ in range(panels))
     whole = sum(len(lv.group_sites(panel, replicates=199).groups) == 1 for panel in alike)
-    print(f"\nThree planted groups of 4 sites: recovered exactly in {planted} of {panels} panels.")
+    print(
+        f"\nThree planted groups of 4 sites: recovered in {found} of {panels} panels; with groups=3, {told}."
+    )
     print(f"12 sites of one kind: left as one group in {whole} of {panels} panels.")
 
 

@@ -26,6 +26,9 @@ THRESHOLD_NOTES = {
     "common": "All fits use the one threshold of the pooled fit.",
     "frozen": "Thresholds are frozen in the resamples, so the test of coefficients rejects far too often.",
 }
+VARIANCES_NOTE = (
+    "Standardising short series can make the test of variances reject twice as often as it should."
+)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -117,9 +120,9 @@ def common_structure_test(
         standardize: whether a Panel's log counts get mean 0 and variance 1 at each site; by default they do.
         replicates: the number of resamples.
 
-    >>> ones = np.ones((4, 1))
-    >>> round(common_structure_test([(ones, [1, 2, 4, 7]), (ones, [2, 3, 5, 8])]).statistic, 3)
-    0.372
+    >>> ones, y = np.ones((8, 1)), np.array([1, 2, 4, 7, 3, 9, 5, 6])
+    >>> round(common_structure_test([(ones, y), (ones, y + 3)]).statistic, 2)
+    4.93
     """
     from scipy.special import chdtrc
 
@@ -143,6 +146,8 @@ def common_structure_test(
         )
         regressions, skipped, terms = sites.regressions, sites.skipped, sites.terms
         notes.append(f"Regression of {sites.equation}.")
+        if of == "variances" and standardize is not False:
+            notes.append(VARIANCES_NOTE)
     else:
         column = (-1 if threshold_column is None else threshold_column) if two_regimes else None
         regressions, terms = _given_regressions(groups, lags, column)

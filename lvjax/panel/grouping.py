@@ -14,7 +14,7 @@ from ..errors import InputError, check_choice, check_count, check_seed, listing,
 from ..progress import progress_bar
 from ..results import Result, Summary, plain
 from .autoregression import Sites, site_regressions, synchrony_note
-from .common_structure import THRESHOLD_NOTES, skipped_blocks
+from .common_structure import THRESHOLD_NOTES, VARIANCES_NOTE, skipped_blocks
 from .linear import MODELS, THRESHOLD_RULES, linear_kernel
 from .regression import concatenate, least_squares, stack
 from .resampling import HYPOTHESES, Status, Tests, block_count, run_tests, select
@@ -157,6 +157,10 @@ def group_sites(
     table = pd.DataFrame({"group": labels, "rows": padded.rows}, names)
     if panel.coordinates:
         table[["longitude", "latitude"]] = [panel.coordinates.get(site, (np.nan, np.nan)) for site in names]
+    cautions = (
+        synchrony_note(sites.pair_correlations),
+        (VARIANCES_NOTE if of == "variances" and standardize else ""),
+    )
     return SiteGroups(
         sites=table,
         fits=_pooled_fits(sites, labels),
@@ -164,7 +168,7 @@ def group_sites(
         similarity=pd.DataFrame(squareform(similarity) + np.eye(len(names)), names, names),
         linkage=tree,
         skipped=sites.skipped,
-        notes=tuple(filter(None, [synchrony_note(sites.pair_correlations), *failures])),
+        notes=tuple(filter(None, [*cautions, *failures])),
         equation=sites.equation,
         of=of,
         model=model,

@@ -135,7 +135,7 @@ def _own_and_pooled(function: Function, groups: Groups, starts: Array) -> tuple[
 
 
 @eqx.filter_jit
-def _test(function: Function, groups: Groups, starts: Array, uniforms: Array, of_variances: Array) -> Outcome:
+def _test(function: Function, groups: Groups, starts: Any, uniforms: Any, of_variances: Any) -> Outcome:
     # Padding repeats a real row, where the function is known to be defined.
     groups = groups._replace(X=jnp.where(present_rows(groups)[..., None], groups.X, groups.X[:, :1]))
     own, pooled = _own_and_pooled(function, groups, starts)

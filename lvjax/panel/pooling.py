@@ -6,7 +6,7 @@ several minima, so the search starts from every group's own fit and from a compr
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -104,17 +104,18 @@ class _Tradeoff(NamedTuple):
         return self.rows[0] * jnp.log(first) + self.rows[1] * jnp.log(second)
 
     def newton(self, w: Array) -> tuple[Array, Array]:
-        """How far reweighting moves w, and minus the derivative of that move, both times n1 S2^2."""
+        """How far reweighting moves w, and minus the derivative of that move, both times n1 S2."""
         first, second = self.squares(w, w)
         cubes = self.shrinkage(w, w) ** 2 * (1 + w[None] * self.ratios)
         falling = 2 * total(self.gaps * self.ratios**2 * cubes)  # minus dS2/dw; dS1/dw is w times this
-        move = (self.rows[1] * first - self.rows[0] * w * second) * second
-        return move, self.rows[0] * second**2 - self.rows[1] * falling * (first + w * second)
+        move = self.rows[1] * first - self.rows[0] * w * second
+        return move, self.rows[0] * second - self.rows[1] * falling * (first / second + w)
 
 
 def _pool_two(design: Design, contrast: Array, ratios: Array, fits: Fits, allowed: Array) -> Pooled:
     """Branch and bound: solve the candidate with the lowest bound, until no bound is below the best."""
     scores = at_splits(fits.scores, design.splits)
+    # A linear model has no scores, and its contrast ends after the lines.
     inputs = [*(fits.line[0] - fits.line[1])[:, None], *scores[0].swapaxes(0, 1), *scores[1].swapaxes(0, 1)]
     gaps = sum(weights[..., None] * values[None] for weights, values in zip(contrast, inputs, strict=False))
     own = at_splits(fits.squares, design.splits)
@@ -144,16 +145,18 @@ def _pool_two(design: Design, contrast: Array, ratios: Array, fits: Fits, allowe
     bounds = every.rows[0] * _log_from_below(first) + every.rows[1] * _log_from_below(second)
     bounds = jnp.where(allowed[:, None], jnp.where(jnp.isnan(bounds), -jnp.inf, bounds), jnp.inf)
 
-    def visit(state: tuple[Array, Array, Pooled]) -> tuple[Array, Array, Pooled]:
-        bounds, lowest, best = state
-        numbers = jnp.arange(len(bounds))[:, None]
-        candidate = total(jnp.where(bounds == lowest[None], numbers, 0), jnp.maximum)
-        bounds = jnp.where(numbers == candidate[None], jnp.inf, bounds)
+    def visit(state: tuple[Array, Pooled]) -> tuple[Array, Pooled]:
+        bounds, best = state
+        numbers, lowest = jnp.arange(len(bounds))[:, None], total(bounds, jnp.minimum)
+        candidate = total(jnp.where(bounds == lowest[None], numbers, 0), jnp.maximum)  # a faster argmin
         wanted = lowest < best.objective
-        return bounds, total(bounds, jnp.minimum), _keep_better(best, solve(candidate, wanted), wanted)
+        best = _keep_better(best, solve(candidate, wanted), wanted)
+        return jnp.where(numbers == candidate[None], jnp.inf, bounds), best
 
-    start = bounds, total(bounds, jnp.minimum), best
-    return jax.lax.while_loop(lambda state: (state[1] < state[2].objective).any(), visit, start)[2]
+    def undecided(state: tuple[Array, Pooled]) -> Array:
+        return (total(state[0], jnp.minimum) < state[1].objective).any()
+
+    return jax.lax.while_loop(undecided, visit, (bounds, best))[1]
 
 
 def _log_from_below(values: Array) -> Array:
@@ -178,14 +181,14 @@ def _minimise_tradeoff(curve: _Tradeoff, low: Array, high: Array, wanted: Array)
         trusted = (resistance > 0) & (low * (1 - 1e-9) <= newton) & (newton <= high * (1 + 1e-9))
         return jnp.where(trusted, newton, jnp.sqrt(low * high)), w, low, high, count + 1
 
+    limits = (jnp.broadcast_to(end, starts.shape) for end in (low, high))
+    start: tuple[Any, ...] = starts, jnp.zeros_like(starts), *limits, 0
     w, before, *_ = jax.lax.while_loop(
-        lambda state: moving(*state[:2]).any() & (state[4] < MOST_NEWTON_STEPS),
-        step,
-        (starts, jnp.zeros_like(starts), *(jnp.broadcast_to(end, starts.shape) for end in (low, high)), 0),
+        lambda state: moving(*state[:2]).any() & (state[4] < MOST_NEWTON_STEPS), step, start
     )
     objectives = jnp.where(moving(w, before), jnp.nan, curve.objective(w))
-    least = total(objectives, jnp.minimum)
-    return least, total(jnp.where(objectives == least[None], w, 0), jnp.maximum)
+    weight = jnp.take_along_axis(w, objectives.argmin(axis=0)[None], axis=0)[0]
+    return total(objectives, jnp.minimum), weight
 
 
 def _pool_many(design: Design, fits: Fits, allowed: Array) -> Pooled:
@@ -215,7 +218,7 @@ def _reweight_from_every_start(rows: Array, grams: Array, own: Array, least: Arr
         misses = apply(factors, _solve(matrix, vector)[None] - own) ** 2
         return least + total(misses.reshape(groups, regimes * d, responses).swapaxes(0, 1))
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         weights, _, count = state
         new = rows[:, None] / squares_at(weights)
         return new, jnp.abs(new - weights) > TOLERANCE * new, count + 1
