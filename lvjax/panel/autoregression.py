@@ -104,15 +104,12 @@ def site_regressions(panel: Panel, *, threshold: bool, lags: int | None, standar
         off_line = least_squares(regression._replace(level=None)).residuals
         residuals[site] = pd.Series(off_line, series.times[lags:][kept])
 
-    reasons = "; ".join(f"{site}: {reason.rstrip('.')}" for site, reason in list(skipped.items())[:5])
-    reasons += f"; and {len(skipped) - 5} more" if len(skipped) > 5 else ""
     if len(regressions) < 2:
         found = f"only {listing(regressions)} is" if regressions else "none is"
-        raise InputError(
-            f"Two usable sites are needed, but {found} usable" + (f" ({reasons})." if skipped else ".")
-        )
-    if unusable := [site for site in skipped if site not in panel.skipped]:
-        warn(f"Left out {len(unusable) + len(panel.skipped)} of the sites ({reasons}).")
+        raise InputError(f"Two usable sites are needed, but {found} usable.{_left_out(skipped)}")
+    # The reader has warned of the sites that it skipped.
+    if unfitted := {site: reason for site, reason in skipped.items() if site not in panel.skipped}:
+        warn(_left_out(unfitted).strip())
 
     terms = ["intercept", *(f"{name}[t-{lag}]" for name in names[::-1] for lag in range(1, lags + 1))]
     equation = (
@@ -125,6 +122,13 @@ def site_regressions(panel: Panel, *, threshold: bool, lags: int | None, standar
     if note := synchrony_note(sites.pair_correlations):
         warn(note)
     return sites
+
+
+def _left_out(skipped: dict[str, str]) -> str:
+    if not skipped:
+        return ""
+    site, reason = next(iter(skipped.items()))
+    return f" Left out {listing(map(repr, skipped))}. At {site!r}: {reason.rstrip('.')}."
 
 
 def _refuse_flat(values: np.ndarray, names: list[str]) -> None:

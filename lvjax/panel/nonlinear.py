@@ -82,7 +82,8 @@ def _minimise(function: Function, groups: Groups, start: Array) -> _Fit:
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         parameters, (objective, curvature, slope), damping, _, count = state
         # One factorisation gives both the damped step and the undamped one that judges convergence.
-        scale = jax.lax.rsqrt(jnp.diag(curvature))
+        diagonal = jnp.diag(curvature)  # zero where a parameter has no effect yet, as at a start of zeros
+        scale = jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
         values, axes = jnp.linalg.eigh(curvature * jnp.outer(scale, scale))
         along = axes.T @ (scale * slope)
         promised = jnp.where(values[0] > 1e-13, (along**2 / values).sum(), jnp.inf)

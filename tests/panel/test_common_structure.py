@@ -129,7 +129,7 @@ def test_a_users_function_matches_scipy():
     def statistic(groups):
         return fit(groups).fun - sum(fit([group]).fun for group in groups)
 
-    result = lv.common_structure_test(groups, model=saturating, start=[1, 1])
+    result = lv.common_structure_test(groups, model=saturating, start=[0, 0])
     assert result.failed == 0
     assert result.statistic == pytest.approx(statistic(groups), abs=1e-7)
     drawn = []

@@ -97,11 +97,11 @@ def test_bad_sites_are_named_and_the_others_go_on(panel):
         "no counts": lv.Series(times, prey, np.full(25, np.nan)),
     }
     gap = lv.Series(*(np.delete(column, [10, 11]) for column in (times, prey, predator)))
-    with pytest.warns(lv.LvjaxWarning, match="Left out 5"):
+    with pytest.warns(lv.LvjaxWarning, match="Left out 'short', 'constant'"):
         result = lv.group_sites(some_sites(panel, gap=gap, **bad), replicates=19)
     assert all(cause in result.skipped[cause] and f"  {cause}:" in repr(result) for cause in bad)
     assert list(result.sites["rows"]) == [24, 24, 24, 21]
-    with pytest.raises(lv.InputError, match=r"Two usable sites .*short: it is too short"):
+    with pytest.raises(lv.InputError, match=r"Two usable sites .*'short': it is too short"):
         lv.group_sites(Panel({"gap": gap, **bad}))
 
 
