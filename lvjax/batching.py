@@ -14,6 +14,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from .errors import InputError, check_choice, check_count
 from .progress import Advance, ignore_progress
 
 Arguments = ParamSpec("Arguments")
@@ -21,6 +22,7 @@ Returned = TypeVar("Returned")
 
 # A CPU chunk should fit the cache; an accelerator needs thousands of paths before it is busy.
 CPU_CHUNK, ACCELERATOR_CHUNK = 128, 16384
+DTYPES = ("float64", "float32")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +33,17 @@ class Compute:
     threads: int | None = None
     chunk: int | None = None
     dtype: str = "float64"  # of the likelihood core; draws and summaries stay 64-bit
+
+    def __post_init__(self) -> None:
+        check_choice("dtype", self.dtype, DTYPES)
+        for name in ("threads", "chunk"):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name))
+        if self.devices is not None and not (
+            isinstance(self.devices, list | tuple)
+            and all(isinstance(one, jax.Device) for one in self.devices)
+        ):
+            raise InputError(f"devices must be a list such as jax.devices()[:2], not {self.devices!r}.")
 
 
 _compute = contextvars.ContextVar("compute", default=Compute())  # noqa: B039 (it is immutable)

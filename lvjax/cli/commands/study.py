@@ -1,0 +1,45 @@
+"""`lvjax study`: run or resume the simulation study in a file."""
+
+import pathlib
+import sys
+
+import click
+
+from ..output import emit, json_option, tell
+
+_INTERRUPTED = 130
+
+
+@click.command("study")
+@click.argument("file", type=click.Path(exists=True, dir_okay=False, path_type=pathlib.Path))
+@click.option(
+    "--out",
+    metavar="DIR",
+    required=True,
+    type=click.Path(file_okay=False, path_type=pathlib.Path),
+    help="The folder for checkpoints and results.",
+)
+@click.option(
+    "--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, such as tcp://127.0.0.1:8786."
+)
+@click.option(
+    "--progress/--no-progress", default=None, help="Show the time left; by default only in a terminal."
+)
+@json_option
+def command(
+    file: pathlib.Path, out: pathlib.Path, scheduler: str | None, progress: bool | None, as_json: bool
+) -> None:
+    """Run the simulation study in a TOML file, and write DIR/summary.csv.
+
+    Finished work is saved as it goes. After an interruption, the same command resumes.
+    """
+    try:
+        from ...studies.study import study
+
+        shown = sys.stderr.isatty() if progress is None else progress
+        result = study(file, out=out, client=scheduler, progress=shown)
+    except KeyboardInterrupt:
+        tell(f"Interrupted. Finished work is kept in {out}; run the same command to resume.")
+        sys.exit(_INTERRUPTED)
+    emit(result, as_json)
+    tell(f"The results are in {out}.")

@@ -1,0 +1,138 @@
+"""Plots of studies. Bars reach 1.96 Monte Carlo standard errors to each side, unless they show quartiles."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from ..errors import InputError, check_choice
+from ..results import printable
+from ..studies.power import PowerCurve, SampleSize
+from ..studies.result import Study
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Okabe and Ito's colours, which stay distinct for colour-blind readers.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_MARKERS = "os^Dv"
+_GUIDE: dict[str, Any] = {"color": "0.45", "lw": 0.9, "zorder": 1}
+_Z = 1.96
+
+
+def plot_power_curve(result: PowerCurve | SampleSize | Study, ax: "Axes | None" = None) -> "Axes":
+    """Power against the first varied value, with a curve for each combination of the others.
+
+    The exact power is a line where there is a formula. A sample-size search also shows its target and answer.
+    """
+    if not isinstance(result, PowerCurve | SampleSize | Study) or "power" not in result.table:
+        raise InputError("Expected the result of power_curve or sample_size, or the study of a test.")
+    study = result if isinstance(result, Study) else result.study
+    over, *others = ["n"] if isinstance(result, SampleSize) else study.varied or ["scenario"]
+    ax = _axes(ax)
+    for label, style, rows in _curves(result.table, over, others):
+        exact = "exact_power" in rows and rows["exact_power"].notna().any()
+        line = "" if exact else "-"
+        ax.errorbar(
+            rows[over], rows["power"], _Z * rows["power_se"], ls=line, label=label or "simulated", **style
+        )
+        if exact:
+            ax.plot(rows[over], rows["exact_power"], color=style["color"], lw=1.2)
+        if rows["failed"].any():
+            ax.plot(rows[over], rows["power_all"], "x", color=style["color"])
+    key: dict[str, Any] = {"color": "0.2" if others else _COLOURS[0]}
+    if "exact_power" in result.table:
+        ax.plot([], [], lw=1.2, label="exact", **key)
+    if result.table["failed"].any():
+        ax.plot([], [], "x", label="failures counted as not rejecting", **key)
+    ax.axhline(study.alpha, ls=":", label=f"level {study.alpha:g}", **_GUIDE)
+    if isinstance(result, SampleSize):
+        ax.axhline(result.target, ls="--", label=f"power {result.target:g} at n = {result.n}", **_GUIDE)
+        ax.axvline(result.n, ls="--", **_GUIDE)
+    ax.set_ylim(-0.02, 1.02)
+    return _finish(ax, study, over, "power")
+
+
+def plot_study(result: Study, quantity: str | None = None, ax: "Axes | None" = None) -> "Axes":
+    """One result of a study against the first varied value.
+
+    `quantity` is an estimate, shown by its median and quartiles beside the truth, or a rate in `table`. By
+    default: the power of a test, how often each model was chosen, or else the first estimate or rate.
+    """
+    if not isinstance(result, Study):
+        raise InputError(f"Expected the result of study, not {type(result).__name__}.")
+    rates = [name for name in result.table if f"{name}_se" in result.table]
+    estimated = list(dict.fromkeys(result.estimates["quantity"]))
+    if quantity == "power" or (quantity is None and "power" in rates):
+        return plot_power_curve(result, ax)
+    chosen = [name for name in rates if name.startswith("chose_")] or (estimated + rates)[:1]
+    names = chosen if quantity is None else [check_choice("quantity", quantity, estimated + rates)]
+    if not names:
+        raise InputError("This study has no rate or estimate to plot.")
+    over, *others = result.varied or ["scenario"]
+    ax = _axes(ax)
+    if names[0] in estimated:
+        _draw_estimates(ax, result.estimates[result.estimates["quantity"] == names[0]], over, others)
+        return _finish(ax, result, over, f"estimate of {names[0]}")
+    shares = [
+        result.table.assign(_of=name, _share=result.table[name], _se=result.table[f"{name}_se"])
+        for name in names
+    ]
+    for label, style, rows in _curves(pd.concat(shares), over, ["_of", *others]):
+        ax.errorbar(rows[over], rows["_share"], _Z * rows["_se"], label=label, **style)
+    ax.set_ylim(-0.02, 1.02)
+    return _finish(ax, result, over, "share of replicates")
+
+
+def _draw_estimates(ax: "Axes", table: pd.DataFrame, over: str, others: list[str]) -> None:
+    for label, style, rows in _curves(table, over, others):
+        reach = rows["median"] - rows["q1"], rows["q3"] - rows["median"]
+        ax.errorbar(rows[over], rows["median"], reach, ls="", label=label or "median and quartiles", **style)
+        ax.plot(rows[over], rows["truth"], ls="--", marker="_", ms=14, **_GUIDE)
+    if table["truth"].notna().any():
+        ax.plot([], [], ls="--", label="truth", **_GUIDE)
+
+
+def _curves(
+    table: pd.DataFrame, over: str, others: list[str]
+) -> Iterator[tuple[str, dict[str, Any], pd.DataFrame]]:
+    if table[over].dtype.kind in "iuf":
+        table = table.sort_values(over, kind="stable")
+    else:
+        table = table.assign(**{over: table[over].map(_text)})
+    for index, (values, rows) in enumerate(table.groupby(others, sort=False) if others else [((), table)]):
+        parts = (
+            value if name == "_of" else f"{name} = {value}"
+            for name, value in zip(others, values, strict=True)
+        )
+        style = {"color": _COLOURS[index % len(_COLOURS)], "marker": _MARKERS[index % len(_MARKERS)]}
+        yield _text(", ".join(parts)), style | {"ms": 4.5, "lw": 1.2, "capsize": 2.5}, rows
+
+
+def _text(value: Any) -> str:
+    """Users' names are not mathematics."""
+    return printable(str(value)).replace("$", r"\$")
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(figsize=(6.5, 4.2), layout="constrained")[1]
+
+
+def _finish(ax: "Axes", study: Study, over: str, shown: str) -> "Axes":
+    title = f"{study.description['analysis']['name']}, {study.replicates:,} replicates a point"
+    ax.set(
+        xlabel="number of times, n" if over == "n" else _text(over), ylabel=_text(shown), title=_text(title)
+    )
+    if over == "scenario":
+        ax.set_xticks([0])
+    elif over == "n":
+        ax.locator_params(axis="x", integer=True)
+    elif study.table[over].dtype.kind not in "iuf":
+        ax.margins(x=0.25)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(frameon=False, fontsize="small")
+    return ax

@@ -1,0 +1,1 @@
+"""What a study does with each batch of series. All statistics come from the public analyses."""

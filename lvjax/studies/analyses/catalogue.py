@@ -1,0 +1,56 @@
+"""The built-in analyses by name, and the ways in which users can ask for one."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from ...errors import InputError, check_choice
+from ...fitting.fit import fit
+from ...fitting.isoclines.analysis import isocline_analysis
+from ...inference.change import change_test, rate_change_test
+from ...inference.comparison import compare
+from ...inference.efficiency import efficiency_test
+from ...inference.fixed_values import likelihood_ratio_test
+from .analysis import Analysis
+from .estimators import COMPARE, FIT, ISOCLINES
+from .hypothesis_tests import CHANGE, EFFICIENCY, LIKELIHOOD_RATIO, PANEL, RATE_CHANGE
+
+_BY_FUNCTION: tuple[tuple[Callable[..., Any], Analysis], ...] = (
+    (fit, FIT),
+    (efficiency_test, EFFICIENCY),
+    (likelihood_ratio_test, LIKELIHOOD_RATIO),
+    (change_test, CHANGE),
+    (rate_change_test, RATE_CHANGE),
+    (compare, COMPARE),
+    (isocline_analysis, ISOCLINES),
+)
+BUILT_IN = {analysis.name: analysis for analysis in (*(pair[1] for pair in _BY_FUNCTION), PANEL)}
+_FLAGS = ("independent", "sigma_per_species", "estimate_pace", "grouped", "shortcut", "standardize")
+
+
+def built_in(request: Any) -> tuple[Analysis | None, dict[str, Any]]:
+    """The analysis and its options; None for a user's own function."""
+    if callable(request):
+        plain = isinstance(request, functools.partial) and not request.args
+        function, options = (request.func, request.keywords) if plain else (request, {})
+        found = next((analysis for known, analysis in _BY_FUNCTION if known is function), None)
+        return found, _given(options) if found else {}
+    table = {"name": request} if isinstance(request, str) else request
+    if not isinstance(table, Mapping) or "name" not in table:
+        raise InputError(
+            'The analysis needs a name, such as "fit", beside any arguments. In Python it can also be a JAX '
+            "function of one Series."
+        )
+    options = _given(table)
+    return BUILT_IN[check_choice("analysis", options.pop("name", None), BUILT_IN)], options
+
+
+def _given(options: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def check_flags(options: Mapping[str, Any]) -> None:
+    """In a file, "false" in quotes would count as true."""
+    for name in _FLAGS:
+        if not isinstance(options.get(name, False), bool):
+            raise InputError(f"{name} must be true or false, not {options[name]!r}.")

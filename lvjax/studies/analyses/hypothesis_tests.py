@@ -1,0 +1,192 @@
+"""Studies of the size and power of tests."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...data.series import Series, log_counts
+from ...errors import InputError, check_count
+from ...inference.change import change_test, rate_change_test
+from ...inference.efficiency import efficiency_test, normal_power
+from ...inference.fixed_values import likelihood_ratio_test
+from ...inference.hypothesis import HypothesisTest, extremity
+from ...panel.batch import common_structure_batch
+from ...panel.resampling import Status as PanelStatus
+from ...process import Process
+from ..scenario import Scenario
+from ..values import with_values
+from .analysis import OK, Analysis, Columns, arguments_of, fit_cost, fit_options, fit_status, start_note
+
+_RESAMPLES, _PANEL_RESAMPLES = 999, 400  # the tests' own defaults
+# The other methods' intervals take many more fits than the test does.
+_FREE_INTERVALS = ("wald", "plug-in", "exact")
+_SHORTCUT_NOTE = (
+    "Each replicate drew one resample, and was tested against those of its whole scenario. This approximates "
+    "the power of the full bootstrap; the standard errors include the error of the pooled critical value."
+)
+
+
+def _method(scenario: Scenario) -> str:
+    return scenario.options.get("method", "exact" if "known" in scenario.options else "bootstrap")
+
+
+def _resamples(scenario: Scenario) -> int:
+    """For each replicate."""
+    options, resamples = scenario.options, _method(scenario) == "bootstrap"
+    shortcut = options.get("shortcut")
+    if shortcut and not resamples and "method" not in scenario.values:
+        raise InputError('shortcut goes with method = "bootstrap".')
+    if shortcut and "replicates" in options and "shortcut" not in scenario.values:
+        raise InputError("The shortcut draws one resample, so the test takes no replicates of its own.")
+    return resamples * (1 if shortcut else check_count("replicates", options.get("replicates", _RESAMPLES)))
+
+
+def _call(
+    test: Callable[..., Any], scenario: Scenario, data: Series, numbers: np.ndarray, **more: Any
+) -> Any:
+    options = more | (dict(scenario.options) if _method(scenario) == "exact" else fit_options(scenario))
+    options["replicates"] = max(_resamples(scenario), 1)
+    options.pop("shortcut", None)
+    return test(data, **options, seed=scenario.seed, first_replicate=int(numbers[0]))
+
+
+def _columns(scenario: Scenario, test: HypothesisTest) -> Columns:
+    columns = {"status": fit_status(test.status), "statistic": test.statistic, "pvalue": test.pvalue}
+    if test.resampled is not None and scenario.options.get("shortcut"):
+        # The p-value waits for the whole scenario; see `summaries.pooled_pvalue`.
+        del columns["pvalue"]
+        columns["extremity"] = extremity(test.statistic, test.alternative)
+        columns["resampled_extremity"] = extremity(test.resampled[:, 0], test.alternative)
+    elif test.resampled is not None:
+        columns["failed_resamples"] = test.failed_resamples
+    if isinstance(test.estimate, pd.DataFrame):
+        columns |= {str(name): values.to_numpy() for name, values in test.estimate.items()}
+    return columns
+
+
+def _cost(scenario: Scenario) -> float:
+    return fit_cost(scenario) + _resamples(scenario) // 4
+
+
+def _note(scenario: Scenario) -> str:
+    if _method(scenario) == "exact":
+        known = "the given process" if "known" in scenario.options else "each scenario's own process"
+        return f"The exact test took {known} as known."
+    pooled = scenario.options.get("shortcut") and _resamples(scenario)
+    return start_note(scenario) + f" {_SHORTCUT_NOTE}" * bool(pooled)
+
+
+def _normal_power(scenario: Scenario, assumed: Process, test: Callable[[Series], Any]) -> float | None:
+    """An exact statistic is linear in the log counts, so its mean is its value on the noise-free path. Its
+    variance is 1 if the test assumes the true noise."""
+    ours, theirs = (
+        [*np.broadcast_to(n.sigma, 2), n.phi, n.rho] for n in (scenario.process.noise, assumed.noise)
+    )
+    result = test(Series(scenario.times, *np.exp(scenario.log_path()).T))
+    return (
+        float(normal_power(result.statistic, result.alternative, scenario.alpha)) if ours == theirs else None
+    )
+
+
+def _efficiency(scenario: Scenario, data: Series, numbers: np.ndarray) -> Any:
+    known = {"known": scenario.process} if _method(scenario) == "exact" else {}
+    return _call(efficiency_test, scenario, data, numbers, **known)
+
+
+def _run_efficiency(scenario: Scenario, data: Series, numbers: np.ndarray) -> Columns:
+    test, name = _efficiency(scenario, data, numbers), scenario.options.get("of", "efficiency")
+    columns = _columns(scenario, test) | {name: test.estimate}
+    if test.method in _FREE_INTERVALS:
+        columns |= {f"{name}_{end}": ends.to_numpy() for end, ends in test.conf_int(scenario.alpha).items()}
+    return columns
+
+
+def _efficiency_power(scenario: Scenario) -> float | None:
+    if _method(scenario) != "exact":
+        return None
+    known = scenario.options.get("known", scenario.process)
+    return _normal_power(scenario, known, lambda data: _efficiency(scenario, data, np.zeros(1)))
+
+
+def _run_likelihood_ratio(scenario: Scenario, data: Series, numbers: np.ndarray) -> Columns:
+    return _columns(scenario, _call(likelihood_ratio_test, scenario, data, numbers))
+
+
+def _run_rate_change(scenario: Scenario, data: Series, numbers: np.ndarray) -> Columns:
+    time = scenario.options.get("time", scenario.change and scenario.change.time)
+    if time is None:
+        raise InputError("A rate-change-test needs a time: its own, or that of the simulated change.")
+    if not isinstance(scenario.options.get("rates", ""), str | list | tuple | None):
+        raise InputError(f"rates must be a list of names, not {scenario.options['rates']!r}.")
+    return _columns(scenario, _call(rate_change_test, scenario, data, numbers, time=time))
+
+
+def _hypotheses(scenario: Scenario) -> tuple[Process, Process]:
+    """Each is a process, or values that replace others. The null keeps the study's model and initial state
+    while the truth is varied."""
+
+    def process(name: str, base: Process) -> Process:
+        given = scenario.options.get(name, {})
+        if not isinstance(given, Process | Mapping):
+            raise InputError(f"{name} must be a process, or values by name such as {{growth = 0.6}}.")
+        return given if isinstance(given, Process) else with_values(base, given)
+
+    stated = scenario.stated
+    null = process("null", dataclasses.replace(scenario.process, model=stated.model, initial=stated.initial))
+    return null, process("alternative", null)
+
+
+def _run_change(scenario: Scenario, data: Series, numbers: np.ndarray) -> Columns:
+    return _columns(scenario, change_test(data, *_hypotheses(scenario)))
+
+
+def _change_power(scenario: Scenario) -> float | None:
+    null, alternative = _hypotheses(scenario)
+    return _normal_power(scenario, null, lambda data: change_test(data, null, alternative))
+
+
+def _run_panel(scenario: Scenario, data: Series, numbers: np.ndarray) -> Columns:
+    options = {name: value for name, value in scenario.options.items() if name != "sites"}
+    logs = log_counts(data).reshape(-1, len(numbers), len(data.times), 2).swapaxes(0, 1)
+    tests = common_structure_batch(logs, scenario.seed, numbers, times=data.times, **options)
+    return {
+        "status": np.array([status.message or OK for status in PanelStatus], object)[tests.status],
+        "statistic": tests.statistic,
+        "pvalue": tests.pvalue,
+        "failed_resamples": tests.failed * (tests.status == PanelStatus.OK),
+    }
+
+
+def _panel_cost(scenario: Scenario) -> float:
+    resamples = check_count("replicates", scenario.options.get("replicates", _PANEL_RESAMPLES))
+    return scenario.options["sites"] * (1 + resamples // 50)
+
+
+def _fitting_test(name: str, test: Callable[..., Any], run: Any, **more: Any) -> Analysis:
+    return Analysis(name, arguments_of(test, "shortcut"), run, cost=_cost, note=_note, **more)
+
+
+EFFICIENCY = _fitting_test(
+    "efficiency-test", efficiency_test, _run_efficiency, required=("null",), exact_power=_efficiency_power
+)
+LIKELIHOOD_RATIO = _fitting_test(
+    "likelihood-ratio-test", likelihood_ratio_test, _run_likelihood_ratio, required=("null",)
+)
+RATE_CHANGE = _fitting_test("rate-change-test", rate_change_test, _run_rate_change)
+CHANGE = Analysis(
+    "change-test",
+    arguments_of(change_test),
+    _run_change,
+    required=("alternative",),
+    exact_power=_change_power,
+)
+PANEL = Analysis(
+    "panel-test",
+    arguments_of(common_structure_batch, "sites", without=("log_abundances", "numbers", "times")),
+    _run_panel,
+    required=("sites",),
+    cost=_panel_cost,
+)

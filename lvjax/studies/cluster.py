@@ -1,0 +1,60 @@
+"""Runs a study's blocks on a Dask cluster. Dask itself gives a lost worker's blocks to the others."""
+
+import contextlib
+from collections.abc import Iterator
+from concurrent.futures import CancelledError
+from typing import Any
+
+from ..errors import InputError, warn
+from .plan import Block, Plan
+from .running import Results, as_finished, jobs
+
+CONNECT_SECONDS = 10
+# Beyond those that the workers are busy with, so that a cluster that grows has work to take.
+_SPARE_JOBS = 256
+
+
+@contextlib.contextmanager
+def connected(client: Any) -> Iterator[Any]:
+    """The user's client as it is, or one of our own for an address. None stays None."""
+    if client is None:
+        yield None
+        return
+    try:
+        import distributed
+    except ImportError:
+        raise InputError("A cluster needs Dask. Install it with: pip install 'lvjax[cluster]'") from None
+    if isinstance(client, distributed.Client):
+        if client.status != "running":
+            raise InputError(f"The Dask client is {client.status}. Connect a new one.")
+        yield client
+        return
+    if not isinstance(client, str) or not client.strip():
+        raise InputError(f"client must be a Dask client or a scheduler's address, not {client!r}.")
+    try:
+        own = distributed.Client(client, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"No Dask scheduler answers at {client} ({error or 'timed out'}).") from None
+    with contextlib.closing(own):
+        yield own
+
+
+def run_on_cluster(client: Any, plan: Plan, blocks: list[Block]) -> Results:
+    from distributed import KilledWorker
+    from distributed.client import ClosedClientError
+
+    threads = sum(client.nthreads().values())
+    if not threads:
+        warn("The cluster has no workers yet. The study waits for them.")
+    try:
+        # Dask runs a task on each of a worker's threads, so a block takes just one.
+        work = jobs(plan, blocks, threads=1)
+        yield from as_finished(client.get_executor(pure=False), work, ahead=2 * threads + _SPARE_JOBS)
+    except KilledWorker:
+        raise InputError(
+            "Several workers in turn died on one block. Give them more memory or time; see their logs."
+        ) from None
+    except (CancelledError, ClosedClientError, OSError):
+        raise InputError("The connection to the Dask scheduler was lost, or it cancelled the work.") from None
+    except ImportError as error:
+        raise InputError(f"The workers need lvjax and the modules of your own functions: {error}.") from None

@@ -1,0 +1,60 @@
+"""Files that are either whole or absent, and CSV that no spreadsheet runs."""
+
+import contextlib
+import os
+import pathlib
+import uuid
+from collections.abc import Iterable, Iterator
+from typing import IO, Any
+
+import pandas as pd
+
+from ..errors import InputError
+
+UNFINISHED = ".lvjax-part"
+# What starts a formula, and the apostrophe that guards it, so that the guard can be taken off again.
+_NEEDS_GUARD = ("=", "+", "-", "@", "\t", "\r", "\n", " ", "'")
+
+
+@contextlib.contextmanager
+def writing_in(folder: pathlib.Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"Cannot write in {folder}: {error.strerror or error}. Mend that and run the study again; any "
+            "blocks saved in its folder are kept."
+        ) from error
+
+
+@contextlib.contextmanager
+def atomic(path: pathlib.Path) -> Iterator[IO[bytes]]:
+    """The file appears under its name only once all of it is on the disk."""
+    part = path.with_name(f"{path.name}.{uuid.uuid4().hex}{UNFINISHED}")
+    with writing_in(path.parent):
+        try:
+            with part.open("xb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            part.replace(path)
+        finally:
+            part.unlink(missing_ok=True)
+
+
+def guarded(value: Any) -> Any:
+    return f"'{value}" if isinstance(value, str) and value.startswith(_NEEDS_GUARD) else value
+
+
+def unguarded(text: str) -> str:
+    return text.removeprefix("'")
+
+
+def write_csv(path: pathlib.Path, parts: Iterable[pd.DataFrame]) -> None:
+    """One table from parts with the same columns."""
+    with atomic(path) as file:
+        for index, part in enumerate(parts):
+            safe = part.rename(columns=guarded)
+            for name in safe.select_dtypes(exclude=["number", "bool"]):
+                safe[name] = safe[name].map(guarded)
+            safe.to_csv(file, header=index == 0, index=False, lineterminator="\n", encoding="utf-8")

@@ -1,0 +1,135 @@
+"""A checked study: its scenarios, its blocks of replicates, and the description that identifies it."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import batching
+from ..data.series import Series
+from ..errors import InputError, check_choice, check_count, check_probability, check_seed
+from ..process import Process, check_process
+from . import grid
+from .analyses.analysis import Analysis
+from .analyses.catalogue import built_in, check_flags
+from .analyses.own import OwnFunction, own_analysis
+from .identity import describe, describe_process, digest
+from .quiet import failures_unannounced
+from .scenario import Scenario
+from .values import check_table
+
+MOST_REPLICATES, MOST_IN_ALL, MOST_BLOCKS = 10**7, 10**9, 10**6
+# A block holds this many refits of short series: seconds on a core, and one chunk on an accelerator.
+_BLOCK, _SHORT = 16384, 64
+
+
+class Block(NamedTuple):
+    scenario: int
+    first: int
+    size: int
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Plan:
+    analysis: Analysis
+    scenarios: list[Scenario]
+    exact_powers: list[float | None]
+    replicates: int
+    dtype: str
+    description: dict[str, Any]  # in the form of a study file
+
+    @property
+    def fingerprint(self) -> str:
+        # The order of the varied names is the order of the rows.
+        return digest([self.description, list(self.description["vary"])])
+
+    def block_size(self, index: int) -> int:
+        """Fixed by the study alone: rounding depends on the batch, and must not depend on the machine."""
+        scenario = self.scenarios[index]
+        return max(int(_BLOCK / self.analysis.cost(scenario) / max(len(scenario.times) / _SHORT, 1)), 1)
+
+    def blocks_of(self, index: int) -> list[Block]:
+        size = self.block_size(index)
+        return [
+            Block(index, first, min(size, self.replicates - first))
+            for first in range(0, self.replicates, size)
+        ]
+
+    def blocks(self) -> Iterator[Block]:
+        return (block for index in range(len(self.scenarios)) for block in self.blocks_of(index))
+
+
+@batching.in_64_bit
+def make_plan(
+    process: Process,
+    times: Any,
+    analysis: Any,
+    *,
+    vary: Any = None,
+    change: Any = None,
+    replicates: int = 1000,
+    seed: int = 0,
+    alpha: float = 0.05,
+    dtype: str | None = None,
+) -> Plan:
+    """Check everything that can be checked before the work starts. The arguments are those of `study`."""
+    process, times = check_process("process", process), grid.check_times(times)
+    replicates, seed = check_count("replicates", replicates), check_seed(seed)
+    alpha = check_probability("alpha", alpha)
+    dtype = check_choice("dtype", batching.current().dtype if dtype is None else dtype, batching.DTYPES)
+    chosen, options = built_in(analysis)
+    # A column called replicates is the study's own.
+    arguments = [name for name in (chosen.arguments if chosen else ()) if name != "replicates"]
+    vary = grid.check_vary(vary, process, arguments)
+    if replicates > MOST_REPLICATES or replicates * np.prod([*map(len, vary.values())]) > MOST_IN_ALL:
+        raise InputError(
+            f"The limits are {MOST_REPLICATES:,} replicates of a scenario, and {MOST_IN_ALL:,} in all."
+        )
+    if chosen:
+        check_table(
+            chosen.name, options, chosen.arguments, [key for key in chosen.required if key not in vary]
+        )
+    scenarios = list(grid.scenarios(process, times, change, options, arguments, vary, seed, alpha))
+    chosen = chosen or own_analysis(analysis, (len(scenario.times) for scenario in scenarios))
+
+    named = {"name": chosen.name} | options
+    if isinstance(chosen.run, OwnFunction):
+        named["program"] = digest(chosen.run.digest)
+    description = {
+        "replicates": replicates,
+        "seed": seed,
+        "alpha": alpha,
+        "dtype": dtype,
+        "times": times.tolist(),
+    }
+    description |= describe_process(process) | ({"change": describe(change)} if change else {})
+    description |= {"analysis": describe(named), "vary": vary}
+    plan = Plan(chosen, scenarios, _rehearse(chosen, scenarios), replicates, dtype, description)
+    if sum(-(-replicates // plan.block_size(index)) for index in range(len(scenarios))) > MOST_BLOCKS:
+        raise InputError(
+            f"This study needs more than {MOST_BLOCKS:,} blocks of work, which is the limit. Use fewer "
+            "replicates or scenarios, or for a bootstrap the shortcut."
+        )
+    return plan
+
+
+def _rehearse(analysis: Analysis, scenarios: list[Scenario]) -> list[float | None]:
+    """Let the analysis refuse its arguments now, and not hours in. Returns each scenario's exact power."""
+    rehearsed, powers = set(), []
+    for scenario in scenarios:
+        options, change, count = scenario.options, scenario.change, len(scenario.times)
+        design = (
+            count,
+            change and change.time,
+            *(repr(options[name]) for name in scenario.values if name in options),
+        )
+        with grid.naming(scenario.values), failures_unannounced():
+            check_flags(options)
+            if design not in rehearsed and not isinstance(analysis.run, OwnFunction):
+                # Constant counts pass every check of the arguments, and are then not fitted.
+                ones = np.ones((scenario.sites or 1, count))
+                analysis.run(scenario, Series(scenario.times, ones, ones), np.arange(1))
+                rehearsed.add(design)
+            powers.append(analysis.exact_power(scenario))
+    return powers

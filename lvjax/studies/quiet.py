@@ -1,0 +1,33 @@
+"""Keeps each block from announcing its failures, since the study counts them and reports once."""
+
+import contextlib
+import threading
+import warnings
+from collections.abc import Iterator
+
+from ..errors import LvjaxWarning
+
+
+class _Silence:
+    """Warning filters belong to the process, so the first thread in sets them and the last out restores."""
+
+    def __init__(self) -> None:
+        self._lock, self._inside, self._restore = threading.Lock(), 0, contextlib.ExitStack()
+
+    @contextlib.contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if not self._inside:
+                self._restore.enter_context(warnings.catch_warnings())
+                warnings.filterwarnings("ignore", r"\d+ of \d+ ", LvjaxWarning)
+            self._inside += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._inside -= 1
+                if not self._inside:
+                    self._restore.close()
+
+
+failures_unannounced = _Silence()

@@ -1,0 +1,133 @@
+"""`Study`: the tables of a finished study."""
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..batching import in_64_bit
+from ..data.series import Series
+from ..errors import InputError, check_count, listing
+from ..fitting.solution import describe_failures
+from ..results import Result, Summary, plain
+from .scenario import Scenario
+
+_SHOWN = (
+    "count",
+    "truth",
+    "mean",
+    "mean_se",
+    "bias",
+    "rmse",
+    "coverage",
+    "coverage_se",
+    "q1",
+    "median",
+    "q3",
+)
+_WIDEST = 10  # columns of a printed table
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Study(Result):
+    """The result of `lvjax.study`. A column `x_se` is the Monte Carlo standard error of `x`.
+
+    Attributes:
+        table: a row for each scenario: the varied values, `replicates` and `failed`. A test adds `power`,
+            among the replicates that did not fail, and `power_all`, with failures counted as not rejecting.
+        estimates: a row for each scenario and estimated quantity: bias, RMSE, coverage and quartiles, among
+            the `count` replicates that have a value.
+        failures: a row for each scenario and cause of failure, with its `count`.
+        description: what was asked for, in the form of a study file.
+        environments: the versions and the device that computed the results; more than one if they differed.
+        notes: what to know when reading the tables, such as where the fits started.
+    """
+
+    table: pd.DataFrame
+    estimates: pd.DataFrame
+    failures: pd.DataFrame
+    description: dict[str, Any]
+    environments: list[dict[str, str]]
+    notes: tuple[str, ...]
+    _rows: Callable[[], Iterable[pd.DataFrame]]
+    _scenarios: Callable[[], list[Scenario]]
+
+    @property
+    def varied(self) -> list[str]:
+        return list(self.description["vary"])
+
+    @property
+    def replicates(self) -> int:
+        """Of each scenario."""
+        return self.description["replicates"]
+
+    @property
+    def seed(self) -> int:
+        return self.description["seed"]
+
+    @property
+    def alpha(self) -> float:
+        return self.description["alpha"]
+
+    def to_frame(self, scenario: int | None = None) -> pd.DataFrame:
+        """A row for each replicate, of one scenario or of all. `status` is "ok" or the cause of failure."""
+        parts = self._rows()
+        if scenario is not None:
+            _check_index("scenario", scenario, len(self.table))
+            parts = (part[part["scenario"] == scenario] for part in parts)
+        frame = pd.concat([part for part in parts if len(part)], ignore_index=True)
+        return frame.assign(status=frame["status"].astype(str).astype("category"))
+
+    @in_64_bit
+    def replay(self, scenario: int, replicate: int) -> Series:
+        """The counts that one replicate drew. A panel comes as a batch with a row for each site."""
+        _check_index("scenario", scenario, len(self.table))
+        _check_index("replicate", replicate, self.replicates)
+        chosen = self._scenarios()[scenario]
+        data = chosen.simulate(np.array([replicate]))
+        return data if chosen.sites else data[0]
+
+    def summary(self) -> Summary:
+        count, description = len(self.table), self.description
+        title = (
+            f"Study of {description['analysis']['name']} on {description['model']['name']}: {count} "
+            f"scenario{'s' * (count > 1)} x {self.replicates} replicates, seed {self.seed}"
+        )
+        blocks: list[str | pd.DataFrame] = [self._shown_table()]
+        if "power" in self.table:
+            both = " power leaves failed replicates out; power_all counts them as not rejecting."
+            blocks.append(f"Tests are at level {self.alpha:g}.{both * bool(len(self.failures))}")
+        if len(self.estimates):
+            shown = self.estimates.set_index([*self.varied, "quantity"])[list(_SHOWN)].dropna(
+                axis=1, how="all"
+            )
+            blocks.append(shown.drop(columns="count") if (shown["count"] == self.replicates).all() else shown)
+        computed = listing(
+            dict.fromkeys(f"{e['device']} (lvjax {e['lvjax']}, JAX {e['jax']})" for e in self.environments)
+        )
+        footer = f"_se: Monte Carlo standard error. Computed in {description['dtype']} on {computed}."
+        return Summary.of(title, *blocks, failures_in_words(self), *self.notes, footer)
+
+    def _shown_table(self) -> pd.DataFrame:
+        table = self.table.set_index(self.varied or "scenario").drop(columns="replicates")
+        unneeded = ["scenario", *(() if len(self.failures) else ("power_all", "power_all_se"))]
+        table = table.drop(columns=unneeded, errors="ignore")
+        return table.T if table.shape[1] > _WIDEST >= len(table) else table
+
+    def to_dict(self) -> dict[str, Any]:
+        names = ("description", "environments", "notes", "table", "estimates", "failures")
+        return plain({name: getattr(self, name) for name in names})
+
+
+def failures_in_words(study: Study) -> str:
+    causes = study.failures.groupby("cause")["count"].sum().to_dict()
+    words = describe_failures(causes, study.replicates * len(study.table), "replicates")
+    lost = int(np.nansum(study.table.get("failed_resamples", 0)))
+    return words + f" {lost} resamples could not be fitted; p-values use the others." * bool(lost)
+
+
+def _check_index(name: str, index: Any, count: int) -> None:
+    if check_count(name, index, least=0) >= count:
+        raise InputError(f"There is no {name} {index}; they are numbered from 0 to {count - 1}.")

@@ -1,0 +1,90 @@
+"""One cell of a study's grid, and the series that are drawn in it."""
+
+import dataclasses
+import hashlib
+import json
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..data.series import Series
+from ..dynamics.model import scalar_parameters
+from ..process import Process, simulate_replicates, solved_log_path
+from .values import with_values
+
+
+class Change(NamedTuple):
+    """Values multiplied by `factors`, either from a time on or at the last few sites of a panel."""
+
+    factors: Mapping[str, float]
+    time: float | None = None
+    sites: int | None = None
+
+
+def derived_seed(seed: int, label: Any) -> int:
+    """A seed for a stream of its own, the same on every machine."""
+    digest = hashlib.sha256(json.dumps([seed, label], sort_keys=True).encode()).digest()
+    return int.from_bytes(digest[:8]) >> 1
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Scenario:
+    """All that a block of replicates needs, so that a worker needs nothing else.
+
+    Attributes:
+        values: what was varied.
+        process, stated: the truth here, and the study's process before anything was varied.
+        options: the analysis's arguments.
+    """
+
+    values: Mapping[str, Any]
+    process: Process
+    stated: Process
+    times: np.ndarray
+    change: Change | None
+    options: Mapping[str, Any]
+    seed: int
+    alpha: float
+
+    @property
+    def sites(self) -> int | None:
+        return self.options.get("sites")
+
+    def changed_process(self) -> Process:
+        """The process after the change, or at the sites that differ."""
+        assert self.change is not None
+        process, time = self.process, self.change.time
+        before = scalar_parameters(process.model) | {"sigma": process.noise.sigma}
+        changed = with_values(process, {name: before[name] * by for name, by in self.change.factors.items()})
+        if time is None:
+            return changed
+        return dataclasses.replace(changed, initial=np.exp(solved_log_path(process, [time])[0]), origin=time)
+
+    def log_path(self) -> np.ndarray:
+        """(n, 2), with the state carrying on across a change in time."""
+        path = solved_log_path(self.process, self.times).copy()
+        if self.change is not None and self.change.time is not None:
+            after = self.times > self.change.time
+            path[after] = solved_log_path(self.changed_process(), self.times[after])
+        return path
+
+    def simulate(self, numbers: np.ndarray) -> Series:
+        """The replicates with these numbers. A panel has a row for each site of each, site by site."""
+        if self.sites is None:
+            return self._series(numbers, self.seed)
+        alike = self.sites - ((self.change and self.change.sites) or 0)
+        sites = [
+            self._series(numbers, derived_seed(self.seed, site), differs=site >= alike)
+            for site in range(self.sites)
+        ]
+        return Series(self.times, np.vstack([s.prey for s in sites]), np.vstack([s.predator for s in sites]))
+
+    def _series(self, numbers: np.ndarray, seed: int, differs: bool = False) -> Series:
+        data = simulate_replicates(
+            self.changed_process() if differs else self.process, self.times, seed, numbers
+        )
+        if self.change is None or self.change.time is None:
+            return data
+        prey, predator = np.exp(self.log_path() - solved_log_path(self.process, self.times)).T
+        return Series(self.times, data.prey * prey, data.predator * predator)

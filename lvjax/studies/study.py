@@ -1,0 +1,140 @@
+"""`study`: plan, run what is not yet done, summarise."""
+
+import contextlib
+import dataclasses
+import functools
+import os
+import pathlib
+import shutil
+import tempfile
+import weakref
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from ..errors import InputError, warn
+from ..process import Process
+from ..progress import progress_bar
+from . import stored
+from .checkpoints import Checkpoints
+from .cluster import connected, run_on_cluster
+from .files import writing_in
+from .plan import Plan, make_plan
+from .quiet import failures_unannounced
+from .result import Study, failures_in_words
+from .running import run_here
+from .study_file import read_document, study_arguments
+from .tables import replicate_rows, summarise
+
+Folder = str | os.PathLike[str]
+_HELD_BYTES = 2**24  # larger results stay on the disk until they are asked for
+
+
+def study(
+    process: Process | Folder,
+    times: ArrayLike | None = None,
+    analysis: Any = None,
+    *,
+    vary: Mapping[str, Iterable[Any]] | None = None,
+    change: Mapping[str, Any] | None = None,
+    replicates: int | None = None,
+    seed: int | None = None,
+    alpha: float | None = None,
+    dtype: str | None = None,
+    out: Folder | None = None,
+    client: Any = None,
+    progress: bool = False,
+) -> Study:
+    """Simulate each scenario many times, analyse every replicate, and summarise.
+
+    Args:
+        process: the truth; or the path of a study file, whose settings the other arguments then replace.
+        times: of the observations.
+        analysis: "fit", "efficiency-test", "likelihood-ratio-test", "change-test", "rate-change-test",
+            "compare", "isoclines" or "panel-test"; a dict with such a `name` and that function's arguments;
+            or a JAX function of one `Series` that returns a number or a dict of them. Fits start at the truth
+            unless `start` is "search". A bootstrap test with `shortcut` draws one resample a replicate.
+        vary: lists of values by name; every combination is a scenario. Any value of the process,
+            `efficiency`, `n` (the number of times), a factor such as `death_change`, or an argument of the
+            analysis.
+        change: {"time": t, "factors": {"death": 1.2}} multiplies rates from a time on. With "sites" in place
+            of "time", that many sites of a panel differ.
+        replicates, seed: for each scenario; 1000 and 0 by default.
+        alpha: the level of tests and intervals; 0.05 by default.
+        dtype: "float32" fits in single precision, for accelerators whose 64-bit arithmetic is slow.
+        out: a folder for checkpoints and results. Running the same study again resumes it.
+        client: a Dask client, or the address of a scheduler.
+        progress: show a bar on standard error.
+
+    >>> import lvjax as lv
+    >>> model = lv.LotkaVolterra(growth=0.55, attack=0.028, gain=0.024, death=0.8)
+    >>> process = lv.Process(model, initial=(33, 6), noise=lv.OUNoise(sigma=0.25, phi=0.5))
+    >>> test = {"name": "efficiency-test", "method": "exact", "null": 0.8, "alternative": "greater"}
+    >>> result = lv.study(process, range(40), test, vary={"efficiency": [0.8, 1.2]})
+    >>> result.table["power"].round().tolist()
+    [0.0, 1.0]
+    """
+    given = {"times": times, "analysis": analysis, "vary": vary, "change": change}
+    given |= {"replicates": replicates, "seed": seed, "alpha": alpha, "dtype": dtype}
+    plan = make_plan(**plan_arguments(process, given))
+    with connected(client) as cluster:
+        return carry_out(plan, out, cluster, progress)
+
+
+def plan_arguments(process: Process | Folder, given: Mapping[str, Any]) -> dict[str, Any]:
+    """The process or the file's settings, and over them the arguments that are not None."""
+    from_file = isinstance(process, str | os.PathLike)
+    arguments = study_arguments(read_document(process)) if from_file else {"process": process}  # type: ignore[arg-type]
+    arguments |= {name: value for name, value in given.items() if value is not None}
+    if "times" not in arguments or "analysis" not in arguments:
+        raise InputError("A study needs a process, times and an analysis; or the path of a study file.")
+    return arguments
+
+
+def carry_out(plan: Plan, out: Folder | None, client: Any, progress: bool) -> Study:
+    if out is None:
+        result = _in_scratch_folder(plan, client, progress)
+    else:
+        result = _in_folder(plan, pathlib.Path(out), client, progress)
+    if len(result.failures):
+        warn(failures_in_words(result))
+    return result
+
+
+def _in_folder(plan: Plan, folder: pathlib.Path, client: Any, progress: bool) -> Study:
+    stored.claim(folder, plan)
+    if not stored.is_finished(folder):
+        with writing_in(folder):
+            (folder / stored.CHECKPOINTS).mkdir(exist_ok=True)
+        store = Checkpoints(folder / stored.CHECKPOINTS, plan.fingerprint)
+        stored.save(folder, plan, _complete(plan, store, client, progress))
+    return dataclasses.replace(stored.load_study(folder), _scenarios=plan.scenarios.copy)
+
+
+def _in_scratch_folder(plan: Plan, client: Any, progress: bool) -> Study:
+    with writing_in(pathlib.Path(tempfile.gettempdir())):
+        store = Checkpoints(pathlib.Path(tempfile.mkdtemp(prefix="lvjax-")), plan.fingerprint)
+    remove = weakref.finalize(store, shutil.rmtree, store.folder, ignore_errors=True)
+    result = _complete(plan, store, client, progress)
+    if sum(path.stat().st_size for path in store.folder.iterdir()) <= _HELD_BYTES:
+        result = dataclasses.replace(result, _rows=list(result._rows()).copy)
+        remove()
+    return result
+
+
+def _complete(plan: Plan, store: Checkpoints, client: Any, progress: bool) -> Study:
+    blocks = [block for block in plan.blocks() if not store.is_sound(block)]
+    if damaged := sum(store.path(block).exists() for block in blocks):
+        warn(f"Damaged checkpoints are computed again: {damaged} in {store.folder}.")
+    total, left = plan.replicates * len(plan.scenarios), sum(block.size for block in blocks)
+    title = "Replicates" if left == total else f"Resuming after {total - left:,} replicates"
+    results = run_here(plan, blocks) if client is None else run_on_cluster(client, plan, blocks)
+    with progress_bar(progress, title, left) as advance, failures_unannounced(), contextlib.closing(results):
+        for finished in results:
+            store.save(finished)
+            advance(finished.block.size)
+    table, estimates, failures, environments = summarise(plan, store)
+    notes = tuple(dict.fromkeys(filter(None, map(plan.analysis.note, plan.scenarios))))
+    rows = functools.partial(replicate_rows, plan, store)
+    return Study(table, estimates, failures, plan.description, environments, notes, rows, plan.scenarios.copy)

@@ -1,0 +1,121 @@
+"""From finished blocks to a study's tables, with only a few columns of one scenario in memory at a time."""
+
+import collections
+import json
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..batching import in_64_bit
+from ..errors import InputError
+from . import summaries
+from .analyses.analysis import OK
+from .checkpoints import Checkpoints
+from .plan import Plan
+
+_POOLED = ("extremity", "resampled_extremity")
+_NO_ESTIMATES = ("status", "pvalue", "failed_resamples", *_POOLED)
+_ENDS = ("_lower", "_upper")
+Row = dict[str, Any]
+
+
+class Tables(NamedTuple):
+    table: pd.DataFrame
+    estimates: pd.DataFrame
+    failures: pd.DataFrame
+    environments: list[dict[str, str]]
+
+
+class _Results:
+    """One scenario's."""
+
+    def __init__(self, plan: Plan, store: Checkpoints, index: int) -> None:
+        self.store, self.blocks = store, plan.blocks_of(index)
+        self.names: list[str] = store.header(self.blocks[0])["names"]
+        self.causes: collections.Counter[str] = collections.Counter()
+        self._succeeded = []
+        for block in self.blocks:
+            status = store.read(block, ["status"])["status"]
+            self._succeeded.append(status == OK)
+            self.causes.update(status[~self._succeeded[-1]])
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        """A column, without the failed replicates."""
+        parts = zip(self.blocks, self._succeeded, strict=True)
+        return np.concatenate([self.store.read(block, [name])[name][kept] for block, kept in parts])
+
+
+@in_64_bit
+def summarise(plan: Plan, store: Checkpoints) -> Tables:
+    rows, estimates, failures, environments = [], [], [], []
+    for index, scenario in enumerate(plan.scenarios):
+        results = _Results(plan, store, index)
+        label = {"scenario": index} | {name: _cell(value) for name, value in scenario.values.items()}
+        row, quantities = _summarise_scenario(plan, index, results)
+        if clashes := label.keys() & {*row, "quantity", "cause", *summaries.ESTIMATE_COLUMNS}:
+            raise InputError(f"{min(clashes)!r} names both a varied value and a result. Rename it.")
+        rows.append(label | row)
+        estimates += [label | quantity for quantity in quantities]
+        failures += [
+            label | {"cause": cause, "count": count} for cause, count in sorted(results.causes.items())
+        ]
+        for block in results.blocks:
+            if (environment := store.header(block)["environment"]) not in environments:
+                environments.append(environment)
+    labels = ["scenario", *plan.description["vary"]]
+    spreads = pd.DataFrame(estimates, columns=[*labels, "quantity", *summaries.ESTIMATE_COLUMNS])
+    return Tables(
+        pd.DataFrame(rows),
+        spreads.replace([np.inf, -np.inf], np.nan),
+        pd.DataFrame(failures, columns=[*labels, "cause", "count"]),
+        environments,
+    )
+
+
+def _cell(value: Any) -> Any:
+    return json.dumps(value) if isinstance(value, list) else value
+
+
+def _summarise_scenario(plan: Plan, index: int, results: _Results) -> tuple[Row, list[Row]]:
+    scenario, names, row = plan.scenarios[index], results.names, Row()
+    if "pvalue" in names:
+        row |= summaries.power(results["pvalue"], plan.replicates, scenario.alpha)
+    elif _POOLED[0] in names:
+        row |= summaries.pooled_power(
+            results[_POOLED[0]], results[_POOLED[1]], plan.replicates, scenario.alpha
+        )
+    if plan.exact_powers[index] is not None:
+        row["exact_power"] = plan.exact_powers[index]
+    counts = {"replicates": plan.replicates, "failed": results.causes.total()}
+    if "failed_resamples" in names:
+        counts["failed_resamples"] = int(results["failed_resamples"].sum())
+
+    truths, quantities = plan.analysis.truth(scenario), []
+    ends = {name + end for name in names for end in _ENDS if all(name + each in names for each in _ENDS)}
+    skipped = {*_NO_ESTIMATES, *plan.analysis.unsummarised, *ends}
+    for name in (name for name in names if name not in skipped):
+        values, truth = results[name], truths.get(name, np.nan)
+        if values.dtype == bool:
+            row |= summaries.rate(name, int(values.sum()), len(values))
+            continue
+        quantities.append({"quantity": name} | summaries.spread(values, truth))
+        if name + _ENDS[0] in ends:
+            quantities[-1] |= summaries.coverage(results[f"{name}_lower"], results[f"{name}_upper"], truth)
+    return row | counts, quantities
+
+
+def replicate_rows(plan: Plan, store: Checkpoints) -> Iterator[pd.DataFrame]:
+    """A row for each replicate, a block at a time, all with the same columns."""
+    stored = [store.header(plan.blocks_of(index)[0])["names"] for index in range(len(plan.scenarios))]
+    shown = dict.fromkeys("pvalue" if name in _POOLED else name for names in stored for name in names)
+    for index, names in enumerate(stored):
+        pool = np.sort(_Results(plan, store, index)[_POOLED[1]]) if _POOLED[1] in names else None
+        for block in plan.blocks_of(index):
+            columns: dict[str, Any] = store.read(block)
+            if pool is not None:
+                columns["pvalue"] = summaries.pooled_pvalue(columns[_POOLED[0]], pool)
+            columns["status"] = pd.Categorical(columns["status"])
+            numbers = {"scenario": index, "replicate": np.arange(block.first, block.first + block.size)}
+            yield pd.DataFrame(numbers | {name: columns.get(name, np.nan) for name in shown})

@@ -1,0 +1,139 @@
+"""A process's values by name: reading them, and making a process with some replaced."""
+
+import dataclasses
+import numbers
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from ..dynamics.lotka_volterra import LotkaVolterra
+from ..dynamics.model import Model, as_leaf, scalar_parameters
+from ..dynamics.pace import CosinePace
+from ..errors import InputError, check_choice, listing
+from ..noise import OUNoise
+from ..process import Process, solved_log_path
+
+PACE_KEYS = ("amplitude", "period", "phase")
+# Values that can be given as a pair, and the names of their halves.
+_PAIRS = {"initial": ("prey0", "predator0"), "sigma": ("sigma_prey", "sigma_predator")}
+
+
+def check_number(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not abs(value) < 1e308:  # type: ignore[operator]
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    return float(value)
+
+
+def check_value(name: str, value: Any) -> Any:
+    """One number, or one for each species where the name allows it."""
+    if name in _PAIRS and isinstance(value, list | tuple | np.ndarray):
+        return [check_number(name, half) for half in value]
+    return check_number(name, value)
+
+
+def check_table(
+    what: str, table: Any, keys: Collection[str], required: Collection[str] = ()
+) -> dict[str, Any]:
+    """A mapping with no unknown key and none missing."""
+    if not isinstance(table, Mapping):
+        raise InputError(f"{what} must be a table of names and values, not {table!r}.")
+    for key in table:
+        check_choice(f"key of {what},", key, keys)
+    if missing := [key for key in required if key not in table]:
+        raise InputError(f"{what} also needs {listing(missing)}.")
+    return dict(table)
+
+
+def cosine_pace(table: Any) -> CosinePace:
+    values = check_table("pace", table, PACE_KEYS, required=PACE_KEYS[:2])
+    return CosinePace(**{key: check_number(f"The pace's {key}", value) for key, value in values.items()})
+
+
+def _has_efficiency(model: Model) -> bool:
+    names = scalar_parameters(model)
+    return "gain" in names and "attack" in names and "efficiency" not in names
+
+
+def value_names(process: Process) -> list[str]:
+    """What `with_values` can replace."""
+    names = [*scalar_parameters(process.model), *["efficiency"] * _has_efficiency(process.model)]
+    names += ["initial", *_PAIRS["initial"], "sigma", *_PAIRS["sigma"], "phi", "rho"]
+    return names + [f"pace_{key}" for key in PACE_KEYS] * isinstance(process.pace, CosinePace)
+
+
+def with_values(process: Process, values: Mapping[str, Any]) -> Process:
+    """The process with these values. An efficiency is reached by changing the gain."""
+    values = {
+        name: check_value(name, value)
+        for name, value in check_table("the process", values, value_names(process)).items()
+    }
+    rates = scalar_parameters(process.model)
+    if "efficiency" in values and "efficiency" not in rates:
+        if "gain" in values:
+            raise InputError("The efficiency is set through the gain, so give only one of the two.")
+        if values["efficiency"] <= 0:
+            raise InputError(f"efficiency must be positive, not {values['efficiency']}.")
+        values["gain"] = values["efficiency"] * values.get("attack", rates["attack"])
+    noise, pace = process.noise, process.pace
+    if paced := {key: values[f"pace_{key}"] for key in PACE_KEYS if f"pace_{key}" in values}:
+        pace = dataclasses.replace(pace, **paced)  # type: ignore[type-var]
+    return Process(
+        _with_rates(process.model, {name: values[name] for name in rates if name in values}),
+        _pair("initial", process.initial, values),
+        OUNoise(
+            _pair("sigma", noise.sigma, values), values.get("phi", noise.phi), values.get("rho", noise.rho)
+        ),
+        process.origin,
+        pace,
+    )
+
+
+def _pair(name: str, stated: Any, values: Mapping[str, Any]) -> Any:
+    halves = _PAIRS[name]
+    if not any(half in values for half in halves):
+        return values.get(name, stated)
+    if name in values:
+        raise InputError(f"Give either {name} or {' and '.join(halves)}, not both.")
+    return [values.get(half, old) for half, old in zip(halves, np.broadcast_to(stated, 2), strict=True)]
+
+
+def _with_rates(model: Model, rates: Mapping[str, float]) -> Model:
+    if not rates:
+        return model
+    # A user's model may have an __init__ of its own, so its fields are replaced and its checks called.
+    model = eqx.tree_at(
+        lambda m: [getattr(m, name) for name in rates], model, [*map(as_leaf, rates.values())]
+    )
+    for kind in type(model).__mro__:
+        if check := vars(kind).get("__check_init__"):
+            check(model)
+    return model
+
+
+def model_truth(process: Process) -> dict[str, float]:
+    """The model's parameters and what follows from them, by the names that a fit gives them."""
+    model = process.model
+    truth = scalar_parameters(model)
+    if _has_efficiency(model):
+        truth["efficiency"] = truth["gain"] / truth["attack"]
+    if isinstance(model, LotkaVolterra):
+        truth["mean_ratio"] = truth["efficiency"] * model.growth / model.death
+        truth["period"] = model.period(*process.initial)
+    return {name: float(value) for name, value in truth.items()}
+
+
+def shared_truth(process: Process, first_time: float) -> dict[str, float]:
+    """The values that mean the same in every model: the first state, the noise and the pace."""
+    noise, pace = process.noise, process.pace
+    first = (
+        process.initial if process.origin == first_time else np.exp(solved_log_path(process, [first_time])[0])
+    )
+    sigmas = np.broadcast_to(noise.sigma, 2)
+    truth = dict(zip((*_PAIRS["initial"], *_PAIRS["sigma"]), (*first, *sigmas), strict=True))
+    truth |= {"phi": noise.phi, "rho": noise.rho} | ({"sigma": sigmas[0]} if sigmas[0] == sigmas[1] else {})
+    if isinstance(pace, CosinePace):  # a fit reports a positive amplitude, and a phase between -pi and pi
+        phase = (pace.phase + np.pi * (pace.amplitude < 0) + np.pi) % (2 * np.pi) - np.pi
+        truth |= {"pace_amplitude": abs(pace.amplitude), "pace_phase": phase}
+    return {name: float(value) for name, value in truth.items()}
