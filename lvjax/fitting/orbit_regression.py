@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..dynamics.orbit import orbit
+from .moments import expected_terms
+from .search.spectrum import parabola_step
 
 BINS = 10
 _SHIFTS = 16
@@ -24,7 +26,7 @@ class ClosedCurve(NamedTuple):
 
     @classmethod
     def of(cls, coefficients: np.ndarray, level: np.ndarray | float) -> "ClosedCurve":
-        """The curve (gain, attack, death, growth) . (x, y, -log x, -log y) = level; NaN unless it is closed."""
+        """The curve (gain, attack, death, growth) . (x, y, -log x, -log y) = level; NaN unless closed."""
         positive = np.where((coefficients > 0).all(axis=-1, keepdims=True), coefficients, np.nan)
         log_equilibrium = np.log(positive[..., 2:] / positive[..., :2])
         energy = level - np.sum(positive[..., 2:] * (1 - log_equilibrium), axis=-1)
@@ -37,7 +39,7 @@ def phase_bins(elapsed: np.ndarray, period: np.ndarray, bins: int = BINS) -> np.
 
 
 def bin_means(values: np.ndarray, groups: np.ndarray, bins: int) -> tuple[np.ndarray, np.ndarray]:
-    """Means (..., columns, bins) of values (..., columns, n) without their NaNs, and how many entered each."""
+    """Means (..., columns, bins) of values (..., columns, n) without NaNs, and how many entered each."""
     values, groups = np.broadcast_arrays(values, groups[..., None, :])
     rows = values[..., 0].size
     cells = (np.arange(rows).reshape(values.shape[:-1])[..., None] * bins + groups).ravel()
@@ -73,16 +75,19 @@ def regress_orbit(
     units it can be 0 or negative, and the result is the same in all units.
     """
     centre = np.nanmean(logs, axis=-1, keepdims=True)
-    columns = np.concatenate(
-        np.broadcast_arrays(np.exp(logs - centre - variance[..., None] / 2), centre - logs), axis=-2
-    )
-    means, counts = bin_means(columns, groups, bins)
+    # Noise raises a mean count by exp(variance/2), which the opposite sign takes out again.
+    means, counts = bin_means(expected_terms(logs - centre, -variance[..., None]), groups, bins)
     curve = ClosedCurve.of(weighted_regression(means, 1.0, counts.min(axis=-2)), 1.0)
     return curve._replace(log_equilibrium=curve.log_equilibrium + centre[..., 0])
 
 
 def place_on_orbit(
-    curve: ClosedCurve, period: np.ndarray, elapsed: np.ndarray, logs: np.ndarray, nodes: int = 32
+    curve: ClosedCurve,
+    period: np.ndarray,
+    elapsed: np.ndarray,
+    logs: np.ndarray,
+    nodes: int = 32,
+    refinements: int = 2,
 ) -> np.ndarray:
     """(..., 6): log growth, attack, gain, death, prey0 and predator0 of the orbit that follows the curve.
 
@@ -100,11 +105,8 @@ def place_on_orbit(
         return np.nansum((offsets - _look_up(table, phases + shift[..., None, None])) ** 2, axis=(-2, -1))
 
     shift = np.argmin([misfit(np.array(k / _SHIFTS)) for k in range(_SHIFTS)], axis=0) / _SHIFTS
-    for width in (1 / _SHIFTS, 0.2 / _SHIFTS):
-        before, here, after = (misfit(shift + k * width) for k in (-1, 0, 1))
-        shift = shift + width * np.clip(
-            (before - after) / np.maximum(2 * (before - 2 * here + after), 1e-300), -1, 1
-        )
+    for width in 0.2 ** np.arange(refinements) / _SHIFTS:
+        shift = parabola_step(misfit, shift, width)
 
     log_growth, log_death = (np.log(rate * own_period / period) for rate in (growth, death))
     prey, predator = np.moveaxis(curve.log_equilibrium, -1, 0)

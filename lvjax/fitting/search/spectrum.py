@@ -4,6 +4,7 @@
 once per series, and compiling it would take longer than it ever runs.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -78,6 +79,7 @@ class Harmonics(NamedTuple):
 
     coefficients: np.ndarray  # (..., 2, 1 + 2 waves): the mean, then cosine and sine of each wave
     variance: np.ndarray  # (..., 2), of the residuals
+    residuals: np.ndarray  # (..., 2, n), 0 where unseen
 
     @property
     def amplitude(self) -> np.ndarray:
@@ -88,9 +90,10 @@ class Harmonics(NamedTuple):
 def harmonic_fit(elapsed: np.ndarray, logs: np.ndarray, period: np.ndarray, waves: int = 1) -> Harmonics:
     """Regress each species on waves of the given period (...), which broadcasts against `logs`."""
     angles = 2 * np.pi * elapsed / period[..., None]
-    columns = [np.ones_like(angles)] + [
-        wave(k * angles) for k in range(1, waves + 1) for wave in (np.cos, np.sin)
-    ]
+    cosine, sine = np.cos(angles), np.sin(angles)
+    columns = [np.ones_like(angles), cosine, sine]
+    for _ in range(waves - 1):
+        columns += [columns[-2] * cosine - columns[-1] * sine, columns[-1] * cosine + columns[-2] * sine]
     seen, mean = logs == logs, np.nanmean(logs, axis=-1, keepdims=True)
     design = np.stack(columns, axis=-2)[..., None, :, :] * seen[..., None, :]
     centred, count = np.nan_to_num(logs - mean), seen.sum(axis=-1)
@@ -98,6 +101,32 @@ def harmonic_fit(elapsed: np.ndarray, logs: np.ndarray, period: np.ndarray, wave
     ridge = 1e-3 * count[..., None, None] * np.diag([0] + [1] * 2 * waves)
     moments = design @ centred[..., None]
     coefficients = np.linalg.solve(design @ design.swapaxes(-1, -2) + ridge, moments)
-    squares = np.sum((centred - (coefficients.swapaxes(-1, -2) @ design)[..., 0, :]) ** 2, axis=-1)
+    residuals = centred - (coefficients.swapaxes(-1, -2) @ design)[..., 0, :]
+    variance = np.sum(residuals**2, axis=-1) / np.maximum(count - len(columns), 1)
     coefficients[..., 0, :] += mean
-    return Harmonics(coefficients[..., 0], squares / np.maximum(count - len(columns), 1))
+    return Harmonics(coefficients[..., 0], variance, residuals)
+
+
+def parabola_step(misfit: Callable[[np.ndarray], np.ndarray], at: np.ndarray, width: float) -> np.ndarray:
+    """Move each value to the low point of the parabola through its neighbours, but no further than them."""
+    before, here, after = (misfit(at + k * width) for k in (-1, 0, 1))
+    bend = np.maximum(2 * (before - 2 * here + after), np.abs(before - after) + 1e-300)
+    return at + width * (before - after) / bend
+
+
+def dominant_period(elapsed: np.ndarray, logs: np.ndarray) -> np.ndarray:
+    """(...): the period of the clearest cycle, refined by least squares with three waves."""
+    candidates = candidate_periods(elapsed, logs, peaks=4, spread=0)
+    residuals = harmonic_fit(elapsed, logs[..., None, :, :], candidates).residuals
+    # Judge by what an autoregression cannot explain either, or a slow drift would pass for the cycle.
+    squares = np.sum(residuals**2, axis=-1)
+    memory = np.maximum(np.sum(residuals[..., 1:] * residuals[..., :-1], axis=-1) / squares, 0)
+    best = np.sum(np.log(squares * (1 - memory**2)), axis=-1).argmin(axis=-1)
+    frequency = 1 / np.take_along_axis(candidates, best[..., None], axis=-1)[..., 0]
+
+    def misfit(frequency: np.ndarray) -> np.ndarray:
+        return np.sum(np.log(harmonic_fit(elapsed, logs, 1 / frequency, waves=3).variance), axis=-1)
+
+    for cycles in (0.08, 0.02):
+        frequency = parabola_step(misfit, frequency, cycles / elapsed[-1])
+    return 1 / frequency

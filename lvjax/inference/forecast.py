@@ -1,0 +1,190 @@
+"""Forecasts, one-step-ahead predictions and missing values, with intervals."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from ..batching import in_64_bit
+from ..data.series import as_numbers, as_times
+from ..errors import InputError, check_count, check_probability, check_seed, warn
+from ..fitting.result import Fit, one_solution
+from ..fitting.solution import Status, count_failures, describe_failures
+from ..progress import progress_bar
+from ..results import Result, Summary, plain
+from .plausible import plausible_points
+from .prediction import mixture_quantile, predict
+
+_LEAST_REPLICATES = 20
+_MANY_FAILURES = 0.01
+_FARTHEST_GAPS, _FARTHEST_SPANS = 10_000, 10  # the solver must cross every gap on the way
+_BLOCK_VALUES = 2**21
+_COLUMNS = ("median", "mean", "lower", "upper")
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Forecast(Result):
+    """The result of `lvjax.forecast`. Counts have shape (n, 2): prey, then predator.
+
+    Attributes:
+        times: as they were asked for.
+        median, mean: of the count, at the fit's estimates.
+        lower, upper: the interval that holds the count with probability 1 - alpha.
+        failures: the bootstrap replicates that failed, by cause. Intervals come from the others.
+    """
+
+    fit: Fit
+    times: np.ndarray
+    median: np.ndarray
+    mean: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    one_step: bool
+    alpha: float
+    replicates: int
+    seed: int
+    failures: dict[str, int]
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row per time, with the columns prey_median, prey_mean, prey_lower and so on."""
+        columns = {
+            f"{role}_{name}": getattr(self, name)[:, species]
+            for species, role in enumerate(("prey", "predator"))
+            for name in _COLUMNS
+        }
+        return pd.DataFrame(columns, pd.Index(self.times, name="time"))
+
+    def summary(self) -> Summary:
+        time, prey, predator = self.fit.data.names
+        table = self.to_frame().set_axis(pd.MultiIndex.from_product([(prey, predator), _COLUMNS]), axis=1)
+        table.index = pd.Index([f"{value:.10g}" for value in self.times], name=time)
+        source = "take the estimates as exact, so they are too narrow."
+        if self.replicates:
+            source = f"include the parameters' uncertainty (bootstrap, seed {self.seed}). "
+            source += describe_failures(self.failures, self.replicates, "replicates")
+        kind = "One-step-ahead predictions" if self.one_step else "Forecast"
+        return Summary.of(
+            f"{kind} from the {self.fit._problem.curve.coordinates.kind.__name__} fit ({self.fit.method})",
+            table,
+            f"{100 * (1 - self.alpha):g}% intervals {source}",
+            *(f"Warning about the fit: {warning}" for warning in self.fit.warnings),
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        shown = ("times", *_COLUMNS, "one_step", "alpha", "replicates", "seed", "failures")
+        columns = dict(zip(("time", "prey", "predator"), self.fit.data.names, strict=True))
+        values = {name: getattr(self, name) for name in shown}
+        return plain({"columns": columns, **values, "warnings": self.fit.warnings})
+
+
+@in_64_bit
+def forecast(
+    fit: Fit,
+    times: ArrayLike | None = None,
+    *,
+    one_step: bool = False,
+    alpha: float = 0.05,
+    replicates: int = 1000,
+    seed: int = 0,
+    progress: bool = False,
+) -> Forecast:
+    """Predict the counts at any times from the start of the data on.
+
+    After the last counts, log median = log path + phi^(time since) x their residual. Within the data,
+    missing counts are filled in from both sides, and observed ones are returned as they are.
+
+    Args:
+        fit: of one series.
+        times: by default one cycle past the data, at their spacing; with `one_step`, the data's own times.
+        one_step: predict each time from the earlier counts only. The parameters remain those of `fit`.
+        alpha: 0.05 gives 95% intervals.
+        replicates: of the bootstrap, each of two refits. 0 takes the estimates as exact.
+        seed: of the bootstrap. The median and the mean do not depend on it.
+        progress: show a bar on standard error.
+
+    >>> import lvjax as lv
+    >>> result = lv.forecast(lv.fit(lv.example("hare_lynx")), [1921, 1922])
+    >>> result.median.round()
+    array([[38.,  7.],
+           [57.,  9.]])
+    """
+    point, problem = one_solution(fit, "forecast").point, fit._problem
+    alpha, seed = check_probability("alpha", alpha), check_seed(seed)
+    if 0 < (replicates := check_count("replicates", replicates, least=0)) < _LEAST_REPLICATES:
+        raise InputError(f"replicates must be at least {_LEAST_REPLICATES}, or 0 for no bootstrap.")
+    if times is None:
+        times = fit.data.times if one_step else _next_cycle(fit)
+    times = _check_times(fit, times)
+    _, (centre,), (sd,) = predict(problem, point, fit.data, times, one_step)
+    if np.isnan(centre).any():
+        raise InputError(
+            f"The fitted path cannot be followed to time {max(times.max(), problem.times[-1]):g}: a species "
+            "collapses or explodes, or the equations are too stiff."
+        )
+    status = np.zeros(1, np.int8)
+    if replicates:
+        with progress_bar(progress, "Bootstrap refits", 2 * replicates) as advance:
+            point, status = plausible_points(fit, replicates, seed, advance)
+    lower, upper = _interval(fit, point, status, times, one_step, alpha)
+    failures = count_failures(status)
+    if sum(failures.values()) > _MANY_FAILURES * replicates:
+        warn(
+            describe_failures(failures, replicates, "bootstrap replicates") + " Intervals may be too narrow."
+        )
+    # Once the phase is lost, a peak of the fitted path can stand outside the bulk of the others.
+    ends = np.minimum(lower, centre), np.maximum(upper, centre)
+    with np.errstate(over="ignore"):
+        median, mean, lower, upper = np.exp([centre, centre + sd**2 / 2, *ends])
+    return Forecast(fit, times, median, mean, lower, upper, bool(one_step), alpha, replicates, seed, failures)
+
+
+def _next_cycle(fit: Fit) -> np.ndarray:
+    """No further than the data are long, which also serves for a model that does not oscillate."""
+    times, gap = fit.data.times, fit._problem.gap
+    return times[-1] + gap * np.arange(1, math.ceil(np.fmin(fit.period / gap - 1e-6, len(times))) + 1)
+
+
+def _check_times(fit: Fit, times: Any) -> np.ndarray:
+    times, gap = as_times(np.atleast_1d(as_numbers("times", times))), fit._problem.gap
+    first, last = fit.data.times[[0, -1]]
+    if times.min() < first:
+        raise InputError(
+            f"Time {times.min():.10g} is before the data, which run from {first:.10g} to {last:.10g}. "
+            "Give times on the data's own scale, not steps ahead."
+        )
+    if times.max() > (farthest := last + max(_FARTHEST_GAPS * gap, _FARTHEST_SPANS * (last - first))):
+        raise InputError(
+            f"Time {times.max():.10g} is too far ahead: the data end at {last:.10g}, and forecasts reach "
+            f"to {farthest:.10g}."
+        )
+    return times
+
+
+def _interval(
+    fit: Fit, points: np.ndarray, status: np.ndarray, times: np.ndarray, one_step: bool, alpha: float
+) -> np.ndarray:
+    """(2, n, 2): the tails of the points' pooled predictions, in logs. Lost paths are marked in `status`."""
+    ends = np.empty((2, len(times), 2))
+    # Every block passes over all the data, so none is shorter. The furthest, which loses most, goes first.
+    size, order = max(_BLOCK_VALUES // len(points), len(fit.data.times)), np.argsort(-times)
+    for block in (order[first : first + size] for first in range(0, len(times), size)):
+        rows = _usable(status)
+        _, means, sds = predict(fit._problem, points[rows], fit.data, times[block], one_step)
+        status[rows[np.isnan(means).any(axis=(1, 2))]] = Status.LOST_PATH
+        followed = np.isin(rows, _usable(status))
+        for end, sign in zip(ends, (1, -1), strict=True):
+            end[block] = sign * mixture_quantile(sign * means[followed], sds[followed], alpha / 2)
+    return ends
+
+
+def _usable(status: np.ndarray) -> np.ndarray:
+    rows = np.flatnonzero(status == 0)
+    if len(rows) < min(len(status), _LEAST_REPLICATES / 2):
+        raise InputError(
+            describe_failures(count_failures(status), len(status), "bootstrap replicates")
+            + " That leaves too few for intervals. With replicates=0 the estimates are taken as exact."
+        )
+    return rows

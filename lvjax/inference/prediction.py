@@ -1,0 +1,76 @@
+"""The law of the log counts at any times, given the data: for one point, and for a mixture of many."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from ..data.series import Series
+from ..fitting.conditioning import Timeline, given_all, given_earlier
+from ..fitting.paths import log_paths
+from ..fitting.problem import Problem
+from ..fitting.solution import log_rows
+
+_BLOCK_VALUES = 2**18
+_QUANTILE_ERROR = 1e-9  # in the log count
+
+
+class Prediction(NamedTuple):
+    """Each of shape (points, times, 2), in logs; NaN for a point whose path cannot be followed."""
+
+    path: np.ndarray
+    mean: np.ndarray
+    sd: np.ndarray
+
+
+def predict(
+    problem: Problem, points: np.ndarray, data: Series, times: np.ndarray, one_step: bool = False
+) -> Prediction:
+    """Given all the data, or with `one_step` those before each time.
+
+    The data start at the problem's first time and may run past its last. No time is earlier.
+    """
+    line = Timeline.of(data.times, times)
+    extended = dataclasses.replace(problem, times=line.times)
+    # The solver's steps must keep to the data's typical gap, however dense or sparse the wanted times are.
+    vars(extended)["gap"] = problem.gap
+    logs, gaps = line.spread(log_rows(data, [0])), np.diff(line.times) / problem.gap
+    condition = given_earlier if one_step else given_all
+
+    def of_block(points: np.ndarray) -> Prediction:
+        path, sigma = log_paths(extended, points).swapaxes(1, 2), np.exp(points[:, [problem.size, -3]])
+        kept = problem.memory(points)[:, None] ** gaps
+        law = condition((logs - path) / sigma[..., None], kept, points[:, -1]).around(path, sigma)
+        fields = path, law.mean, np.sqrt(law.variance)
+        return Prediction(*(field.swapaxes(1, 2)[:, line.wanted] for field in fields))
+
+    size = max(_BLOCK_VALUES // len(line.times), 128)
+    blocks = [of_block(points[first : first + size]) for first in range(0, len(points), size)]
+    return Prediction(*map(np.concatenate, zip(*blocks, strict=True)))
+
+
+def mixture_quantile(means: np.ndarray, sds: np.ndarray, share: float) -> np.ndarray:
+    """The quantile of an equal mixture of normals, which lie along the first axis. Precise in the lower tail.
+
+    Newton's method, with bisection wherever it would leave the bracket or not halve it.
+    """
+    from scipy.special import ndtr, ndtri
+
+    shape = means.shape[1:]
+    means, sds = means.reshape(len(means), -1), sds.reshape(len(sds), -1)
+    own = means + ndtri(share) * sds
+    low, high, quantile = own.min(axis=0), own.max(axis=0), np.median(own, axis=0)
+    stride = high - low
+    while len(moving := np.flatnonzero(stride > _QUANTILE_ERROR)):
+        here, sd = quantile[moving], sds[:, moving]
+        z = (here - means[:, moving]) / sd
+        excess = ndtr(z).mean(axis=0) - share
+        density = np.mean(np.exp(-(z**2) / 2) / sd, axis=0) / np.sqrt(2 * np.pi)
+        low[moving], high[moving] = np.where(excess < 0, (here, high[moving]), (low[moving], here))
+        newton = here - excess / (density + 1e-300)
+        useful = (
+            (low[moving] <= newton) & (newton <= high[moving]) & (abs(newton - here) < stride[moving] / 2)
+        )
+        quantile[moving] = np.where(useful, newton, (low[moving] + high[moving]) / 2)
+        stride[moving] = abs(quantile[moving] - here)
+    return quantile.reshape(shape)
