@@ -106,10 +106,10 @@ def site_regressions(panel: Panel, *, threshold: bool, lags: int | None, standar
 
     if len(regressions) < 2:
         found = f"only {listing(regressions)} is" if regressions else "none is"
-        raise InputError(f"Two usable sites are needed, but {found} usable.{_left_out(skipped)}")
+        raise InputError(f"Two usable sites are needed, but {found} usable.{left_out(skipped)}")
     # The reader has warned of the sites that it skipped.
     if unfitted := {site: reason for site, reason in skipped.items() if site not in panel.skipped}:
-        warn(_left_out(unfitted).strip())
+        warn(left_out(unfitted).strip())
 
     terms = ["intercept", *(f"{name}[t-{lag}]" for name in names[::-1] for lag in range(1, lags + 1))]
     equation = (
@@ -124,7 +124,7 @@ def site_regressions(panel: Panel, *, threshold: bool, lags: int | None, standar
     return sites
 
 
-def _left_out(skipped: dict[str, str]) -> str:
+def left_out(skipped: dict[str, str]) -> str:
     if not skipped:
         return ""
     site, reason = next(iter(skipped.items()))

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from ...errors import InputError
+from ..models import MODEL_NAMES
 from ..output import emit, json_option, seed_option
 from ..reading import panel_source
 
@@ -34,14 +36,32 @@ if TYPE_CHECKING:
 @click.option(
     "--standardize/--no-standardize", default=True, help="Give each log series mean 0 and variance 1."
 )
-@click.option("--replicates", type=int, default=400, help="Resamples for each pair of sites.")
+@click.option(
+    "--joint",
+    type=click.Choice(MODEL_NAMES, case_sensitive=False),
+    help="Instead of grouping, fit this model to all sites with shared rates, and test that.",
+)
+@click.option("--replicates", type=int, help="Resamples: by default 400 for each pair, or 999 with --joint.")
 @seed_option
 @json_option
-def command(panel: "Panel", as_json: bool, **options: Any) -> None:
-    """Group the sites of a panel, and fit each group's pooled data.
+def command(
+    panel: "Panel", joint: str | None, replicates: int | None, seed: int, as_json: bool, **grouping: Any
+) -> None:
+    """Group the sites of a panel and fit each group's pooled data, or test one model for them all.
 
     FILE has a row for each site and time. Try: lvjax panel simulated_panel
     """
-    from ...panel.grouping import group_sites
+    resampling: dict[str, Any] = {"seed": seed, "progress": sys.stderr.isatty()}
+    if replicates is not None:
+        resampling["replicates"] = replicates
+    if joint is None:
+        from ...panel.grouping import group_sites
 
-    emit(group_sites(panel, progress=sys.stderr.isatty(), **options), as_json)
+        emit(group_sites(panel, **grouping, **resampling), as_json)
+        return
+    source = click.get_current_context().get_parameter_source
+    if given := [name for name in grouping if source(name) is not click.core.ParameterSource.DEFAULT]:
+        raise InputError(f"--{given[0]} belongs to the grouping by regressions, which --joint replaces.")
+    from ...panel.joint import joint_test
+
+    emit(joint_test(panel, joint, **resampling), as_json)
