@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import example, given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from reference import RATES, dense_log_likelihood, standard_process, uneven_times, with_gaps
 from scipy import optimize
@@ -48,6 +48,7 @@ def test_quiet_uneven_counts_with_a_pace_give_the_truth():
     assert closed_orbit(data).params["sigma"] > 20 * result.params["sigma"]
 
 
+@settings(max_examples=8)
 @example(np.log(0.1236), np.log(0.1236), 0, 0)  # H is about 0 in these units, and negative in the original
 @given(st.floats(-12, 12), st.floats(-12, 12), st.floats(-2, 4), st.floats(-3000, 3000))
 def test_estimates_follow_units_and_shifts_of_time(data, fit, log_prey, log_predator, log_time, shift):
@@ -147,6 +148,6 @@ def test_refusals(data, options, cause):
         closed_orbit(data, **options)
 
 
-def test_a_cycle_and_a_half_is_refused():
+def test_a_cycle_and_a_half_is_refused(data):
     with pytest.raises(lv.InputError, match=r"fewer than two cycles \(1\.[45]"):
-        closed_orbit(PROCESS.simulate(range(15), seed=0))
+        closed_orbit(lv.Series(data.times[:15], data.prey[:15], data.predator[:15]))

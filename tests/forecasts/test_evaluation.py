@@ -13,7 +13,7 @@ PROCESS = standard_process()
 
 @pytest.fixture(scope="module")
 def data():
-    return PROCESS.simulate(range(50), seed=3)
+    return first(PROCESS.simulate(range(64), seed=3), 50)
 
 
 def first(data, count):

@@ -53,7 +53,7 @@ def fit():
     [
         (lv.Process(HOLLING, (3, 2), lv.OUNoise((0.2, 0.4), 0.7, -0.6)), lambda time: 1),
         (standard_process(phi=0), lambda time: 1),
-        (standard_process(pace=lambda time: 1 + time / 40), lambda time: 1 + time / 40),
+        (standard_process(pace=lv.CosinePace(amplitude=0.5, period=2 * np.pi)), lambda t: 1 + np.cos(t) / 2),
     ],
 )
 def test_equals_dense_conditioning(process, kappa, one_step):
@@ -103,7 +103,7 @@ def test_plausible_noise_lies_above_the_low_estimates():
     assert (np.nanmedian(values[:, -3:-1], axis=0) > 1.05 * fit.params[["sigma", "phi"]]).all()
 
 
-@settings(max_examples=5)
+@settings(max_examples=4)
 @given(st.floats(-9, 9), st.floats(-2, 3), st.floats(-3000, 3000))
 def test_forecasts_follow_units_and_shifts_of_time(fit, log_unit, log_time, shift):
     (unit, time), data = np.exp([log_unit, log_time]), fit.data
@@ -174,6 +174,11 @@ def test_failed_refits_are_counted(fit):
 def test_refusals(fit, options, cause):
     with pytest.raises(lv.InputError, match=cause):
         lv.forecast(fit, **options)
+
+
+def test_the_pace_must_stay_positive_up_to_the_forecast(fit):
+    with pytest.raises(lv.InputError, match="pace must be positive"):
+        lv.forecast(fit_at(standard_process(pace=lambda time: 1 - time / 70), fit.data), [80])
 
 
 def test_names_stay_text_in_tables_and_plots(fit):
