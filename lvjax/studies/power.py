@@ -63,7 +63,7 @@ class SampleSize(Result):
 
     def summary(self) -> Summary:
         study = self.study
-        basis = "The search used the exact formula."
+        basis = "The search used the exact formula; only the answer was simulated."
         if "exact_power" not in self.table:
             close = self.table["n"][
                 (self.table["power_all"] - self.target).abs() <= 2 * self.table["power_all_se"]
@@ -141,29 +141,37 @@ def sample_size(
         raise InputError("A sample size is found for one scenario, so the study file cannot have a [vary].")
     every = check_times(arguments.pop("times"))
     studies: dict[int, Study] = {}
+    rows: dict[int, dict[str, Any]] = {}
 
-    def reached(count: int, cluster: Any) -> float:
+    def simulate(plan: Plan, cluster: Any) -> float:
+        count = len(plan.scenarios[0].times)
+        studies[count] = _test_study(plan, None, cluster, progress)
+        rows[count] = studies[count].table.drop(columns="scenario").to_dict("records")[0]
+        return rows[count]["power_all"]
+
+    def power_at(count: int, cluster: Any) -> float:
         try:
             plan = make_plan(times=every[:count], **arguments)
         except InputError:
             if count == len(every):
                 raise
             return 0  # the arguments suit the longest series, so this one is too short for the test
-        studies[count] = _test_study(plan, None, cluster, progress)
-        row = studies[count].table.iloc[0]
-        return row.get("exact_power", row["power_all"])
+        if (exact := plan.exact_powers[0]) is None:
+            return simulate(plan, cluster)
+        rows[count] = {"exact_power": exact}
+        return exact
 
     short, enough = 0, len(every)
     with connected(client) as cluster:
-        if (most := reached(enough, cluster)) < target:
+        if (most := power_at(enough, cluster)) < target:
             raise InputError(f"With all {enough} times the power is only {most:.3f}. Give more times.")
         while enough - short > 1:
             middle = (short + enough) // 2
-            short, enough = (short, middle) if reached(middle, cluster) >= target else (middle, enough)
-    rows = [
-        studies[count].table.rename(columns={"scenario": "n"}).assign(n=count) for count in sorted(studies)
-    ]
-    return SampleSize(enough, target, pd.concat(rows, ignore_index=True), studies[enough])
+            short, enough = (short, middle) if power_at(middle, cluster) >= target else (middle, enough)
+        if enough not in studies:
+            simulate(make_plan(times=every[:enough], **arguments), cluster)
+    table = pd.DataFrame([{"n": count} | rows[count] for count in sorted(rows)])
+    return SampleSize(enough, target, table, studies[enough])
 
 
 def _arguments(process: Any, given: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -24,6 +24,8 @@ RECORD, CHECKPOINTS, REPLICATES = "study.json", "checkpoints", "replicates.csv"
 # summary.csv is written last, so whoever waits for it finds everything.
 _TABLES = {"failures": "failures.csv", "estimates": "estimates.csv", "table": "summary.csv"}
 _ROWS_AT_ONCE = 2**16
+# Later versions read floats exactly by default, and deprecate the option.
+_EXACT_FLOATS = {"float_precision": "round_trip"} if pd.__version__.startswith(("2.", "3.0.")) else {}
 
 
 class _DamagedRecord(InputError):
@@ -144,7 +146,7 @@ def _table(columns: dict[str, list[Any]]) -> pd.DataFrame:
 def _stored_rows(path: pathlib.Path, total: int) -> Iterator[pd.DataFrame]:
     advice = "Remove it and run the study again to write it anew."
     try:
-        with pd.read_csv(path, chunksize=_ROWS_AT_ONCE, float_precision="round_trip") as parts:
+        with pd.read_csv(path, chunksize=_ROWS_AT_ONCE, **_EXACT_FLOATS) as parts:
             for part in parts:
                 total -= len(part)
                 yield part.rename(columns=unguarded).assign(

@@ -1,0 +1,89 @@
+"""Run by test_devices.py on a file of counts, with several virtual devices. Prints its findings as JSON."""
+
+import json
+import re
+import sys
+import threading
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from reference import standard_process
+
+import lvjax as lv
+from lvjax import batching
+from lvjax.fitting import driver
+from lvjax.fitting.core.iteration import Lanes, maximise
+from lvjax.fitting.paths import noise_arrays
+from lvjax.fitting.problem import padded
+from lvjax.fitting.setup import pose
+from lvjax.fitting.solution import log_rows
+from lvjax.inference.known import products_kernel
+from lvjax.inference.resampling import error_kernel
+from lvjax.process import simulate_kernel
+
+SHARED, FIRST, LAST = PartitionSpec(), PartitionSpec("replicates"), PartitionSpec(None, "replicates")
+PROCESS, TIMES, COUNT = standard_process(), np.arange(40.0), 16
+
+
+def kernels():
+    """Each with its arguments, and how those are split over the devices."""
+    data = lv.Series(TIMES, *np.load(sys.argv[1]))
+    problem, start = pose(data, start=PROCESS)
+    rows, points = np.arange(COUNT), np.tile(start, (COUNT, 1))
+    mean = np.log([data.prey[0], data.predator[0]]).T
+    numbers, seed, noise = rows.astype(np.uint32), np.uint64(0), noise_arrays(problem, points)
+    errors = padded(log_rows(data, rows) - mean.T, np.nan)
+    lanes = Lanes(driver.lane_logs(data, rows), *np.split(points.T, [problem.size]), np.zeros(COUNT))
+    levels = np.ones((1, *errors.shape[1:]))
+
+    def fit(*arguments):
+        return jax.tree.map(lambda lanes_last: lanes_last.T, maximise(problem.curve, True, *arguments))
+
+    return {
+        "simulate": (
+            simulate_kernel,
+            (mean, np.diff(TIMES), PROCESS.noise, seed, numbers),
+            (*[SHARED] * 4, FIRST),
+        ),
+        "test": (products_kernel, (levels, errors, *noise), (SHARED, *[FIRST] * 4)),
+        "resample": (error_kernel, (seed, None, numbers, numbers, *noise), (SHARED, SHARED, *[FIRST] * 5)),
+        "fit": (
+            fit,
+            (problem.grid(4), driver.rules_for(problem, 1e-8, 60), lanes),
+            (SHARED, SHARED, Lanes(LAST, LAST, LAST, FIRST)),
+        ),
+    }
+
+
+def examine(name, kernel, arguments, splits):
+    mesh = Mesh(np.array(jax.devices()), ("replicates",))
+    sharded = jax.jit(jax.shard_map(kernel, mesh=mesh, in_specs=splits, out_specs=FIRST, check_vma=False))
+    result = sharded(*arguments)
+    text = jax.export.export(sharded, platforms=["cuda"])(*arguments).mlir_module()
+    found = {
+        "shards": min(
+            len({str(shard.index) for shard in leaf.addressable_shards}) for leaf in jax.tree.leaves(result)
+        ),
+        "calls": sorted(set(re.findall(r"custom_call @([\w.]+)", text))),
+    }
+    if name == "fit":  # the parent has this kernel compiled, and compares
+        return found | {"llf": result.llf.tolist()}
+    return found | {"error": float(np.abs(np.array(result) - np.array(jax.jit(kernel)(*arguments))).max())}
+
+
+def devices_given_chunks():
+    both = threading.Barrier(2, timeout=60)
+
+    def kernel(chunk):
+        both.wait()  # so that one quick thread cannot take both chunks
+        return np.array([jax.device_put(chunk).device.id])
+
+    return sorted(batching.map_chunks(kernel, np.zeros(2), size=1).tolist())
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_num_cpu_devices", 2)
+    with jax.enable_x64(True):
+        findings = {name: examine(name, *parts) for name, parts in kernels().items()}
+    print(json.dumps({"kernels": findings, "devices_used": devices_given_chunks()}))

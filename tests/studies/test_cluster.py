@@ -1,0 +1,116 @@
+"""A real Dask cluster, on loopback only."""
+
+import contextlib
+import os
+import socket
+import subprocess
+import sys
+
+import pytest
+from click.testing import CliRunner
+
+import lvjax as lv
+from lvjax.cli.main import cli
+
+distributed = pytest.importorskip("distributed")
+LOOPBACK = "127.0.0.1"
+
+# Makes a worker die the moment it starts on a block.
+DOOM = """
+import os, signal
+from distributed import WorkerPlugin
+class Doom(WorkerPlugin):
+    def transition(self, key, start, finish, **_):
+        if finish == "executing":
+            os.kill(os.getpid(), signal.SIGKILL)
+async def dask_setup(worker):
+    await worker.plugin_add(Doom(), name="doom")
+"""
+
+
+@pytest.fixture
+def scheduler():
+    quiet = {"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"}
+    with distributed.LocalCluster(
+        n_workers=0,
+        host=LOOPBACK,
+        protocol="tcp",
+        scheduler_port=0,
+        dashboard_address=None,
+        scheduler_kwargs=quiet,
+    ) as cluster:
+        yield cluster
+
+
+@contextlib.contextmanager
+def worker(scheduler, environment, folder, *options):
+    command = [
+        sys.executable,
+        "-m",
+        "dask",
+        "worker",
+        scheduler.scheduler_address,
+        "--host",
+        LOOPBACK,
+        "--nthreads",
+        "2",
+    ]
+    command += [
+        "--no-nanny",
+        "--no-dashboard",
+        "--dashboard-address",
+        f"{LOOPBACK}:0",
+        "--local-directory",
+        folder,
+    ]
+    with subprocess.Popen([*command, *options], env=environment) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
+def test_a_cluster_gives_the_same_table_though_a_worker_is_killed(
+    scheduler, study_file, tmp_path, same_results, child_environment
+):
+    (tmp_path / "doom.py").write_text(DOOM)
+    with (
+        worker(scheduler, child_environment, tmp_path),
+        worker(scheduler, child_environment, tmp_path, "--preload", tmp_path / "doom.py") as doomed,
+        distributed.Client(scheduler, set_as_default=False) as client,
+    ):
+        client.wait_for_workers(2, timeout=120)
+        lv.study(study_file, out=tmp_path / "by_client", client=client)
+        assert doomed.wait(60) == -9
+        arguments = ["--out", str(tmp_path / "by_address"), "--scheduler", scheduler.scheduler_address]
+        assert CliRunner().invoke(cli, ["study", str(study_file), *arguments]).exit_code == 0
+
+        def own(data):
+            return data.prey.mean()
+
+        there, here = (lv.study(study_file, analysis=own, client=where) for where in (client, None))
+        assert there.estimates.equals(here.estimates)
+    same_results(tmp_path / "by_client")
+    same_results(tmp_path / "by_address")
+
+
+def test_a_scheduler_that_goes_away(scheduler, study_file, tmp_path, monkeypatch):
+    monkeypatch.setattr("lvjax.studies.cluster.CONNECT_SECONDS", 2)
+    # With no workers the study warns and then waits, which is the moment to close the scheduler.
+    monkeypatch.setattr("lvjax.studies.cluster.warn", lambda message: scheduler.close())
+    with pytest.raises(lv.InputError, match="connection to the Dask scheduler was lost"):
+        lv.study(study_file, out=tmp_path, client=scheduler.scheduler_address)
+
+
+def test_an_unreachable_scheduler(study_file, tmp_path, monkeypatch):
+    monkeypatch.setattr("lvjax.studies.cluster.CONNECT_SECONDS", 0.3)
+    with socket.socket() as ours:
+        ours.bind((LOOPBACK, 0))  # bound but not listening, so nothing else can answer there
+        address = f"tcp://{LOOPBACK}:{ours.getsockname()[1]}"
+        result = CliRunner().invoke(
+            cli, ["study", str(study_file), "--out", str(tmp_path / "out"), "--scheduler", address]
+        )
+    assert result.exit_code == 2
+    assert f"No Dask scheduler answers at {address}" in result.stderr
+    assert not (tmp_path / "out").exists()

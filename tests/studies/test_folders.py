@@ -1,0 +1,185 @@
+"""Stored studies: resuming, refusing, damage, and the command."""
+
+import errno
+import json
+import pathlib
+import shutil
+import signal
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+from reference import standard_process
+
+import lvjax as lv
+from lvjax.cli.main import cli
+from lvjax.studies.checkpoints import Checkpoints
+
+# The command, killed while it writes its third checkpoint.
+DYING_COMMAND = """
+import os, signal, sys
+from lvjax.cli.main import main
+def fsync(descriptor, calls=[]):
+    calls.append(descriptor)
+    if len(calls) == 4:
+        os.kill(os.getpid(), signal.SIGKILL)
+os.fsync = fsync
+main()
+"""
+
+
+def contents(folder):
+    return {path.relative_to(folder): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+@pytest.fixture
+def saved(monkeypatch):
+    """The scenario of each block that gets computed."""
+    scenarios, save = [], Checkpoints.save
+    monkeypatch.setattr(
+        Checkpoints, "save", lambda self, done: (save(self, done), scenarios.append(done.block.scenario))
+    )
+    return scenarios
+
+
+@pytest.fixture
+def copy(finished, tmp_path):
+    return shutil.copytree(finished, tmp_path / "copy")
+
+
+@pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs SIGKILL")
+def test_a_killed_study_resumes_to_the_identical_table(
+    study_file, tmp_path, same_results, saved, child_environment
+):
+    command = [sys.executable, "-c", DYING_COMMAND, "study", study_file, "--out", tmp_path]
+    assert subprocess.run(command, env=child_environment).returncode == -signal.SIGKILL
+    with pytest.raises(lv.InputError, match="has not finished"):
+        lv.load_study(tmp_path)
+    lv.study(study_file, out=tmp_path)
+    assert saved == [2, 3, 4, 5]
+    same_results(tmp_path)
+    assert not list(tmp_path.rglob("*part"))
+
+
+@pytest.mark.parametrize(
+    ("fault", "status", "message"),
+    [
+        (KeyboardInterrupt(), 130, "same command to resume"),
+        (OSError(errno.ENOSPC, "No space left"), 2, "No space left"),
+    ],
+    ids=["ctrl-c", "full disk"],
+)
+def test_an_interruption_keeps_finished_work(
+    study_file, tmp_path, same_results, saved, fault, status, message
+):
+    def fsync(descriptor):
+        if len(saved) == 2:
+            raise fault
+
+    arguments = ["study", str(study_file), "--out", str(tmp_path), "--json", "--progress"]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("os.fsync", fsync)
+        stopped = CliRunner().invoke(cli, arguments)
+    assert (stopped.exit_code, stopped.stdout) == (status, "")
+    assert message in stopped.stderr
+    assert len(list((tmp_path / "checkpoints").iterdir())) == 2
+    resumed = CliRunner().invoke(cli, arguments)
+    assert saved == [0, 1, 2, 3, 4, 5]
+    assert "Resuming after 600" in resumed.stderr
+    assert [row["gain"] for row in json.loads(resumed.stdout)["table"]] == [0.024] * 2 + [0.028] * 2 + [
+        0.032
+    ] * 2
+    same_results(tmp_path)
+
+
+def test_damaged_checkpoints_are_computed_again(study_file, copy, same_results, saved):
+    for table in copy.glob("*.csv"):
+        table.unlink()
+    files = sorted((copy / "checkpoints").iterdir())
+    flipped = bytearray(files[1].read_bytes())
+    flipped[len(flipped) // 2] ^= 1
+    files[0].write_bytes(files[0].read_bytes()[:500])
+    files[1].write_bytes(flipped)
+    files[2].write_bytes(b"")
+    shutil.copy(files[5], files[3])
+    (copy / "study.json").write_text("{")
+    with pytest.warns(lv.LvjaxWarning, match="(?i)damaged"):
+        lv.study(study_file, out=copy)
+    assert saved == [0, 1, 2, 3]
+    same_results(copy)
+
+
+def test_a_finished_study_is_neither_computed_nor_written_again(study_file, copy, saved):
+    shutil.rmtree(copy / "checkpoints")
+    (copy / "summary.csv").write_text("my edits")
+    before = contents(copy)
+    assert len(lv.study(study_file, out=copy).table) == 6
+    assert (saved, contents(copy)) == ([], before)
+
+
+@pytest.mark.parametrize(
+    "other", [{"seed": 2}, {"replicates": 301}, {"dtype": "float32"}, {"vary": {"n": [40]}}]
+)
+def test_the_folder_of_another_study_is_refused(study_file, copy, other):
+    before = contents(copy)
+    with pytest.raises(lv.InputError, match=f"another study, which differs in {next(iter(other))}"):
+        lv.study(study_file, out=copy, **other)
+    assert contents(copy) == before
+
+
+@pytest.mark.parametrize("name", ["summary.csv", "study.json"])
+def test_a_users_files_are_not_replaced(study_file, tmp_path, name):
+    (tmp_path / name).write_text("mine")
+    with pytest.raises(lv.InputError, match=name):
+        lv.study(study_file, out=tmp_path)
+    assert contents(tmp_path) == {pathlib.Path(name): b"mine"}
+
+
+def test_functions_are_told_apart_by_what_they_compute_and_their_names_stay_text(tmp_path):
+    def run(row):
+        return lv.study(
+            standard_process(), range(40), lambda data: {"=A1": data.prey[row]}, replicates=3, out=tmp_path
+        )
+
+    assert run(0).replay(0, 2).prey[0] == pytest.approx(run(0).to_frame()["=A1"][2])
+    assert pd.read_csv(tmp_path / "estimates.csv")["quantity"].tolist() == ["'=A1"]
+    assert pd.read_csv(tmp_path / "replicates.csv").columns[-1] == "'=A1"
+    with pytest.raises(lv.InputError, match="differs in analysis"):
+        run(1)
+    with pytest.raises(lv.InputError, match="Python objects"):
+        lv.load_study(tmp_path).replay(0, 0)
+
+
+def test_a_loaded_study_is_the_study(study_file, finished):
+    fresh, loaded = lv.study(study_file), lv.load_study(finished)
+    for name in ("table", "estimates", "failures"):
+        pd.testing.assert_frame_equal(getattr(loaded, name), getattr(fresh, name), check_exact=True)
+    pd.testing.assert_frame_equal(loaded.to_frame(), fresh.to_frame(), check_exact=True)
+    pd.testing.assert_frame_equal(pd.read_csv(finished / "summary.csv"), fresh.table)
+    assert (loaded.replay(4, 9).prey == fresh.replay(4, 9).prey).all()
+    assert {"lvjax", "jax", "device"} <= loaded.environments[0].keys()
+
+
+@pytest.mark.filterwarnings("ignore:phi is on its boundary")
+def test_format_version_1_opens():
+    study = lv.load_study(pathlib.Path(__file__).parent / "version_1")
+    rows = study.to_frame(1)
+    assert (study.seed, study.varied, study.table["failed"].tolist()) == (1, ["n"], [4, 0])
+    assert study.failures["cause"].tolist() == ["too few observations"]
+    assert study.estimates["mean"][1] == pytest.approx(rows["efficiency"].mean())
+    test = lv.efficiency_test(
+        study.replay(1, 3), 0.857, alternative="greater", method="wald", start=standard_process()
+    )
+    assert test.pvalue == pytest.approx(rows["pvalue"][3], abs=2e-3)
+
+
+def test_a_newer_format_and_lost_rows_are_refused(copy):
+    rows = (copy / "replicates.csv").read_text().splitlines(keepends=True)
+    (copy / "replicates.csv").write_text("".join(rows[:-1]))
+    with pytest.raises(lv.InputError, match="a row for each replicate"):
+        lv.load_study(copy).to_frame()
+    (copy / "study.json").write_text('{"format": "lvjax-study", "version": 2}')
+    with pytest.raises(lv.InputError, match="newer lvjax"):
+        lv.load_study(copy)
