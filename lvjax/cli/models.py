@@ -36,10 +36,16 @@ def _assignments(ctx: click.Context, option: click.Parameter, texts: Collection[
     return values
 
 
+def _fields(name: str) -> list[str]:
+    from ..dynamics.catalogue import MODELS
+
+    return [field.name for field in dataclasses.fields(MODELS[name])]
+
+
 def build_model(name: str, values: dict[str, float]) -> "Model":
     from ..dynamics.catalogue import MODELS
 
-    fields = [field.name for field in dataclasses.fields(MODELS[name])]
+    fields = _fields(name)
     for key in values:
         check_choice(f"parameter of the {name} model", key, fields)
     if missing := [field for field in fields if field not in values]:
@@ -53,6 +59,8 @@ def build_process(name: str, values: dict[str, float], origin: float, pace: Any)
     from ..process import Process
 
     own = ("prey0", "predator0", "sigma", "phi", "rho")
+    for key in values:
+        check_choice("value", key, [*_fields(name), *own])
     model = build_model(name, {key: value for key, value in values.items() if key not in own})
     if missing := [key for key in own[:3] if key not in values]:
         raise InputError(f"The process also needs {listing(missing)}; add {missing[0]}=VALUE.")

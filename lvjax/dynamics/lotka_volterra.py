@@ -41,3 +41,21 @@ class LotkaVolterra(Model):
         log = array_library(self, prey, predator).log
         offsets = log(self.gain * prey / self.death), log(self.attack * predator / self.growth)
         return orbit_period(self.growth, self.death, orbit_energy(self.growth, self.death, *offsets))
+
+    @staticmethod
+    def _turn_of_step(point: Scalar, step: Scalar) -> tuple[Scalar, Scalar]:
+        """How a fitting step should bend the log initial state. Both hold log rates, then that state.
+
+        As growth/death grows, the predator's swing shrinks with its square root, and the prey's the other way
+        round. A straight step in the logs leaves the valley that this makes, and weak cycles then crawl.
+        """
+        xp = array_library(point, step)
+        balance, tilt = point[0] - point[3], step[0] - step[3]
+
+        def turn(state: int, interaction: int, rate: int, sign: int) -> Scalar:
+            offset, move = (values[state] + values[interaction] - values[rate] for values in (point, step))
+            share = 1 / (1 + xp.exp(-sign * balance))
+            shrinkage = 1 / xp.sqrt(1 + share * xp.expm1(sign * tilt))
+            return (offset + move + offset * share * sign * tilt / 2) * shrinkage - offset - move
+
+        return turn(4, 2, 3, -1), turn(5, 1, 0, 1)

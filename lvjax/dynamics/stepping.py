@@ -79,22 +79,21 @@ def advance(models: Model, state: State, duration: Array, steps: Array | int) ->
     )
 
 
-def march(cross: Callable[[Array, State], State], start: State, count: Array | int, capacity: int) -> State:
-    """The states at the first `count` of `capacity` times, as two arrays (capacity, lanes).
+def march(cross: Callable[[Array, Any], Any], start: Any, count: Array | int, capacity: int) -> Any:
+    """The states at the first `count` of `capacity` times, stacked on a new first axis.
 
     `cross(i, state)` carries a state from time i - 1 to time i, and leaves it as it is for i = 0.
     """
 
-    def record(index: Array, carry: tuple[State, State]) -> tuple[State, State]:
-        state = cross(index, carry[0])
-        prey, predator = (
-            jax.lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
-            for rows, row in zip(carry[1], state, strict=True)
-        )
-        return state, (prey, predator)
+    def record(index: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        def store(rows: Array, value: Array) -> Array:
+            return jax.lax.dynamic_update_index_in_dim(rows, value, index, 0, allow_negative_indices=False)
 
-    empty = jnp.zeros((capacity, *start[0].shape), start[0].dtype)
-    return jax.lax.fori_loop(0, count, record, (start, (empty, empty)))[1]
+        state = cross(index, carry[0])
+        return state, jax.tree.map(store, carry[1], state)
+
+    empty = jax.tree.map(lambda value: jnp.zeros((capacity, *value.shape), value.dtype), start)
+    return jax.lax.fori_loop(0, count, record, (start, empty))[1]
 
 
 def row(rows: Array, index: Array, axis: int = 0) -> Array:

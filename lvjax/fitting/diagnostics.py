@@ -50,7 +50,7 @@ def cycle_evidence(problem: Problem, data: Series, solution: Solution) -> np.nda
 
 
 def chance_evidence(count: int) -> float:
-    """What the search finds in about one series in twenty that has no cycle (scripts/no_cycle.py)."""
+    """The search finds more than this in 0-3% of series without a cycle (scripts/no_cycle.py)."""
     return 12.5 + 2 * np.log(count) + 110 / count
 
 

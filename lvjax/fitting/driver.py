@@ -4,7 +4,6 @@ A chunk stops when most of its lanes have; the rest are packed together for the 
 evaluated again with twice the steps, and is redone more finely unless the two agree.
 """
 
-import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -33,8 +32,12 @@ TIGHT = Precision(1e-10, 1e-9)
 _SINGLE_PRECISION = Precision(1e-3, 1e-2)
 
 # A level stands for 2^(level/2) solver steps to a typical gap.
-USUAL_LEVEL, _LEAST_LEVEL, _MOST_LEVEL = 2, -8, 16
+USUAL_LEVEL, _MOST_LEVEL = 2, 16
 _ROUND, _MOST_WORK = 40, 600  # iterations; those above level 6 count for more
+_PILOT = 5  # iterations, on one chunk, to find how many steps a large batch needs
+_NEAR = 3e-3  # a fit that promises less is, as a rule, one step from the peak
+_FLAT = 1e-3  # a whole round that gains less has nowhere left to go
+_SHORT_STEP = 0.01
 BLOCK = 16384  # series handled together, which bounds the working memory
 
 
@@ -65,19 +68,32 @@ class Climbers(NamedTuple):
         return Climbers(*(field[rows] for field in self))
 
 
+class Check(NamedTuple):
+    """One evaluation with twice the steps."""
+
+    llf: Any
+    gain: Any
+    point: Any
+    onward: Any  # theta after one more step
+    covariance: Any
+    noise_variance: Any
+
+
 class Round(NamedTuple):
     climbers: Climbers
     llf: Any
     gain: Any
     stopped: Any
     iterations: Any
-    check: Any  # (llf, gain, covariance, noise variance) with twice the steps, if asked for
+    check: Any  # a `Check`, if asked for
 
 
-def rules_for(problem: Problem, tolerance: float, iterations: int, stragglers: int = 0) -> Rules:
+def rules_for(
+    problem: Problem, tolerance: float, iterations: int, stragglers: int = 0, near: float = 0.0
+) -> Rules:
     theta = slice(problem.size)
     lower, upper = (bound[theta, None] for bound in problem.bounds)
-    numbers: Any = np.float64(tolerance), np.int64(iterations), np.int64(stragglers)
+    numbers: Any = np.float64(tolerance), np.int64(iterations), np.float64(near), np.int64(stragglers)
     return Rules(problem.ties[theta, theta], lower, upper, problem.noise_limits(), *numbers)
 
 
@@ -98,77 +114,108 @@ def climb(
     *,
     count: int | None = None,
     checked: bool = False,
+    hurried: bool = False,
 ) -> Round:
-    """One round of iterations on the first `count` times."""
+    """One round of iterations on the first `count` times.
+
+    A hurried round stops one step short and lets the check evaluate that step, which saves an iteration.
+    """
     size, width, dtype = problem.size, lane_count(problem, len(climbers.series)), batching.current().dtype
     order = np.argsort(climbers.level, kind="stable")  # a chunk pays for its finest lane
-    used = np.unique(climbers.series)
-    complete = not any(np.isnan(counts[used]).any() for counts in as_rows(data))
-    kernel = compiled(maximise, problem.curve, complete)
+    span = slice(climbers.series.min(), climbers.series.max() + 1)
+    kernel = compiled(maximise, problem.curve, not any(np.isnan(rows[span].sum()) for rows in as_rows(data)))
 
     def cast(tree: Any) -> Any:
         return jax.tree.map(lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf, tree)
 
-    stragglers = width // 5 if checked and len(order) > 2 * width else 0
-    rules = cast(rules_for(problem, tolerance, iterations, stragglers))
-    once = rules._replace(iterations=np.int64(1), stragglers=np.int64(0))
+    stragglers = width // 8 if checked and len(order) > 2 * width else 0
+    rules = cast(rules_for(problem, tolerance, iterations, stragglers, _NEAR * hurried))
+    once = rules._replace(iterations=np.int64(1))
     grids = {level: cast(problem.grid(2 ** (level / 2), count)) for level in np.unique(climbers.level)}
 
     def run(chunk: Climbers) -> Round:
         level, points = chunk.level.max(), chunk.point.T.astype(dtype)
-        logs = jax.device_put(lane_logs(data, chunk.series, dtype))
-        grid = grids[level]
+        logs, grid = lane_logs(data, chunk.series, dtype), grids[level]
         end: Outcome = kernel(
             grid, rules, Lanes(logs, points[:size], points[size:], chunk.damping.astype(dtype))
         )
         theta, psi, damping = (np.asarray(field) for field in (end.theta, end.psi, end.damping))
         check = None
         if checked:
+            ahead = np.where(np.asarray(end.gain) < 30 * _NEAR, end.onward, theta) if hurried else theta
             fine: Outcome = kernel(
-                grid._replace(steps=2 * grid.steps), once, Lanes(logs, theta, psi, damping)
+                grid._replace(steps=2 * grid.steps), once, Lanes(logs, ahead, psi, damping)
             )
-            psi = np.asarray(fine.psi)
-            check = (
+            fields = (
                 fine.llf,
                 fine.gain,
-                np.moveaxis(np.asarray(fine.covariance), -1, 0),
-                np.asarray(fine.noise_variance).T,
+                np.vstack([ahead, fine.psi]),
+                fine.onward,
+                fine.covariance,
+                fine.noise_variance,
             )
+            check = Check(*(np.moveaxis(np.asarray(field, float), -1, 0) for field in fields))
         moved = Climbers(chunk.series, np.vstack([theta, psi], dtype=float).T, damping, np.full(width, level))
         return Round(moved, end.llf, end.gain, end.stopped, end.iterations, check)
 
+    end = batching.map_chunks(run, climbers.take(order), size=width)
+    if len(grids) == 1:
+        return end
     restore = np.argsort(order)
-    return jax.tree.map(
-        lambda field: field[restore], batching.map_chunks(run, climbers.take(order), size=width)
-    )
+    return jax.tree.map(lambda field: field[restore], end)
+
+
+def _limited(precision: Precision) -> Precision:
+    single = batching.current().dtype == "float32"
+    return Precision(*np.maximum(precision, _SINGLE_PRECISION)) if single else precision
+
+
+def _checked_solution(problem: Problem, check: Check, status: np.ndarray) -> Solution:
+    """The check's point, and its last step too where that is so short that it needs no evaluation."""
+    point, theta = check.point.copy(), slice(problem.size)
+    with np.errstate(invalid="ignore"):
+        short = (check.gain < BATCH.accuracy) & (
+            np.abs(check.onward - point[:, theta]).max(axis=1) < _SHORT_STEP
+        )
+    point[short, theta] = check.onward[short]
+    llf = check.llf + np.where(short, check.gain, 0)
+    return Solution(problem.admissible(point), llf, status, check.covariance, check.noise_variance)
+
+
+def dash(
+    problem: Problem, data: Series, climbers: Climbers, precision: Precision
+) -> tuple[Solution, Climbers]:
+    """One hurried round, which settles most ordinary fits. The rest come back as not converged."""
+    tolerance, accuracy = _limited(precision)
+    end = climb(problem, data, climbers, tolerance, _ROUND, checked=True, hurried=True)
+    with np.errstate(invalid="ignore"):
+        # The finer path must give the likelihood that the coarse one promised, and have its peak there.
+        agreed = (end.check.llf - end.llf - end.gain) ** 2 / 4 <= accuracy
+        status = np.where(agreed & (end.check.gain <= accuracy), Status.CONVERGED, Status.NOT_CONVERGED)
+    point = np.where(agreed[:, None], end.check.point, end.climbers.point)
+    return _checked_solution(problem, end.check, status), end.climbers._replace(point=point)
 
 
 def settle(
     problem: Problem, data: Series, climbers: Climbers, precision: Precision, work: int = _MOST_WORK
 ) -> tuple[Solution, np.ndarray]:
     """Climb until each fit has converged on an accurate path, or failed. Also the level each one needs."""
-    if batching.current().dtype == "float32":
-        precision = Precision(*np.maximum(precision, _SINGLE_PRECISION))
-    tolerance, accuracy = precision
+    tolerance, accuracy = _limited(precision)
     count = len(climbers.series)
     solution = Solution.failed(problem, np.full(count, Status.LOST_PATH))
     needed = np.full(count, float(USUAL_LEVEL))
     rows, spent, previous = np.arange(count), np.zeros(count), np.full(count, -np.inf)
     while len(rows):
         end = climb(problem, data, climbers, tolerance, min(_ROUND, work), checked=True)
-        llf, gain, covariance, noise_variance = end.check
-        level, point = end.climbers.level, end.climbers.point
+        check, level = end.check, end.climbers.level
         spent += end.iterations * np.maximum(1, 2 ** (level / 2 - 3))
-        with np.errstate(invalid="ignore", divide="ignore"):
-            # Where the best point moves to, and what the likelihood makes of the finer path.
-            error = np.maximum(
-                (np.sqrt(np.abs(gain)) - np.sqrt(np.abs(end.gain))) ** 2, (llf - end.llf) ** 2 / 4
-            )
-            error = np.where(np.isfinite(llf + end.llf + error), error, np.inf)
-            # The error goes as the tenth power of the step; far from small, it says little.
-            shortfall = np.clip(np.log2(2 * error / accuracy) / 5, -2, 3)
-            flat = (end.iterations >= _ROUND) & (np.abs(end.llf - previous) < max(1e-4, 10 * tolerance))
-        exact = np.isfinite(llf) & (point[:, problem.size : -2].min(axis=1) < np.log(LEAST_SIGMA * 1.01))
+        error = _step_error(end)
+        shortfall = _shortfall(error, accuracy)
+        with np.errstate(invalid="ignore"):
+            flat = (end.iterations >= _ROUND) & (np.abs(end.llf - previous) < max(_FLAT, 10 * tolerance))
+        exact = np.isfinite(check.llf) & (
+            check.point[:, problem.size : -2].min(axis=1) < np.log(LEAST_SIGMA * 1.01)
+        )
         accurate = (error <= accuracy) | exact
         arrived = end.stopped | flat
         converged = flat | (end.stopped & ((end.gain < max(1e-2, 10 * tolerance)) | exact))
@@ -178,7 +225,7 @@ def settle(
         done = (arrived & accurate) | exhausted
         status = np.where(converged, Status.CONVERGED, Status.NOT_CONVERGED)
         kept = done & usable
-        solution.put(rows[kept], Solution(point, llf, status, covariance, noise_variance).take(kept))
+        solution.put(rows[kept], _checked_solution(problem, check, status).take(kept))
         needed[rows] = level + shortfall
 
         refine = ~accurate & (arrived | (error > ROUGH.accuracy))
@@ -186,7 +233,6 @@ def settle(
         damping = np.where(arrived, 0, end.climbers.damping)
         climbers = end.climbers._replace(level=level, damping=damping).take(~done)
         rows, spent, previous = rows[~done], spent[~done], np.where(refine, -np.inf, end.llf)[~done]
-    solution.point[:] = problem.admissible(solution.point) + 0 * solution.llf[:, None]
     return solution, needed
 
 
@@ -201,24 +247,56 @@ def solve(
     count = data.replicates or 1
     starts = np.broadcast_to(starts, (count, starts.shape[-1]))
     solution = Solution.failed(problem, np.full(count, Status.LOST_PATH))
-    # The first few fits find how many steps the rest should begin with.
     width = lane_count(problem, count)
-    pilot = 2 * width if count > 4 * width else count
-    edges = [0, *range(pilot, count, max(BLOCK, 8 * width)), count]
-    level = USUAL_LEVEL
-    for first, last in itertools.pairwise(edges):
-        faults = screen(problem, data, slice(first, last))
-        solution.status[first:last] = np.where(faults, faults, Status.LOST_PATH)
-        rows = first + np.flatnonzero((faults == 0) & ~np.isnan(starts[first:last]).any(axis=1))
+    large = count > 4 * width and precision.accuracy >= BATCH.accuracy
+    level = None
+    for block in (
+        slice(first, first + max(BLOCK, 8 * width)) for first in range(0, count, max(BLOCK, 8 * width))
+    ):
+        faults = screen(problem, data, block)
+        solution.status[block] = np.where(faults, faults, Status.LOST_PATH)
+        rows = block.start + np.flatnonzero((faults == 0) & ~np.isnan(starts[block]).any(axis=1))
         if len(rows):
-            part, needed = settle(
-                problem, data, Climbers.at(rows, problem.admissible(starts[rows]), level), precision
-            )
-            solution.put(rows, part)
-            if first == 0 and part.converged.any():
-                level = max(int(np.ceil(np.quantile(needed[part.converged], 0.7) - 0.2)), _LEAST_LEVEL)
-        advance(last - first)
+            climbers = Climbers.at(rows, problem.admissible(starts[rows]))
+            if large:
+                level = (
+                    _pilot_level(problem, data, climbers.take(slice(width)), precision)
+                    if level is None
+                    else level
+                )
+                quick, climbers = dash(
+                    problem, data, climbers._replace(level=np.full(len(rows), level)), precision
+                )
+                solution.put(rows, quick)
+                rows, climbers = rows[~quick.converged], climbers.take(~quick.converged)
+            solution.put(rows, settle(problem, data, climbers, precision)[0])
+        advance(len(faults))
     return solution
+
+
+def _pilot_level(problem: Problem, data: Series, climbers: Climbers, precision: Precision) -> int:
+    """The level at which nine in ten of these fits would pass the check."""
+    for level in range(USUAL_LEVEL, _MOST_LEVEL, 3):
+        climbers = climbers._replace(level=np.full(len(climbers.level), level))
+        end = climb(problem, data, climbers, _limited(precision).tolerance, _PILOT, checked=True)
+        error = _step_error(end)
+        if np.median(error) < 1:
+            shortfall = _shortfall(np.quantile(error[error < 1], 0.9), _limited(precision).accuracy)
+            return level + int(np.ceil(shortfall))
+    return USUAL_LEVEL
+
+
+def _step_error(end: Round) -> np.ndarray:
+    """What the coarse steps cost: by where the best point moves to, and by the finer path's likelihood."""
+    with np.errstate(invalid="ignore"):
+        moved = (np.sqrt(np.abs(end.check.gain)) - np.sqrt(np.abs(end.gain))) ** 2
+        error = np.maximum(moved, (end.check.llf - end.llf) ** 2 / 4)
+        return np.where(np.isfinite(end.check.llf + end.llf + error), error, np.inf)
+
+
+def _shortfall(error: Any, accuracy: float) -> Any:
+    """In levels. The error goes as the tenth power of the step, though far from small it says little."""
+    return np.clip(np.log2(2 * error / accuracy + 1e-30) / 5, -2, 3)
 
 
 def constrained_starts(problem: Problem, solution: Solution, **held: np.ndarray) -> np.ndarray:

@@ -167,6 +167,6 @@ def optimise(
             check = climb(
                 problem, data, Climbers.at(done, solution.point[done], level), 0, 1, checked=True
             ).check
-            solution.covariance[done], solution.noise_variance[done] = check[2:]
+            solution.covariance[done], solution.noise_variance[done] = check.covariance, check.noise_variance
     advance(len(faults))
     return solution

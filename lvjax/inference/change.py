@@ -158,11 +158,11 @@ def rate_change_test(
 def _check_change_time(data: Series, time: Any) -> None:
     first, last = data.times[[0, -1]]
     if not isinstance(time, numbers.Real) or not first < time < last:
-        raise InputError(f"The change time {time!r} is outside the data ({first:.10g} to {last:.10g}).")
+        raise InputError(f"Change time {time!r} is outside the data ({first:.10g} to {last:.10g}).")
     observed = data.times[~np.isnan(np.fmax(*as_rows(data))).all(axis=0)]
     before, after = np.sum(observed <= float(time)), np.sum(observed > float(time))
     if min(before, after) < LEAST_SIDE:
         raise InputError(
-            f"The change time {time:.10g} is too near an end: {before} observations lie before it and {after} "
-            f"after, and each side needs {LEAST_SIDE}."
+            f"The change time {time:.10g} is too near an end: {before} observations lie before it and "
+            f"{after} after, and each side needs {LEAST_SIDE}."
         )

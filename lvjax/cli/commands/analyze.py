@@ -1,5 +1,6 @@
 """lvjax analyze"""
 
+import textwrap
 from typing import Any
 
 import click
@@ -7,11 +8,6 @@ import click
 from ..fitting import fit_options
 from ..output import emit_json, json_option, seed_option, tell
 from ..reading import series_source
-
-EFFICIENCY_NOTE = (
-    "The efficiency, gain/attack, is in predators per prey as they were counted. It changes with the units "
-    "and the catchability of the two counts, so a value of 1 has no special meaning."
-)
 
 
 @click.command("analyze")
@@ -27,6 +23,7 @@ def command(data: Any, options: dict[str, Any], replicates: int, seed: int, as_j
     """
     from ...fitting.fit import fit
     from ...inference.bootstrap import bootstrap
+    from ...inference.efficiency import UNITS_NOTE
 
     tell("Searching for the best fit ...")
     fitted = fit(data, **options)
@@ -34,4 +31,4 @@ def command(data: Any, options: dict[str, Any], replicates: int, seed: int, as_j
     if as_json:
         emit_json(fitted.to_dict() | {"bootstrap": intervals})
     else:
-        click.echo(intervals.summary())
+        click.echo(f"{intervals.summary()}\n\n{textwrap.fill(UNITS_NOTE, 100)}")

@@ -4,10 +4,9 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -85,17 +84,35 @@ class Curve:
             )
         return jnp.diff(elapsed, axis=1, prepend=elapsed[:, :1])
 
+    def _inputs(self, theta: Vector, grid: Grid) -> tuple[list[Model], Array, State]:
+        return (
+            self.regimes(theta),
+            self.durations(theta, grid),
+            (theta[self.model_size], theta[self.model_size + 1]),
+        )
+
     def path(self, theta: Vector, grid: Grid, steps: int | None = None) -> State:
         """With a constant number of `steps` to every gap, reverse-mode derivatives work too."""
-        regimes = list(zip(self.regimes(theta), self.durations(theta, grid), grid.steps, strict=True))
+        regimes, durations, start = self._inputs(theta, grid)
 
         def cross(index: Array, state: State) -> State:
-            for models, durations, counts in regimes:
-                state = advance(models, state, row(durations, index), steps or row(counts, index))
-            return state
+            counts = row(grid.steps, index, 1) if steps is None else [steps] * len(regimes)
+            return _cross(regimes, row(durations, index, 1), counts, state)
 
-        start = theta[self.model_size], theta[self.model_size + 1]
         return march(cross, start, len(grid.gaps) if steps else grid.used, len(grid.gaps))
+
+    def moved(self, theta: Vector, step: Vector, free: Array) -> Vector:
+        """theta + step, but for a second-order turn of the initial state where the model offers one."""
+        turn, first = getattr(self.coordinates.kind, "_turn_of_step", None), self.model_size
+        if turn is None:
+            return theta + step
+        prey, predator = turn(theta[: first + 2], step[: first + 2])
+        allowed = free[first] & free[first + 1]
+        return (
+            theta
+            + step
+            + jnp.where(allowed, place(prey, first, len(theta)) + place(predator, first + 1, len(theta)), 0)
+        )
 
     def linearise(self, theta: Vector, grid: Grid) -> Linearised:
         symmetry = None if self.changes or self.paced else _symmetry(self.coordinates)
@@ -104,13 +121,32 @@ class Curve:
         size = 1 + len(theta)
         directions = jnp.broadcast_to(jnp.eye(size, dtype=theta.dtype)[:, 1:, None], (size, *theta.shape))
         path, tangents = self._with_tangents(theta, grid, directions)
-        return Linearised(path, lambda index: (row(tangents[0], index, 1), row(tangents[1], index, 1)), None)
+        return Linearised(path, lambda index: (row(tangents[0], index), row(tangents[1], index)), None)
 
     def _with_tangents(self, theta: Vector, grid: Grid, directions: Array) -> tuple[State, State]:
-        path = functools.partial(self.path, grid=grid)
-        return jax.vmap(lambda direction: jax.jvp(path, (theta,), (direction,)), out_axes=(None, 0))(
-            directions
+        """The path, and its derivatives along the directions, (capacity, directions, lanes) for each species.
+
+        Only the crossing of one gap is differentiated: mapping the loop would make scatters of its stores.
+        """
+        (regimes, durations, start), (regime_moves, duration_moves, start_moves) = _along(
+            functools.partial(self._inputs, grid=grid), (theta,), (directions,)
         )
+
+        def cross(index: Array, carry: tuple[State, State]) -> tuple[State, State]:
+            counts, lengths = row(grid.steps, index, 1), row(durations, index, 1)
+            if self.paced:
+                moves = regime_moves, row(duration_moves, index, 2), carry[1]
+                return _along(
+                    lambda *inputs: _cross(*inputs[:2], counts, inputs[2]),
+                    (regimes, lengths, carry[0]),
+                    moves,
+                )
+            moves = regime_moves, carry[1]
+            return _along(
+                lambda models, state: _cross(models, lengths, counts, state), (regimes, carry[0]), moves
+            )
+
+        return march(cross, (start, start_moves), grid.used, len(grid.gaps))
 
     def _linearise_by_symmetry(
         self, theta: Vector, grid: Grid, shapes: np.ndarray, basis: np.ndarray
@@ -139,7 +175,7 @@ class Curve:
             weights = place(1 / speed, 4, rows) - unit(3, rows) * row(grid.elapsed[0], index)
 
             def of_species(k: int) -> Array:
-                solved = (place(row(tangent, index), 5 + j, rows) for j, tangent in enumerate(tangents[k]))
+                solved = (place(tangent, 5 + j, rows) for j, tangent in enumerate(row(tangents[k], index)))
                 return sum(solved, unit(1 + k, rows) + weights * velocity[k][None])
 
             return of_species(0), of_species(1)
@@ -151,6 +187,19 @@ class Curve:
         return Linearised(
             path, columns, rest + unit(3)[:, None] * forward[None] + unit(-1)[:, None] * sideways[None]
         )
+
+
+def _cross(regimes: list[Model], durations: Array, counts: Any, state: State) -> State:
+    for models, duration, count in zip(regimes, durations, counts, strict=True):
+        state = advance(models, state, duration, count)
+    return state
+
+
+def _along(function: Callable[..., Any], inputs: tuple[Any, ...], moves: tuple[Any, ...]) -> tuple[Any, Any]:
+    """The function's value, and its derivative along each of the moves on their leading axis."""
+    return eqx.filter_vmap(
+        lambda *move: eqx.filter_jvp(function, inputs, move), out_axes=(None, eqx.if_array(0))
+    )(*moves)
 
 
 @functools.cache

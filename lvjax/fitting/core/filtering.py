@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ...dynamics.stepping import State, row
-from ...noise import Pair, complete_gains, innovate, kalman_gains
+from ...noise import Gains, Pair, complete_gains, innovate, kalman_gains
 from .curve import Grid
 from .linalg import Matrix, Vector, outer, place, total
 
@@ -56,9 +56,8 @@ class _Noise(NamedTuple):
         return cls(jnp.exp(psi[-2]), psi[-1], jnp.exp(psi[1] - psi[0]) if len(psi) == 4 else None)
 
 
-def _filter_step(noise: _Noise, memory: Any, gap: Array, errors: Pair, seen: Pair | None) -> tuple[Any, Any]:
-    """The filter's next memory, and (innovations, their variances in units of each species' sigma^2)."""
-    unknown, state = memory
+def _gains(noise: _Noise, unknown: Any, gap: Array, seen: Pair | None) -> tuple[Any, Gains]:
+    """The filter's next covariance and its gains. Variances are in units of each species' sigma^2."""
     kept = jnp.exp(-noise.rate * gap)
     if seen is None:
         gains = complete_gains(kept, noise.rho)
@@ -69,9 +68,13 @@ def _filter_step(noise: _Noise, memory: Any, gap: Array, errors: Pair, seen: Pai
             prey_to_predator=gains.prey_to_predator * noise.ratio,
             predator_to_prey=gains.predator_to_prey / noise.ratio,
         )
-    # Several columns of errors share the gains, which then broadcast over them.
-    with jax.numpy_rank_promotion("allow"):
-        state, innovations = innovate(gains, state, errors)
+    return unknown, gains
+
+
+def _filter_step(noise: _Noise, memory: Any, gap: Array, errors: Pair, seen: Pair | None) -> tuple[Any, Any]:
+    """The filter's next memory, and (innovations, their variances)."""
+    unknown, gains = _gains(noise, memory[0], gap, seen)
+    state, innovations = innovate(gains, memory[1], errors)
     return (unknown, state), (innovations, gains.variances)
 
 
@@ -127,20 +130,24 @@ def gram(
     log determinant of the covariance."""
     noise, weights, one = _Noise.of(psi), _weights(psi), jnp.ones_like(psi[0])
 
-    def whitened(index: Array, carry: Any) -> Any:
-        memory, product = carry
+    def prepared(index: Array, unknown: Any) -> Any:
         errors, seen = observed.at(index, path)
-        stacked: Any = tuple(
+        stacked = tuple(
             place(error, 0, size) + rest for error, rest in zip(errors, columns(index), strict=True)
         )
-        memory, (innovations, variances) = _filter_step(
-            noise, memory, row(observed.grid.gaps, index), stacked, seen
-        )
-        white = [innovations[k] * jnp.sqrt(weights[k] / variances[k])[None] for k in (0, 1)]
-        return (memory, _multiply(product, variances)), [white]
+        return stacked, *_gains(noise, unknown, row(observed.grid.gaps, index), seen)
 
-    memory = _empty_memory(observed, (size,))
-    (_, product), (sums,) = _accumulate(observed.grid.used, whitened, (memory, (one, 0 * one)), [size])
+    def whitened(index: Array, carry: Any) -> Any:
+        # Each time's inputs are prepared one step ahead, again so that they are computed only once.
+        state, (stacked, unknown, gains), product = carry
+        with jax.numpy_rank_promotion("allow"):  # the columns share the gains
+            state, innovations = innovate(gains, state, stacked)
+        white = [innovations[k] * jnp.sqrt(weights[k] / gains.variances[k])[None] for k in (0, 1)]
+        return (state, prepared(index + 1, unknown), _multiply(product, gains.variances)), [white]
+
+    unknown, state = _empty_memory(observed, (size,))
+    start = state, prepared(jnp.zeros((), int), unknown), (one, 0 * one)
+    (*_, product), (sums,) = _accumulate(observed.grid.used, whitened, start, [size])
     return sums, _log_determinant(product, psi, observed)
 
 

@@ -10,13 +10,24 @@ from jaxtyping import Array, Bool
 from ...dynamics.stepping import State
 from .curve import Curve, Grid
 from .filtering import Observed, gram
-from .linalg import Data, Matrix, Vector, inverse, sandwich, total, transposed_times
+from .linalg import (
+    Data,
+    Matrix,
+    Vector,
+    inverse,
+    outer,
+    sandwich,
+    total,
+    transposed_product,
+    transposed_times,
+)
 from .noise_step import NoiseLimits, movable, noise_step, profile_scale
 
 # The least damping of a log parameter, as if it had a prior standard deviation of 100. A parameter that
 # runs off to 0 or infinity then stops once nothing more is to be gained.
 RIDGE = 1e-4
 LONGEST_STEP = 1.5  # in a log parameter
+_QUADRATIC = 0.3  # over a step that promises less, the log-likelihood is taken as quadratic
 
 
 class Rules(NamedTuple):
@@ -28,7 +39,8 @@ class Rules(NamedTuple):
     noise: NoiseLimits
     tolerance: Data  # stop when a full step promises less log-likelihood than this
     iterations: Data  # at most
-    stragglers: Data  # leave this many lanes unfinished rather than wait for them
+    near: Data  # do not wait for lanes that promise less than this
+    stragglers: Data  # nor for this many others
 
 
 class Lanes(NamedTuple):
@@ -42,6 +54,7 @@ class Outcome(NamedTuple):
     theta: Vector
     psi: Vector
     llf: Array
+    onward: Vector  # where the next step would go; not evaluated
     damping: Array
     gain: Array  # what a further step promises
     stopped: Bool[Array, " lanes"]
@@ -71,7 +84,7 @@ def evaluate(
     sums, log_determinant = gram(observed, noise.psi, path, columns, 1 + len(theta))
     psi, llf, variance = profile_scale(sums[0, 0], log_determinant, noise.psi, observed, rules.noise)
     ties = rules.ties[..., None]
-    basis = ties if basis is None else total(jnp.swapaxes(basis, 0, 1)[:, :, None] * ties[:, None])
+    basis = ties if basis is None else transposed_product(jnp.swapaxes(basis, 0, 1), ties)
     sums = sums / variance[None, None]
     score, information = transposed_times(basis, sums[0, 1:]), sandwich(basis, sums[1:, 1:])
     llf = jnp.where(jnp.isfinite(llf + total(score)), llf, -jnp.inf)
@@ -81,7 +94,8 @@ def evaluate(
 class _Progress(NamedTuple):
     best: Evaluation
     trial: Vector
-    promised: Array  # by the step to the trial
+    step: Vector  # to the trial, in the free coordinates
+    promised: Array  # by that step
     curvature: Array  # along that step
     damping: Array
     trust: Array  # in the noise step
@@ -119,21 +133,26 @@ def maximise(curve: Curve, complete: bool, grid: Grid, rules: Rules, lanes: Lane
         base = _choose(mending, new, best)
         moving = movable(free, base.theta, base.score, rules.lower, rules.upper)
         brake = jnp.where(mending, 10 * (damping + old.curvature), damping)
+        informed = better & (done > 0) & ~old.mending & (old.promised < _QUADRATIC)
+        information = _secant(base.information, old.step, old.best.score - base.score, informed)
         ridges = jnp.stack([ridge, ridge + brake[None]])
-        inverses = jax.vmap(inverse, in_axes=(None, None, 0))(base.information, moving, ridges)
+        inverses = jax.vmap(inverse, in_axes=(None, None, 0))(information, moving, ridges)
         full, step = jax.vmap(transposed_times, in_axes=(0, None))(inverses, base.score)
         # The noise has already taken its step, which leaves little of what it promised.
-        gain = jnp.where(mending, old.gain, jnp.abs(total(full * base.score)) / 2 + base.noise_gain / 20)
+        gain = jnp.abs(total(full * base.score)) / 2 + base.noise_gain / 20
+        gain = jnp.where(mending | old.stopped, old.gain, gain)
         longest = jnp.max(jnp.where(logged, jnp.abs(step), 0), axis=0)
         step = step * jnp.minimum(1, LONGEST_STEP / longest)[None]
         step = jnp.where(moving, jnp.clip(step, rules.lower - base.theta, rules.upper - base.theta), 0)
-        bend = total(step * transposed_times(base.information, step))
+        bend = total(step * transposed_times(information, step))
         promised = jnp.where(mending, old.promised, jnp.abs(total(step * base.score) - bend / 2))
         stuck = ~better & (promised < slack) & ~noise_failed
         stopped = old.stopped | ~(gain >= rules.tolerance) | stuck | ~jnp.isfinite(best.llf)
+        trial = curve.moved(base.theta, transposed_times(rules.ties.T[..., None], step), free)
         return done + 1, _Progress(
             best,
-            base.theta + transposed_times(rules.ties.T[..., None], step),
+            jnp.where(old.stopped[None], old.trial, trial),
+            step,
             promised,
             jnp.where(mending, old.curvature, jnp.abs(bend) / (total(step**2) + 1e-30)),
             damping,
@@ -145,7 +164,9 @@ def maximise(curve: Curve, complete: bool, grid: Grid, rules: Rules, lanes: Lane
         )
 
     def unfinished(carry: tuple[Array, _Progress]) -> Array:
-        return (carry[0] < rules.iterations) & (jnp.sum(~carry[1].stopped) > rules.stragglers)
+        done, now = carry
+        far = ~now.stopped & (now.gain >= rules.near)
+        return (done == 0) | (done < rules.iterations) & (jnp.sum(far) > rules.stragglers)
 
     zero, square = jnp.zeros(width, dtype), lambda count: jnp.zeros((count, count, width), dtype)
     nothing = Evaluation(
@@ -153,7 +174,7 @@ def maximise(curve: Curve, complete: bool, grid: Grid, rules: Rules, lanes: Lane
     )
     no = zero > 0
     start = _Progress(
-        nothing, lanes.theta, zero, zero, lanes.damping, zero + 1, zero, no, no, zero.astype(int)
+        nothing, lanes.theta, 0 * ridge, zero, zero, lanes.damping, zero + 1, zero, no, no, zero.astype(int)
     )
     _, end = jax.lax.while_loop(unfinished, iterate, (jnp.zeros((), int), start))
 
@@ -161,12 +182,33 @@ def maximise(curve: Curve, complete: bool, grid: Grid, rules: Rules, lanes: Lane
     covariance = sandwich(rules.ties.T[..., None], inverse(best.information, free, ridge))
     noise_covariance = inverse(best.noise_information, rules.noise.free[:, None], jnp.zeros_like(best.psi))
     noise_variance = jnp.stack([noise_covariance[index, index] for index in range(len(best.psi))])
-    climb = end.damping, end.gain, end.stopped, end.iterations
+    climb = (
+        jnp.where(end.mending[None], best.theta, end.trial),
+        end.damping,
+        end.gain,
+        end.stopped,
+        end.iterations,
+    )
     return Outcome(best.theta, best.psi, best.llf, *climb, covariance, noise_variance)
 
 
 def _choose(first: Bool[Array, " lanes"], one: Evaluation, other: Evaluation) -> Evaluation:
     return jax.tree.map(lambda a, b: jnp.where(jnp.broadcast_to(first, a.shape), a, b), one, other)
+
+
+def _secant(information: Matrix, step: Vector, fall: Vector, usable: Array) -> Matrix:
+    """Set the curvature along the last step to what the fall of the score showed.
+
+    Gauss-Newton leaves out the residuals' own curvature and the pull of the noise, so in short series it
+    creeps or swings along one direction. That is the direction of its last step.
+    """
+    pushed = transposed_times(information, step)
+    expected = total(step * pushed)
+    excess = jnp.clip(total(step * fall) / expected, 0.2, 3) - 1
+    return (
+        information
+        + outer(pushed, pushed) * jnp.where(usable & (expected > 0), excess / expected, 0)[None, None]
+    )
 
 
 def _next_damping(damping: Array, agreement: Array, curvature: Array) -> Array:

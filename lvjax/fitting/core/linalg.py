@@ -33,10 +33,17 @@ def transposed_times(matrix: Matrix, vector: Vector) -> Vector:
     return total(matrix * vector[:, None])
 
 
+def transposed_product(left: Matrix, right: Matrix) -> Matrix:
+    """left' right. A loop, because XLA would fuse a chain of written-out products and redo the inner ones."""
+    shape = jnp.broadcast_shapes(left.shape, right.shape)
+    return jax.lax.fori_loop(
+        0, len(left), lambda k, sums: sums + outer(row(left, k), row(right, k)), jnp.zeros(shape, left.dtype)
+    )
+
+
 def sandwich(basis: Matrix, matrix: Matrix) -> Matrix:
     """basis' matrix basis, for a symmetric matrix."""
-    half = total(matrix[:, :, None] * basis[:, None])
-    return total(basis[:, :, None] * half[:, None])
+    return transposed_product(basis, transposed_product(matrix, basis))
 
 
 def inverse(matrix: Matrix, free: Bool[Array, "p lanes"], ridge: Vector) -> Matrix:

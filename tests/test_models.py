@@ -1,0 +1,153 @@
+"""Fits of the richer models and of users' own, model comparison, and Optax."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from reference import dense_log_likelihood, standard_process
+from scipy import optimize
+
+import lvjax as lv
+
+pytestmark = pytest.mark.filterwarnings("ignore::lvjax.LvjaxWarning")
+LBFGS = optax.lbfgs()
+ROUGH = lv.LotkaVolterra(growth=0.5, attack=0.02, gain=0.02, death=0.7)
+
+
+class Crowded(lv.Model):
+    growth: float
+    crowding: float
+    attack: float
+    gain: float
+    death: float
+
+    signed: ClassVar = ("crowding",)
+
+    def rates(self, prey, predator):
+        return self.growth - self.crowding * prey - self.attack * predator, self.gain * prey - self.death
+
+
+class Learned(lv.Model):
+    growth: float
+    gain: float
+    death: float
+    network: eqx.nn.MLP
+
+    def rates(self, prey, predator):
+        attack = 0.025 * jnp.exp(self.network(prey / 50))
+        return self.growth - attack * predator, self.gain * attack * prey - self.death
+
+
+@pytest.fixture(scope="module")
+def ranking():
+    return lv.compare(lv.example("hare_lynx"))
+
+
+def test_compare_ranks_by_the_textbook_criteria(ranking):
+    assert list(ranking.index[:2]) == ["lotka-volterra", "holling"]
+    size, llf = ranking["df_model"], ranking["llf"]
+    assert list(size) == [9, 11, 11, 11]
+    np.testing.assert_allclose(ranking["aicc"], -2 * llf + 2 * size * 42 / (42 - size - 1))
+    np.testing.assert_allclose(ranking["bic"], -2 * llf + size * np.log(42))
+    np.testing.assert_allclose(
+        ranking["weight"], np.exp(-ranking["aicc"] / 2) / np.exp(-ranking["aicc"] / 2).sum()
+    )
+
+
+def test_holling_stops_cleanly_at_its_limit(ranking):
+    holling = ranking.loc["holling"]
+    assert holling["converged"]
+    assert "reduced to Lotka-Volterra with logistic prey" in holling["note"]
+    # That limit, written as a model of the user's own, has the same maximum.
+    limit = lv.fit(
+        lv.example("hare_lynx"), start=Crowded(growth=0.5, crowding=0, attack=0.02, gain=0.02, death=0.7)
+    )
+    assert holling["llf"] == pytest.approx(limit.llf, abs=1e-3)
+    assert limit.llf == pytest.approx(dense_log_likelihood(limit.process, limit.data), abs=1e-5)
+
+
+def test_holling_is_never_below_lotka_volterra():
+    table = lv.compare(
+        standard_process().simulate(range(25), seed=0, replicates=3), ["lotka-volterra", lv.Holling]
+    )
+    assert (table["llf", "holling"] > table["llf", "lotka-volterra"] - 0.01).all()
+
+
+def test_the_search_recovers_a_limit_cycle():
+    model = lv.Hanski(
+        growth=5.4, capacity=150, attack=600, half_saturation=5, predator_growth=2.8, prey_per_predator=100
+    )
+    truth = lv.Process(model, (80, 0.15), lv.OUNoise(sigma=0.05))
+    fit = lv.fit(truth.simulate(0.29 * np.arange(40), seed=1), lv.Hanski)
+    assert fit.llf == pytest.approx(dense_log_likelihood(fit.process, fit.data), abs=1e-4)
+    assert fit.llf > dense_log_likelihood(truth, fit.data)
+    assert fit.period == pytest.approx(2.8267, rel=0.02)
+    intervals = lv.bootstrap(fit, replicates=200).conf_int(0.01)
+    assert intervals.loc["predator_growth", "lower"] < 2.8 < intervals.loc["predator_growth", "upper"]
+
+
+@pytest.mark.parametrize(("model", "least"), [(lv.Holling, 7.1), (lv.Hanski, 4.3), (lv.Arditi, 3.2)])
+def test_mink_and_muskrat(model, least, real_data):
+    fit = lv.fit(lv.read(real_data / "mink_muskrat_1848_1911.csv"), model)
+    assert fit.llf > least
+    assert fit.llf == pytest.approx(dense_log_likelihood(fit.process, fit.data), abs=1e-3)
+
+
+def test_a_users_model_gets_the_analyses():
+    data, start = lv.example("hare_lynx"), Crowded(growth=0.5, crowding=0, attack=0.02, gain=0.02, death=0.7)
+    fit = lv.fit(data, start=start)
+    test = lv.likelihood_ratio_test(data, {"crowding": 0}, method="likelihood-ratio", start=start)
+    assert test.statistic == pytest.approx(2 * (fit.llf - 10.6885), abs=1e-3)
+    for intervals in (
+        lv.profile(fit, "crowding").conf_int(),
+        lv.bootstrap(fit, replicates=99).conf_int().loc["crowding"],
+    ):
+        assert intervals["lower"] < 0 < fit.params["crowding"] < intervals["upper"]
+    np.testing.assert_allclose(fit.process.model.rates(*fit.equilibrium), 0, atol=1e-9)
+    with pytest.raises(lv.InputError, match="needs rough values"):
+        lv.fit(data, Crowded)
+
+
+def test_lbfgs_reaches_the_maximum_from_a_rough_start():
+    fit = lv.fit(lv.example("hare_lynx"), start=ROUGH, optimizer=LBFGS)
+    assert fit.converged
+    assert fit.llf == pytest.approx(10.6885, abs=1e-3)
+    np.testing.assert_allclose(fit.bse, lv.fit(fit.data).bse, rtol=0.01)
+
+
+def pull_on_sigma(process):
+    return 30 * (jnp.log(process.noise.sigma) - jnp.log(0.1)) ** 2
+
+
+def test_a_penalty_moves_each_fit_of_a_batch_as_scipy_says():
+    batch = standard_process().simulate(range(21), seed=2, replicates=2)
+    fixed = {"phi": 0.5, "rho": 0.3}
+    plain = lv.fit(batch, start=standard_process(), fixed=fixed)
+    pulled = lv.fit(batch, start=standard_process(), fixed=fixed, optimizer=LBFGS, penalty=pull_on_sigma)
+    for free, found in zip(plain.params["sigma"], pulled.params["sigma"], strict=True):
+        best = optimize.minimize_scalar(
+            lambda s, free=free: 42 * np.log(s) + 21 * (free / s) ** 2 + 30 * np.log(s / 0.1) ** 2,
+            bounds=(0.05, 1),
+        )
+        assert found == pytest.approx(best.x, rel=1e-3)
+    assert pulled.bse.isna().all(axis=None)
+
+
+def test_a_network_is_trained_and_too_few_iterations_are_admitted():
+    network = eqx.nn.MLP(
+        "scalar", "scalar", width_size=12, depth=1, activation=jnp.tanh, key=jax.random.key(0)
+    )
+    truth = standard_process(sigma=0.1)
+    data, start = (
+        truth.simulate(range(40), seed=3),
+        Learned(growth=0.55, gain=0.85, death=0.8, network=network),
+    )
+    adam = optax.adam(0.003)
+    brief, longer = (lv.fit(data, start=start, optimizer=adam, iterations=count) for count in (3, 300))
+    assert not brief.converged
+    assert longer.llf > brief.llf + 10
+    assert longer.llf == pytest.approx(float(longer.process.log_likelihood(data)), abs=0.02)
