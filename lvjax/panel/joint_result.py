@@ -233,7 +233,7 @@ def _cautions(stack: SiteStack, fits: Fits, errors: np.ndarray) -> Iterator[str]
     if weak:
         yield (
             f"No cycle stands out from the noise at {listing(weak)}. Rates there may describe chance "
-            "wiggles, which can make the sites look different."
+            "wiggles, and a test's p-value may be too small."
         )
     if aliased:
         yield f"The period at {listing(aliased)} is under two sampling gaps: it may be an alias."
