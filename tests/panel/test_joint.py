@@ -26,8 +26,12 @@ TRUTH = {
 
 
 def simulated(processes=TRUTH, replicates=None):
-    numbered = enumerate(processes.items())
-    return {site: process.simulate(TIMES, seed=k, replicates=replicates) for k, (site, process) in numbered}
+    """Every series lacks one count, so that these tests compile one variant of the core."""
+    sites = {}
+    for k, (site, process) in enumerate(processes.items()):
+        data = process.simulate(TIMES, seed=k, replicates=replicates)
+        sites[site] = lv.Series(TIMES, np.where(np.isin(TIMES, 5 + k), np.nan, data.prey), data.predator)
+    return sites
 
 
 @pytest.fixture(scope="module")
@@ -68,7 +72,7 @@ def dense_loss(x, data):
 def test_the_maximum_is_that_of_scipy_on_the_dense_likelihood():
     sites = {
         "north": with_gaps(simulated()["north"]),
-        "south": TRUTH["south"].simulate(uneven_times(20), seed=5),
+        "south": with_gaps(TRUTH["south"].simulate(uneven_times(20), seed=5), seed=1),
     }
     fit = lv.joint_fit(sites, start=TRUTH)
     dense = sum(dense_log_likelihood(fit.processes[site], data) for site, data in sites.items())
@@ -193,7 +197,7 @@ def test_replicates_do_not_depend_on_their_batch(monkeypatch):
 def test_a_failed_replicate_is_counted():
     batches = simulated(replicates=3)
     prey = batches["south"].prey.copy()
-    prey[1] = 7
+    prey[1] = 7 + 0 * prey[1]
     batches["south"] = lv.Series(TIMES, prey, batches["south"].predator)
     with pytest.warns(lv.LvjaxWarning, match="1 of 3 series failed"):
         test = lv.joint_test(batches, start=TRUTH, replicates=19)
