@@ -27,7 +27,7 @@ _SHOWN = (
     "median",
     "q3",
 )
-_WIDEST = 10  # columns of a printed table
+_WIDEST = 100  # characters of a printed table
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -114,7 +114,8 @@ class Study(Result):
         table = self.table.set_index(self.varied or "scenario").drop(columns="replicates")
         unneeded = ["scenario", *(() if len(self.failures) else ("power_all", "power_all_se"))]
         table = table.drop(columns=unneeded, errors="ignore")
-        return table.T if table.shape[1] > _WIDEST >= len(table) else table
+        too_wide = len("  ".join(table.columns)) > _WIDEST and len(table) < table.shape[1]
+        return table.T if too_wide else table
 
     def to_dict(self) -> dict[str, Any]:
         names = ("description", "environments", "notes", "table", "estimates", "failures")
