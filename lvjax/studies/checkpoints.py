@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..files import atomic
 from .analyses.analysis import Columns
-from .files import atomic
 from .plan import Block
 from .running import Finished
 

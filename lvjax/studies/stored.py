@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing, warn
+from ..files import UNFINISHED, atomic, unguarded, write_csv, writing_in
 from ..results import plain
 from .checkpoints import Checkpoints
-from .files import UNFINISHED, atomic, unguarded, write_csv, writing_in
 from .plan import Plan, make_plan
 from .result import Study
 from .scenario import Scenario

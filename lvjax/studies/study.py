@@ -14,12 +14,12 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, warn
+from ..files import writing_in
 from ..process import Process
 from ..progress import progress_bar
 from . import stored
 from .checkpoints import Checkpoints
 from .cluster import connected, run_on_cluster
-from .files import writing_in
 from .plan import Plan, make_plan
 from .quiet import failures_unannounced
 from .result import Study, failures_in_words

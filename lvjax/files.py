@@ -9,7 +9,7 @@ from typing import IO, Any
 
 import pandas as pd
 
-from ..errors import InputError
+from .errors import InputError
 
 UNFINISHED = ".lvjax-part"
 # What starts a formula, and the apostrophe that guards it, so that the guard can be taken off again.
@@ -22,8 +22,8 @@ def writing_in(folder: pathlib.Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise InputError(
-            f"Cannot write in {folder}: {error.strerror or error}. Mend that and run the study again; any "
-            "blocks saved in its folder are kept."
+            f"Cannot write in {folder}: {error.strerror or error}. Mend that and run it again; "
+            "whatever was saved there is kept."
         ) from error
 
 
@@ -50,11 +50,16 @@ def unguarded(text: str) -> str:
     return text.removeprefix("'")
 
 
+def as_csv(table: pd.DataFrame, header: bool = True) -> bytes:
+    """The columns of a table, without its index."""
+    safe = table.rename(columns=guarded)
+    for name in safe.select_dtypes(exclude=["number", "bool"]):
+        safe[name] = safe[name].map(guarded)
+    return safe.to_csv(header=header, index=False, lineterminator="\n").encode(errors="backslashreplace")
+
+
 def write_csv(path: pathlib.Path, parts: Iterable[pd.DataFrame]) -> None:
     """One table from parts with the same columns."""
     with atomic(path) as file:
         for index, part in enumerate(parts):
-            safe = part.rename(columns=guarded)
-            for name in safe.select_dtypes(exclude=["number", "bool"]):
-                safe[name] = safe[name].map(guarded)
-            safe.to_csv(file, header=index == 0, index=False, lineterminator="\n", encoding="utf-8")
+            file.write(as_csv(part, header=index == 0))
