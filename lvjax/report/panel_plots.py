@@ -1,4 +1,4 @@
-"""Plots of `SiteGroups`. A group has the same colour in all of them."""
+"""Plots of panels. A group of sites has the same colour in all of them."""
 
 from typing import TYPE_CHECKING
 
@@ -6,17 +6,16 @@ import numpy as np
 
 from ..errors import InputError
 from ..panel.grouping import SiteGroups
-from ..results import printable
+from ..panel.joint_result import JointFit
+from .style import COLOURS, GUIDE, MARKERS, axes, label, log_scale, series_style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
 
-# Okabe and Ito's colours, which stay distinct for colour-blind readers.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-_MARKERS = "os^Dv"
 _BETWEEN_GROUPS = "0.55"
-_MOST_NAMES, _MOST_NAMES_ON_MAP, _LONGEST_NAME = 100, 30, 28
+_MOST_NAMES, _MOST_NAMES_ON_MAP = 100, 30
+_NAME_ROOM = np.array([0.1, 0.02])  # the width and height of a name, as shares of the map's extent
 
 
 def plot_similarity(result: SiteGroups, ax: "Axes | None" = None) -> "Axes":
@@ -25,7 +24,7 @@ def plot_similarity(result: SiteGroups, ax: "Axes | None" = None) -> "Axes":
     from matplotlib.patches import Rectangle
     from scipy.cluster.hierarchy import leaves_list
 
-    ax = _axes(result, ax, (7.5, 6.5))
+    ax = _axes(result, ax, (6.4, 5.6))
     order = leaves_list(result.linkage)
     shades = colormaps["Purples"].with_extremes(bad="0.6")
     image = ax.imshow(result.similarity.to_numpy()[np.ix_(order, order)], cmap=shades, vmin=0, vmax=1)
@@ -36,7 +35,7 @@ def plot_similarity(result: SiteGroups, ax: "Axes | None" = None) -> "Axes":
         ax.add_patch(Rectangle(corner, size, size, fill=False, color=_colour(group), lw=2, clip_on=False))
     _name_sites(ax.xaxis, result, order, rotation=90)
     _name_sites(ax.yaxis, result, order, rotation=0)
-    ax.set_title(f"Similarity of {result.of}")
+    ax.set_title(f"Similarity of {result.of}", loc="left")
     return ax
 
 
@@ -44,7 +43,7 @@ def plot_dendrogram(result: SiteGroups, ax: "Axes | None" = None) -> "Axes":
     """The complete-linkage tree: a branch's height is 1 less the similarity of its least similar pair."""
     from scipy.cluster.hierarchy import leaves_list
 
-    ax = _axes(result, ax, (8, 4.5))
+    ax = _axes(result, ax, (6.4, 4))
     order = leaves_list(result.linkage)
     # Drawn here, because SciPy's dendrogram would read the sites' names as mathematics.
     places, heights = list(np.argsort(order).astype(float)), [0.0] * len(order)
@@ -60,8 +59,9 @@ def plot_dendrogram(result: SiteGroups, ax: "Axes | None" = None) -> "Axes":
         heights.append(height)
         groups.append(group)
     _name_sites(ax.xaxis, result, order, rotation=90)
-    ax.set(ylim=(-0.02, 1.02), ylabel="1 - similarity", title=f"Complete linkage by {result.of}")
-    ax.spines[["top", "right", "bottom"]].set_visible(False)
+    ax.set(ylim=(-0.02, 1.02), ylabel="1 - similarity")
+    ax.set_title(f"Complete linkage by {result.of}", loc="left")
+    ax.spines["bottom"].set_visible(False)
     return ax
 
 
@@ -71,18 +71,15 @@ def plot_site_map(result: SiteGroups, ax: "Axes | None" = None) -> "Axes":
         raise InputError(
             "A map needs coordinates, and the panel has none. Add columns longitude and latitude."
         )
-    ax = _axes(result, ax, (8, 4.5))
+    ax = _axes(result, ax, (6.4, 4))
     placed = result.sites.dropna()
     for group, sites in placed.groupby("group"):
-        marker = _MARKERS[(group - 1) % len(_MARKERS)]
+        marker = MARKERS[(group - 1) % len(MARKERS)]
         ax.scatter(
             sites["longitude"], sites["latitude"], c=_colour(group), marker=marker, label=f"Group {group}"
         )
     if len(placed) <= _MOST_NAMES_ON_MAP:
-        for site, place in zip(placed.index, placed[["longitude", "latitude"]].to_numpy(), strict=True):
-            ax.annotate(
-                _label(site), place, (0, 5), textcoords="offset points", ha="center", size=7, parse_math=False
-            )
+        _name_places(ax, list(placed.index), placed[["longitude", "latitude"]].to_numpy())
     # A degree of longitude shrinks towards the poles. Larger numbers are a projection's own units.
     in_degrees = placed["latitude"].abs().max() <= 90
     narrowing = max(np.cos(np.radians(placed["latitude"].mean())), 0.1) if in_degrees else 1
@@ -90,28 +87,50 @@ def plot_site_map(result: SiteGroups, ax: "Axes | None" = None) -> "Axes":
     ax.margins(0.08)
     unplaced = len(result.sites) - len(placed)
     title = f"Groups by {result.of}" + (f" ({unplaced} without coordinates)" if unplaced else "")
-    ax.set(xlabel="longitude", ylabel="latitude", title=title)
+    ax.set(xlabel="longitude", ylabel="latitude")
+    ax.set_title(title, loc="left")
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, ncols=1 + len(result.groups) // 16)
+    return ax
+
+
+def plot_site_estimates(result: JointFit, ax: "Axes | None" = None) -> "Axes":
+    """Each site's separate estimates, as multiples of the values that the joint fit shares."""
+    if not isinstance(result, JointFit) or np.ndim(result.llf):
+        raise InputError("Expected the result of joint_fit for one panel, or the `fit` of a joint_test.")
+    sites = result.sites
+    ax, rows = axes(ax, (6.4, min(1.8 + 0.2 * len(sites), 9))), np.arange(len(sites))
+    for index, (name, shared) in enumerate(result.params.items()):
+        ax.plot(sites[f"{name}_alone"] / shared, rows, ls="", ms=5, label=name, **series_style(index))
+    ax.axvline(1, **GUIDE)
+    log_scale(ax, "x")
+    named = rows if len(sites) <= _MOST_NAMES else rows[:0]
+    size = min(9, 480 / len(sites))
+    ax.set_yticks(named, [label(site) for site in sites.index[named]], size=size, parse_math=False)
+    ax.set(ylim=(len(sites) - 0.5, -0.5), xlabel="the site's own estimate / the shared one")
+    ax.set_title("Each site fitted alone", loc="left")
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return ax
 
 
 def _axes(result: SiteGroups, ax: "Axes | None", size: tuple[float, float]) -> "Axes":
     if not isinstance(result, SiteGroups):
         raise InputError(f"Expected the result of group_sites, not {type(result).__name__}.")
-    if ax is not None:
-        return ax
-    from matplotlib import pyplot
-
-    return pyplot.subplots(figsize=size, layout="constrained")[1]
+    return axes(ax, size)
 
 
 def _colour(group: int) -> str:
-    return _COLOURS[(group - 1) % len(_COLOURS)]
+    return COLOURS[(group - 1) % len(COLOURS)]
 
 
-def _label(site: str) -> str:
-    text = printable(" ".join(site.split()))
-    return text if len(text) <= _LONGEST_NAME else text[: _LONGEST_NAME - 1] + "…"
+def _name_places(ax: "Axes", sites: list[str], places: np.ndarray) -> None:
+    """Leave out a name that would cover an earlier one."""
+    room, named = np.ptp(places, axis=0).max() * _NAME_ROOM, np.empty((0, 2))
+    for site, place in zip(sites, places, strict=True):
+        if not (abs(named - place) < room).all(axis=1).any():
+            named = np.vstack([named, place])
+            ax.annotate(
+                label(site), place, (0, 5), textcoords="offset points", ha="center", size=7, parse_math=False
+            )
 
 
 def _name_sites(axis: "Axis", result: SiteGroups, order: np.ndarray, rotation: float) -> None:
@@ -119,13 +138,13 @@ def _name_sites(axis: "Axis", result: SiteGroups, order: np.ndarray, rotation: f
         axis.set_ticks([])
         return
     sites = result.sites.iloc[order]
-    size = min(9, 330 / len(order))
+    size = min(9, 280 / len(order))
     axis.set_ticks(
         range(len(order)),
-        [_label(site) for site in sites.index],
+        [label(site) for site in sites.index],
         rotation=rotation,
         size=size,
         parse_math=False,
     )
-    for label, group in zip(axis.get_ticklabels(), sites["group"], strict=True):
-        label.set_color(_colour(group))
+    for name, group in zip(axis.get_ticklabels(), sites["group"], strict=True):
+        name.set_color(_colour(group))

@@ -13,11 +13,11 @@ from ..dynamics.plane import linearise
 from ..dynamics.solve import log_path
 from ..dynamics.stability import Stability, stability
 from ..errors import InputError
+from .style import COLOURS, SPECIES_COLOURS, SQUARE, axes, label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_PREY_COLOUR, _PREDATOR_COLOUR, _PATH_COLOUR = "#009E73", "#D55E00", "#0072B2"
 _TURNS, _POINTS_PER_TURN, _GRID = 8, 256, 256
 
 
@@ -41,10 +41,7 @@ def plot_phase_portrait(
     if data is not None and check_series(data).replicates is not None:
         raise InputError("A phase portrait shows one series. Pick one replicate, as in data[0].")
     result = model if isinstance(model, Stability) else stability(model)
-    if ax is None:
-        import matplotlib.pyplot as plt
-
-        ax = plt.subplots(layout="constrained")[1]
+    ax = axes(ax, SQUARE)
 
     paths = [_path(result, start) for start in starts]
     observed = np.empty((0, 2)) if data is None else np.column_stack([data.prey, data.predator])
@@ -52,7 +49,7 @@ def plot_phase_portrait(
     _draw_field(ax, result.model, corner)
     for number, path in enumerate(paths):
         ax.plot(
-            *path.T, color=_PATH_COLOUR, lw=0.9, marker=".", markevery=[0], label=None if number else "path"
+            *path.T, color=COLOURS[0], lw=0.9, marker=".", markevery=[0], label=None if number else "path"
         )
     if result.cycle is not None:
         ax.plot(*result.cycle.path.T, color="black", lw=2, label=f"cycle, period {result.cycle.period:.4g}")
@@ -65,9 +62,9 @@ def plot_phase_portrait(
 
     names = ("prey", "predator") if data is None else data.names[1:]
     ax.set(xlim=(0, corner[0]), ylim=(0, corner[1]))
-    ax.set_xlabel(names[0], parse_math=False)
-    ax.set_ylabel(names[1], parse_math=False)
-    ax.set_title(type(result.model).__name__, parse_math=False)
+    ax.set_xlabel(label(names[0]), parse_math=False)
+    ax.set_ylabel(label(names[1]), parse_math=False)
+    ax.set_title(type(result.model).__name__, loc="left", parse_math=False)
     ax.legend(loc="upper right", fontsize="small", framealpha=0.9)
     return ax
 
@@ -102,7 +99,7 @@ def _draw_field(ax: "Axes", model: Model, corner: np.ndarray) -> None:
     across, up = np.moveaxis(points * rates, -1, 0)
     ax.streamplot(prey, predator, across, up, color="0.78", linewidth=0.6, arrowsize=0.8, zorder=1)
     # Contours show every branch of an isocline, whatever its shape.
-    for species, (name, colour) in enumerate([("prey", _PREY_COLOUR), ("predator", _PREDATOR_COLOUR)]):
+    for species, (name, colour) in enumerate(zip(("prey", "predator"), SPECIES_COLOURS, strict=True)):
         ax.contour(prey, predator, rates[..., species], [0], colors=colour, linewidths=1.6)
         ax.plot([], [], color=colour, lw=1.6, label=f"{name} isocline")
 

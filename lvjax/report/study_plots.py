@@ -9,14 +9,11 @@ from ..errors import InputError, check_choice
 from ..results import printable
 from ..studies.power import PowerCurve, SampleSize
 from ..studies.result import Study
+from .style import COLOURS, GUIDE, axes, series_style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Okabe and Ito's colours, which stay distinct for colour-blind readers.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-_MARKERS = "os^Dv"
-_GUIDE: dict[str, Any] = {"color": "0.45", "lw": 0.9, "zorder": 1}
 _Z = 1.96
 
 
@@ -29,7 +26,7 @@ def plot_power_curve(result: PowerCurve | SampleSize | Study, ax: "Axes | None" 
         raise InputError("Expected the result of power_curve or sample_size, or the study of a test.")
     study = result if isinstance(result, Study) else result.study
     over, *others = ["n"] if isinstance(result, SampleSize) else study.varied or ["scenario"]
-    ax = _axes(ax)
+    ax = axes(ax)
     for label, style, rows in _curves(result.table, over, others):
         exact = "exact_power" in rows and rows["exact_power"].notna().any()
         line = "" if exact else "-"
@@ -40,15 +37,15 @@ def plot_power_curve(result: PowerCurve | SampleSize | Study, ax: "Axes | None" 
             ax.plot(rows[over], rows["exact_power"], color=style["color"], lw=1.2)
         if rows["failed"].any():
             ax.plot(rows[over], rows["power_all"], "x", color=style["color"])
-    key: dict[str, Any] = {"color": "0.2" if others else _COLOURS[0]}
+    key: dict[str, Any] = {"color": "0.2" if others else COLOURS[0]}
     if "exact_power" in result.table:
         ax.plot([], [], lw=1.2, label="exact", **key)
     if result.table["failed"].any():
         ax.plot([], [], "x", label="failures counted as not rejecting", **key)
-    ax.axhline(study.alpha, ls=":", label=f"level {study.alpha:g}", **_GUIDE)
+    ax.axhline(study.alpha, ls=":", label=f"level {study.alpha:g}", **GUIDE)
     if isinstance(result, SampleSize):
-        ax.axhline(result.target, ls="--", label=f"power {result.target:g} at n = {result.n}", **_GUIDE)
-        ax.axvline(result.n, ls="--", **_GUIDE)
+        ax.axhline(result.target, ls="--", label=f"power {result.target:g} at n = {result.n}", **GUIDE)
+        ax.axvline(result.n, ls="--", **GUIDE)
     ax.set_ylim(-0.02, 1.02)
     return _finish(ax, study, over, "power")
 
@@ -70,7 +67,7 @@ def plot_study(result: Study, quantity: str | None = None, ax: "Axes | None" = N
     if not names:
         raise InputError("This study has no rate or estimate to plot.")
     over, *others = result.varied or ["scenario"]
-    ax = _axes(ax)
+    ax = axes(ax)
     if names[0] in estimated:
         _draw_estimates(ax, result.estimates[result.estimates["quantity"] == names[0]], over, others)
         return _finish(ax, result, over, f"estimate of {names[0]}")
@@ -88,9 +85,9 @@ def _draw_estimates(ax: "Axes", table: pd.DataFrame, over: str, others: list[str
     for label, style, rows in _curves(table, over, others):
         reach = rows["median"] - rows["q1"], rows["q3"] - rows["median"]
         ax.errorbar(rows[over], rows["median"], reach, ls="", label=label or "median and quartiles", **style)
-        ax.plot(rows[over], rows["truth"], ls="--", marker="_", ms=14, **_GUIDE)
+        ax.plot(rows[over], rows["truth"], ls="--", marker="_", ms=14, **GUIDE)
     if table["truth"].notna().any():
-        ax.plot([], [], ls="--", label="truth", **_GUIDE)
+        ax.plot([], [], ls="--", label="truth", **GUIDE)
 
 
 def _curves(
@@ -105,8 +102,7 @@ def _curves(
             value if name == "_of" else f"{name} = {value}"
             for name, value in zip(others, values, strict=True)
         )
-        style = {"color": _COLOURS[index % len(_COLOURS)], "marker": _MARKERS[index % len(_MARKERS)]}
-        yield _text(", ".join(parts)), style | {"ms": 4.5, "lw": 1.2, "capsize": 2.5}, rows
+        yield _text(", ".join(parts)), series_style(index) | {"ms": 4.5, "lw": 1.2, "capsize": 2.5}, rows
 
 
 def _text(value: Any) -> str:
@@ -114,25 +110,15 @@ def _text(value: Any) -> str:
     return printable(str(value)).replace("$", r"\$")
 
 
-def _axes(ax: "Axes | None") -> "Axes":
-    if ax is not None:
-        return ax
-    from matplotlib import pyplot
-
-    return pyplot.subplots(figsize=(6.5, 4.2), layout="constrained")[1]
-
-
 def _finish(ax: "Axes", study: Study, over: str, shown: str) -> "Axes":
     title = f"{study.description['analysis']['name']}, {study.replicates:,} replicates a point"
-    ax.set(
-        xlabel="number of times, n" if over == "n" else _text(over), ylabel=_text(shown), title=_text(title)
-    )
+    ax.set(xlabel="number of times, n" if over == "n" else _text(over), ylabel=_text(shown))
+    ax.set_title(_text(title), loc="left")
     if over == "scenario":
         ax.set_xticks([0])
     elif over == "n":
         ax.locator_params(axis="x", integer=True)
     elif study.table[over].dtype.kind not in "iuf":
         ax.margins(x=0.25)
-    ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False, fontsize="small")
     return ax

@@ -1,34 +1,76 @@
 """lvjax analyze"""
 
+import functools
+import pathlib
 import textwrap
 from typing import Any
 
 import click
 
+from ...errors import InputError
 from ..fitting import fit_options
 from ..output import emit_json, json_option, seed_option, tell
 from ..reading import series_source
+from ..reporting import ReportingCommand, deliver, out_option
 
 
-@click.command("analyze")
+@click.command("analyze", cls=ReportingCommand)
 @series_source
 @fit_options
 @click.option("--replicates", type=click.IntRange(min=39), default=2000, help="Bootstrap resamples.")
 @seed_option
+@out_option
+@click.option(
+    "--no-compare", is_flag=True, help="Leave the comparison of models, the slowest part, out of the report."
+)
 @json_option
-def command(data: Any, options: dict[str, Any], replicates: int, seed: int, as_json: bool) -> None:
-    """Fit the counts in FILE and give bootstrap intervals.
+def command(
+    data: Any,
+    options: dict[str, Any],
+    replicates: int,
+    seed: int,
+    out: pathlib.Path | None,
+    no_compare: bool,
+    as_json: bool,
+) -> None:
+    """Fit the counts in FILE and give bootstrap intervals; with --out, write a full report.
 
-    FILE is a text table, a workbook, or the name of an example: lvjax analyze hare_lynx
+    FILE is a text table, a workbook, or the name of an example: lvjax analyze hare_lynx --out report
     """
+    if data.replicates is not None:
+        raise InputError(
+            f"This file holds {data.replicates} replicates, and analyze takes one series. Choose one, as in "
+            "--where replicate=0, or fit them all with lvjax fit."
+        )
+
     from ...fitting.fit import fit
     from ...inference.bootstrap import bootstrap
     from ...inference.efficiency import UNITS_NOTE
+    from ...inference.forecast import forecast
+    from ...report.document import Failure, attempt
+    from ...report.folder import check_folder
+    from ...report.series_report import TABLES, compare_alike, series_report
 
+    if out is not None:
+        check_folder(out, TABLES)
     tell("Searching for the best fit ...")
     fitted = fit(data, **options)
-    intervals = bootstrap(fitted, replicates=replicates, seed=seed, progress=True)
+    resampling: dict[str, Any] = {"replicates": replicates, "seed": seed, "progress": True}
+    resample = functools.partial(bootstrap, fitted, **resampling)
+    refits = resample() if out is None else attempt("The bootstrap", resample)
     if as_json:
-        emit_json(fitted.to_dict() | {"bootstrap": intervals})
+        emit_json(fitted.to_dict() | {"bootstrap": None if isinstance(refits, Failure) else refits})
     else:
-        click.echo(f"{intervals.summary()}\n\n{textwrap.fill(UNITS_NOTE, 100)}")
+        shown = fitted if isinstance(refits, Failure) else refits
+        click.echo(f"{shown.summary()}\n\n{textwrap.fill(UNITS_NOTE, 100)}")
+    if out is None:
+        return
+
+    tell("Forecasting ...")
+    resampling["replicates"] = (replicates + 1) // 2  # each takes two refits
+    ahead = attempt("The forecast", lambda: forecast(fitted, **resampling))
+    ranking = None
+    if not no_compare:
+        tell("Comparing four models, which is slow the first time (--no-compare skips it) ...")
+        ranking = attempt("The comparison of models", lambda: compare_alike(data, options, progress=True))
+    deliver(series_report(fitted, refits, ahead, ranking), out)

@@ -6,10 +6,11 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from ...errors import InputError, check_choice, listing
-from ..fitting import fit_options
+from ...errors import InputError, listing
+from ..fitting import estimator_options, fit_options
 from ..output import emit, json_option, seed_option
 from ..reading import series_source
+from ..reporting import plot_option
 from ..times import times_option
 
 _EVALUATING = ("holdout", "horizon", "rolling")
@@ -19,14 +20,7 @@ _FORECASTING = ("times", "one_step", "alpha", "replicates", "seed")
 @click.command("forecast")
 @series_source
 @fit_options
-@click.option(
-    "--method",
-    type=click.Choice(["maximum-likelihood", "closed-orbit"]),
-    default="maximum-likelihood",
-    help="The estimator.",
-)
-@click.option("--period", type=float, help="For closed-orbit: the period, if it is known.")
-@click.option("--grouped/--ungrouped", default=True, help="For closed-orbit: group the counts by phase.")
+@estimator_options
 @times_option("When to forecast; by default the next cycle. Missing counts within the data are filled in.")
 @click.option("--one-step", is_flag=True, help="Predict each time from the earlier counts only.")
 @click.option("--alpha", type=float, default=0.05, help="0.05 gives 95% intervals.")
@@ -34,11 +28,7 @@ _FORECASTING = ("times", "one_step", "alpha", "replicates", "seed")
     "--replicates", type=int, default=1000, help="Of the bootstrap; 0 takes the estimates as exact."
 )
 @seed_option
-@click.option(
-    "--plot",
-    type=click.Path(dir_okay=False, writable=True, path_type=pathlib.Path),
-    help="Save a plot (.png, .svg, .pdf).",
-)
+@plot_option("Save a plot")
 @click.option("--holdout", type=int, metavar="N", help="Instead, score forecasts of the last N times.")
 @click.option("--horizon", type=int, default=1, help="With --holdout: how many rows ahead.")
 @click.option("--rolling", is_flag=True, help="With --holdout: refit before every forecast.")
@@ -65,21 +55,16 @@ def command(
         )
         return
     _refuse(_EVALUATING, "without --holdout")
-    if plot is not None:
-        check_choice("plot format", plot.suffix.lower(), (".png", ".svg", ".pdf"))
 
     from ...fitting.fit import fit
     from ...inference.forecast import forecast
 
     result = forecast(fit(data, **options, **rest), **forecasting, progress=forecasting["replicates"] > 0)
     if plot is not None:
-        from matplotlib.figure import Figure
-
         from ...report.forecast_plot import plot_forecast
+        from ...report.style import save_plot
 
-        figure = Figure(figsize=(8, 4.5), layout="constrained")
-        plot_forecast(result, figure.subplots())
-        figure.savefig(plot, dpi=150)
+        save_plot(plot_forecast, result, plot)
     emit(result, as_json)
 
 

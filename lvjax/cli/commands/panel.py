@@ -1,5 +1,6 @@
 """`lvjax panel`: which sites can be pooled."""
 
+import pathlib
 import sys
 from typing import TYPE_CHECKING, Any
 
@@ -9,12 +10,13 @@ from ...errors import InputError
 from ..models import MODEL_NAMES
 from ..output import emit, json_option, seed_option
 from ..reading import panel_source
+from ..reporting import ReportingCommand, deliver, out_option
 
 if TYPE_CHECKING:
     from ...data.panel import Panel
 
 
-@click.command("panel")
+@click.command("panel", cls=ReportingCommand)
 @panel_source
 @click.option("--groups", type=click.IntRange(min=1), help="How many groups; by default the tests decide.")
 @click.option(
@@ -43,25 +45,37 @@ if TYPE_CHECKING:
 )
 @click.option("--replicates", type=int, help="Resamples: by default 400 for each pair, or 999 with --joint.")
 @seed_option
+@out_option
 @json_option
 def command(
-    panel: "Panel", joint: str | None, replicates: int | None, seed: int, as_json: bool, **grouping: Any
+    panel: "Panel",
+    joint: str | None,
+    replicates: int | None,
+    seed: int,
+    out: pathlib.Path | None,
+    as_json: bool,
+    **grouping: Any,
 ) -> None:
     """Group the sites of a panel and fit each group's pooled data, or test one model for them all.
 
-    FILE has a row for each site and time. Try: lvjax panel simulated_panel
+    FILE has a row for each site and time. Try: lvjax panel simulated_panel --out report
     """
+    source = click.get_current_context().get_parameter_source
+    given = [name for name in grouping if source(name) is not click.core.ParameterSource.DEFAULT]
+    if joint is not None and given:
+        raise InputError(f"--{given[0]} belongs to the grouping by regressions, which --joint replaces.")
+
+    from ...panel.grouping import group_sites
+    from ...panel.joint import joint_test
+    from ...report.folder import check_folder
+    from ...report.panel_report import GROUP_TABLES, JOINT_TABLES, panel_report
+
+    if out is not None:
+        check_folder(out, JOINT_TABLES if joint else GROUP_TABLES)
     resampling: dict[str, Any] = {"seed": seed, "progress": sys.stderr.isatty()}
     if replicates is not None:
         resampling["replicates"] = replicates
-    if joint is None:
-        from ...panel.grouping import group_sites
-
-        emit(group_sites(panel, **grouping, **resampling), as_json)
-        return
-    source = click.get_current_context().get_parameter_source
-    if given := [name for name in grouping if source(name) is not click.core.ParameterSource.DEFAULT]:
-        raise InputError(f"--{given[0]} belongs to the grouping by regressions, which --joint replaces.")
-    from ...panel.joint import joint_test
-
-    emit(joint_test(panel, joint, **resampling), as_json)
+    result = joint_test(panel, joint, **resampling) if joint else group_sites(panel, **grouping, **resampling)
+    emit(result, as_json)
+    if out is not None:
+        deliver(panel_report(panel, result), out)

@@ -6,18 +6,19 @@ import sys
 import click
 
 from ..output import emit, json_option, tell
+from ..reporting import ReportingCommand, deliver
 
 _INTERRUPTED = 130
 
 
-@click.command("study")
+@click.command("study", cls=ReportingCommand)
 @click.argument("file", type=click.Path(exists=True, dir_okay=False, path_type=pathlib.Path))
 @click.option(
     "--out",
     metavar="DIR",
     required=True,
     type=click.Path(file_okay=False, path_type=pathlib.Path),
-    help="The folder for checkpoints and results.",
+    help="The folder for checkpoints, results and the report.",
 )
 @click.option(
     "--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, such as tcp://127.0.0.1:8786."
@@ -29,13 +30,16 @@ _INTERRUPTED = 130
 def command(
     file: pathlib.Path, out: pathlib.Path, scheduler: str | None, progress: bool | None, as_json: bool
 ) -> None:
-    """Run the simulation study in a TOML file, and write DIR/summary.csv.
+    """Run the simulation study in a TOML file, and write DIR/summary.csv and DIR/report.html.
 
     Finished work is saved as it goes. After an interruption, the same command resumes.
     """
     try:
+        from ...report.folder import check_folder
+        from ...report.study_report import study_report
         from ...studies.study import study
 
+        check_folder(out)
         shown = sys.stderr.isatty() if progress is None else progress
         result = study(file, out=out, client=scheduler, progress=shown)
     except KeyboardInterrupt:
@@ -43,3 +47,4 @@ def command(
         sys.exit(_INTERRUPTED)
     emit(result, as_json)
     tell(f"The results are in {out}.")
+    deliver(study_report(result), out)

@@ -1,0 +1,92 @@
+"""The report on a study. Its tables are already in the study's folder."""
+
+import functools
+import json
+from collections.abc import Iterator
+from typing import Any
+
+from ..studies.result import Study, failures_in_words
+from .document import Block, Report, Table, facts, picture, section
+from .study_plots import plot_study
+
+_ESTIMATES = ["truth", "mean", "mean_se", "bias", "rmse", "median", "coverage", "coverage_se"]
+_MOST_PLOTS, _LONGEST_LIST = 4, 12
+_RATES = "Bars reach 1.96 Monte Carlo standard errors to each side."
+_QUARTILES = "The median and quartiles of the estimates, beside the truth where there is one."
+
+
+def study_report(study: Study) -> Report:
+    description, count = study.description, len(study.table)
+    sections = [section("Results", _results(study))]
+    if len(study.estimates):
+        sections.append(section("Estimates", _estimates(study)))
+    sections += [section("Failures", _failures(study)), section("Design", _design(study))]
+    return Report(
+        kind="study",
+        title=f"Study of {description['analysis']['name']} on {description['model']['name']}",
+        subtitle=f"{count} scenario{'s' * (count > 1)} of {study.replicates:,} replicates, seed {study.seed}",
+        warnings=[failures_in_words(study)] if len(study.failures) else [],
+        sections=sections,
+        tables={},
+        results={"study": study},
+    )
+
+
+def _results(study: Study) -> Iterator[Block]:
+    if "power" in study.table:
+        yield (
+            f"Power is the share of replicates in which the test rejects at level {study.alpha:g}. Where the "
+            "null is true it is the test's size, and should be near that level."
+        )
+    if any(name == "power" or name.startswith("chose_") for name in study.table):
+        yield picture(plot_study, study, _RATES)
+    yield Table(study._shown_table().rename(columns=str).reset_index(), {"index": ""}, file="summary.csv")
+    yield "A name ending in _se is a Monte Carlo standard error: more replicates would shrink it."
+    yield from study.notes
+
+
+def _estimates(study: Study) -> Iterator[Block]:
+    estimates = study.estimates
+    if study.varied:
+        for quantity in estimates["quantity"].unique()[:_MOST_PLOTS]:
+            yield picture(functools.partial(plot_study, quantity=quantity), study, _QUARTILES)
+    shown = estimates.sort_values("quantity", key=lambda names: names.factorize()[0], kind="stable")
+    yield Table(
+        shown[["quantity", *study.varied, *_ESTIMATES]].dropna(axis=1, how="all"), file="estimates.csv"
+    )
+    yield "rmse is the root mean square error. Failed replicates are left out."
+    if estimates["coverage"].notna().any():
+        yield f"Coverage is the share of {100 * (1 - study.alpha):g}% intervals that held the truth."
+
+
+def _failures(study: Study) -> Iterator[Block]:
+    yield failures_in_words(study)
+    if len(study.failures):
+        yield Table(study.failures, file="failures.csv")
+        if "power" in study.table:
+            yield "power leaves failed replicates out; power_all counts them as not rejecting."
+
+
+def _design(study: Study) -> Iterator[Block]:
+    yield facts(
+        "setting",
+        {name: _in_words(value) for name, value in study.description.items() if value not in (None, {})},
+    )
+    for place in study.environments:
+        yield f"Computed on {place['device']}, with lvjax {place['lvjax']} and JAX {place['jax']}."
+
+
+def _in_words(value: Any) -> str:
+    if isinstance(value, dict):
+        return "; ".join(f"{name} = {_in_words(item)}" for name, item in value.items())
+    if isinstance(value, list):
+        if len(value) > _LONGEST_LIST:
+            return f"{len(value)} values from {_in_words(value[0])} to {_in_words(value[-1])}"
+        return f"[{', '.join(map(_in_words, value))}]"
+    return (
+        value
+        if isinstance(value, str)
+        else f"{value:.10g}"
+        if isinstance(value, float)
+        else json.dumps(value)
+    )
