@@ -1,26 +1,47 @@
-"""`jit` with the compiler options that suit our kernels, set per function and never globally."""
+"""Compiling well and seldom: options set per function, never globally, and few distinct lengths."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
-# Measured a fifth faster where the processor has AVX-512; other processors and devices ignore it.
-_WISHES: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+# Wider vectors, and fewer copies inside loops. Other devices ignore them.
+_WISHES: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_copy_insertion_use_region_analysis": True,
+}
 
 
 @functools.cache
 def _options() -> dict[str, Any]:
     """XLA's options come and go between versions, and an unknown one is an error."""
-    try:
-        jax.jit(lambda: None).lower().compile(_WISHES)
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return _WISHES
+    nothing, known = jax.jit(lambda: None).lower(), {}
+    for name, value in _WISHES.items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            nothing.compile({name: value})
+            known[name] = value
+    return known
 
 
 @functools.cache
 def compiled(kernel: Callable[..., Any], *static: Any) -> Callable[..., Any]:
     """The kernel compiled with its first arguments bound. It can only be called outside other `jit`s."""
     return jax.jit(functools.partial(kernel, *static), compiler_options=_options())
+
+
+def capacity(count: int) -> int:
+    """The padded length of a series. Most real series share one, and so share one compilation."""
+    quarter = 1 << max((count - 1).bit_length() - 2, 7)
+    return -(-count // quarter) * quarter
+
+
+def padded(values: np.ndarray, fill: float | None = None) -> np.ndarray:
+    """Extend the last axis to its capacity, with `fill` or else the last value."""
+    count = values.shape[-1]
+    extended = np.empty((*values.shape[:-1], capacity(count)), values.dtype)
+    extended[..., :count] = values
+    extended[..., count:] = values[..., -1:] if fill is None else fill
+    return extended

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from .batching import chunk_size, in_64_bit, map_chunks
+from .compiling import padded
 from .data.series import Series, as_times, check_series, log_counts
 from .dynamics.model import Model, Scalar, as_leaf, check_positive, with_array_leaves
 from .dynamics.pace import Pace, clock
@@ -110,9 +111,7 @@ def process_log_path(process: Process, times: Any) -> Float[Array, "n 2"]:
 def solved_log_path(process: Process, times: ArrayLike) -> np.ndarray:
     """The log path in double precision, or an error that says where it was lost."""
     times = as_times(times)
-    # Few distinct lengths, so that a new series seldom compiles the solver again.
-    padded = np.resize(times, max(128, 1 << (len(times) - 1).bit_length()))
-    path = np.asarray(process_log_path(process, padded))[: len(times)]
+    path = np.asarray(process_log_path(process, padded(times)))[: len(times)]
     if (lost := ~(np.abs(path) < 650).all(axis=1)).any():
         first = times[lost][np.abs(times[lost] - process.origin).argmin()]
         raise InputError(
@@ -126,12 +125,14 @@ def solved_log_path(process: Process, times: ArrayLike) -> np.ndarray:
 def simulate_replicates(process: Process, times: ArrayLike, seed: int, numbers: np.ndarray) -> Series:
     """The replicates with the given numbers, as a batch."""
     times = np.sort(as_times(times))
-    noise = process.noise
-    kernel = functools.partial(
-        simulate_kernel, solved_log_path(process, times), np.diff(times), noise, np.uint64(seed)
-    )
-    size = chunk_size(len(numbers), on_cpu=int(np.clip(2**16 // len(times), 1, 256)))
-    prey, predator = map_chunks(kernel, numbers.astype(np.uint32), size=size)
+    noise, mean = process.noise, padded(solved_log_path(process, times).T).T
+    kernel = functools.partial(simulate_kernel, mean, np.diff(padded(times)), noise, np.uint64(seed))
+
+    def draw(chunk: np.ndarray) -> list[np.ndarray]:
+        return [np.asarray(counts)[:, : len(times)] for counts in kernel(chunk)]
+
+    size = chunk_size(len(numbers), on_cpu=int(np.clip(2**16 // len(mean), 1, 256)))
+    prey, predator = map_chunks(draw, numbers.astype(np.uint32), size=size)
     if not (prey.min() > 0 and predator.min() > 0 and np.isfinite(prey.max() + predator.max())):
         raise InputError(f"sigma = {noise.sigma} gives counts too extreme to hold; it is on the log scale.")
     return Series(times, prey, predator)

@@ -15,12 +15,12 @@ def standard_process(sigma=0.25, phi=0.5, rho=0.3, initial=(33, 6), origin=0.0, 
     )
 
 
-def scipy_log_path(process, times, kappa=lambda time: 1.0):
+def scipy_log_path(process, times, kappa=lambda time: 1.0, tolerance=1e-12):
     def field(time, state):
         return kappa(time) * np.array(process.model.rates(*np.exp(state)), float)
 
     span, start = (process.origin, times[-1]), np.log(process.initial)
-    return integrate.solve_ivp(field, span, start, "DOP853", times, rtol=1e-12, atol=1e-12).y.T
+    return integrate.solve_ivp(field, span, start, "DOP853", times, rtol=tolerance, atol=tolerance).y.T
 
 
 def dense_covariance(noise, times):

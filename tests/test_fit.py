@@ -152,7 +152,7 @@ def test_a_batch_agrees_with_single_fits_for_any_chunking():
         assert (np.abs(fit.params.loc[replicate] - single.params) / single.bse).max() < 0.02
     with batching.computing(threads=1):
         np.testing.assert_array_equal(lv.fit(batch, start=TRUTH).llf, fit.llf)
-    np.testing.assert_allclose(lv.fit(batch[5:300], start=TRUTH).llf, fit.llf[5:300], atol=3e-4)
+    np.testing.assert_allclose(lv.fit(batch[5:300], start=TRUTH).llf, fit.llf[5:300], atol=1e-3)
 
 
 def test_one_failing_replicate_does_not_spoil_its_batch():

@@ -39,6 +39,18 @@ def noise_and_pace_options(command: Command) -> Command:
     return _with_options(command, _REST)
 
 
+def estimator_options(command: Command) -> Command:
+    """Add --method, --period and --grouped, which reach the command under the names that `lvjax.fit` has."""
+    methods = click.Choice(["maximum-likelihood", "closed-orbit"])
+    click.option("--grouped/--ungrouped", default=True, help="For closed-orbit: group the counts by phase.")(
+        command
+    )
+    click.option("--period", type=float, help="For closed-orbit: the period, if it is known.")(command)
+    return click.option("--method", type=methods, default="maximum-likelihood", help="The estimator.")(
+        command
+    )
+
+
 def _with_options(command: Command, decorators: dict[str, Any]) -> Command:
     @functools.wraps(command)
     def run(**arguments: Any) -> Any:

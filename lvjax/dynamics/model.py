@@ -106,3 +106,11 @@ def with_array_leaves(model: Model) -> Model:
     return eqx.tree_at(
         lambda m: [getattr(m, name) for name in values], model, list(map(as_leaf, values.values()))
     )
+
+
+class ClosedOrbits(Model):
+    """A model all of whose paths are periodic. The likelihood core then solves no further than one lap."""
+
+    @abc.abstractmethod
+    def _counted_period(self, prey: Scalar, predator: Scalar, nodes: Scalar) -> Scalar:
+        """The period through this state, elementwise; ever more exact as the traced count `nodes` grows."""

@@ -10,6 +10,8 @@ Arguments broadcast, and may be NumPy or JAX arrays.
 import math
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..tracing import array_library
@@ -44,6 +46,41 @@ def orbit(growth: Scalar, death: Scalar, energy: Scalar, nodes: int = 128) -> Or
 def orbit_period(growth: Scalar, death: Scalar, energy: Scalar, nodes: int = 128) -> Scalar:
     """The integrand is smooth and periodic, so this midpoint rule converges geometrically."""
     return orbit(growth, death, energy, nodes).dwell.sum(axis=-1)
+
+
+def counted_period(growth: Scalar, death: Scalar, energy: Scalar, nodes: Scalar) -> Scalar:
+    """`orbit_period` in JAX with a traced number of nodes, for the likelihood core. Forward mode, once."""
+    energy = jnp.maximum(energy, 0) + 1e-20 * death
+    semi_axes = jnp.sqrt(2 * jnp.stack([energy / death, energy / growth]))
+    return 2 * math.pi * _mean_slopes(semi_axes, nodes) / jnp.sqrt(growth * death)
+
+
+def _slope_sums(semi_axes: Scalar, nodes: Scalar) -> tuple[Scalar, Scalar]:
+    """The mean of the two slopes' product, and its derivatives in the logs of the semi-axes."""
+    count = nodes.astype(semi_axes.dtype)
+    lag = jnp.array([0, math.pi / 2], semi_axes.dtype).reshape((2,) + (1,) * (semi_axes.ndim - 1))
+
+    def add(node: Scalar, sums: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+        s = semi_axes * jnp.cos(2 * math.pi * (node.astype(count.dtype) + 0.5) / count - lag)
+        slope = _offset(s)[1]
+        product = slope[0] * slope[1] / count
+        return sums[0] + product, sums[1] + product[None] * (1 - slope * (slope + s))
+
+    return jax.lax.fori_loop(0, nodes, add, (jnp.zeros_like(semi_axes[0]), jnp.zeros_like(semi_axes)))
+
+
+@jax.custom_jvp
+def _mean_slopes(semi_axes: Scalar, nodes: Scalar) -> Scalar:
+    return _slope_sums(semi_axes, nodes)[0]
+
+
+@_mean_slopes.defjvp
+def _mean_slopes_tangent(
+    primals: tuple[Scalar, Scalar], tangents: tuple[Scalar, Scalar]
+) -> tuple[Scalar, Scalar]:
+    mean, gradient = _slope_sums(*primals)
+    prey, predator = gradient * tangents[0] / primals[0]
+    return mean, prey + predator
 
 
 def _offset(s: Scalar) -> tuple[Scalar, Scalar]:

@@ -2,8 +2,7 @@
 
 from typing import ClassVar, final
 
-import jax.numpy as jnp
-
+from ..tracing import array_library
 from .model import Model, Scalar, parameter
 
 _HOLLING_PREY = "prey' = growth prey (1 - prey/capacity) - attack prey predator/(prey + half_saturation)"
@@ -75,7 +74,7 @@ class Arditi(Model):
 
     def rates(self, prey: Scalar, predator: Scalar) -> tuple[Scalar, Scalar]:
         crowd = prey + self.interference * predator
-        hunger = 1 / jnp.where(crowd > 0, crowd, 1)  # 0/0 once both species have collapsed
+        hunger = 1 / array_library(crowd).where(crowd > 0, crowd, 1)  # 0/0 once both species have collapsed
         return (
             self.growth - self.growth / self.capacity * prey - self.attack * predator * hunger,
             self.gain * prey * hunger - self.death,

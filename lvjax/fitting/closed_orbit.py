@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..compiling import capacity
 from ..data.series import Series
 from ..dynamics.lotka_volterra import LotkaVolterra
 from ..errors import InputError, listing
@@ -30,7 +31,7 @@ from .orbit_regression import (
 )
 from .paths import log_paths, noise_arrays
 from .periods import natural_period
-from .problem import Problem, capacity
+from .problem import Problem
 from .result import Fit
 from .search.spectrum import dominant_period, harmonic_fit, typical_gap
 from .setup import refuse_failed, refuse_unusable

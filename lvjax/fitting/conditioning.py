@@ -12,9 +12,8 @@ import numpy as np
 from jaxtyping import Array
 
 from ..batching import chunk_size, map_chunks
-from ..compiling import compiled
+from ..compiling import capacity, compiled, padded
 from ..noise import innovate, kalman_gains
-from .problem import capacity, padded
 
 
 class Conditional(NamedTuple):

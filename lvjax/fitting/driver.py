@@ -10,12 +10,12 @@ import jax
 import numpy as np
 
 from .. import batching
-from ..compiling import compiled
+from ..compiling import capacity, compiled
 from ..data.series import Series
 from ..progress import Advance, ignore_progress
 from .constraints import nearest
 from .core.iteration import Lanes, Outcome, Rules, maximise
-from .problem import LEAST_SIGMA, Problem, capacity
+from .problem import LEAST_SIGMA, Problem
 from .solution import Solution, Status, as_rows, screen
 
 

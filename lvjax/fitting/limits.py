@@ -9,7 +9,7 @@ from .problem import Problem
 from .solution import Solution, log_rows
 
 _FAR = np.log(50)  # from the scale of the data
-_LOOSE = 3.0  # standard error of the log
+_LOOSE = 1.0  # standard error of the log
 
 _LOGISTIC = {("capacity", "infinity"): "the prey grows without limit"}
 _SATURATION = {

@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Array
 
 from ..batching import map_chunks
-from ..compiling import compiled
+from ..compiling import compiled, padded
 from .core.curve import Grid
 from .core.filtering import Observed
 from .core.linalg import Vector
 from .core.noise_step import NoiseLimits, noise_step
 from .driver import lane_count
-from .problem import LEAST_SIGMA, Problem, padded
+from .problem import LEAST_SIGMA, Problem
 
 _TOLERANCE = 1e-9  # of log-likelihood left to gain
 _MOST_ITERATIONS = 200

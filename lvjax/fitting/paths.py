@@ -1,6 +1,5 @@
 """The paths and residuals of fitted points, for many at once."""
 
-import dataclasses
 import functools
 
 import jax
@@ -9,11 +8,11 @@ import numpy as np
 from jaxtyping import Array
 
 from ..batching import map_chunks
-from ..compiling import compiled
+from ..compiling import compiled, padded
 from ..noise import whiten
 from .core.curve import Curve, Grid
 from .driver import lane_count
-from .problem import Problem, padded
+from .problem import Problem
 
 _AGREEMENT = 3e-6  # between two solves, of which the finer is some thirty times closer
 _DENSITIES = 2.0 ** np.arange(2, 12)
@@ -23,13 +22,8 @@ def _path_kernel(curve: Curve, grid: Grid, theta: Array) -> tuple[Array, Array]:
     return curve.path(theta, grid)
 
 
-def log_paths(problem: Problem, points: np.ndarray, times: np.ndarray | None = None) -> np.ndarray:
-    """(points, n, 2) log abundances; NaN for a path that cannot be followed.
-
-    `times`, if given, are increasing and start with the problem's first.
-    """
-    if times is not None:
-        problem = dataclasses.replace(problem, times=times)
+def log_paths(problem: Problem, points: np.ndarray) -> np.ndarray:
+    """(points, n, 2) log abundances; NaN for a path that cannot be followed."""
     kernel, count = compiled(_path_kernel, problem.curve), len(problem.times)
     paths = np.full((len(points), count, 2), np.nan)
     rows = np.flatnonzero(~np.isnan(points).any(axis=1))

@@ -11,6 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from ..compiling import padded
 from ..dynamics.lotka_volterra import LotkaVolterra
 from ..dynamics.model import Model
 from ..dynamics.pace import CosinePace, Pace, clock
@@ -28,20 +29,6 @@ MOST_AMPLITUDE = 0.99
 _FORGETFUL, _INDEPENDENT = 14.0, 1000.0
 
 
-def capacity(count: int) -> int:
-    """The padded length of a series. Most real series share one, and so share one compilation."""
-    return max(128, 1 << (count - 1).bit_length())
-
-
-def padded(values: np.ndarray, fill: float | None = None) -> np.ndarray:
-    """Extend the last axis to its capacity, with `fill` or else the last value."""
-    count = values.shape[-1]
-    extended = np.empty((*values.shape[:-1], capacity(count)), values.dtype)
-    extended[..., :count] = values
-    extended[..., count:] = values[..., -1:] if fill is None else fill
-    return extended
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
     curve: Curve
@@ -51,6 +38,8 @@ class Problem:
     pace: Pace | None = None  # with `curve.paced`, a cosine whose amplitude and phase are only a start
     change_time: float | None = None
     held: tuple[str, ...] = ()  # kept wherever each fit starts, so the value may differ between fits
+    ratios: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)  # more `quantities`
+    typical_gap: float | None = None  # by default the median; given when times are added to a problem
     still: bool = False  # the path stays at its initial state: the model of no dynamics
 
     def __post_init__(self) -> None:
@@ -61,6 +50,10 @@ class Problem:
 
     def fixing(self, fixed: Mapping[str, float]) -> Self:
         return dataclasses.replace(self, fixed={**self.fixed, **fixed})
+
+    def at_times(self, times: np.ndarray) -> Self:
+        """The problem at other increasing times from the same first one. Points keep their meaning."""
+        return dataclasses.replace(self, times=times, typical_gap=self.gap)
 
     def holding(self, *names: str) -> Self:
         return dataclasses.replace(self, held=(*self.held, *names))
@@ -88,7 +81,7 @@ class Problem:
     def quantities(self) -> dict[str, np.ndarray]:
         """What can be fixed, each as weights on a point: the parameters, and ratios of them."""
         unit = dict(zip(self.names, np.eye(len(self.names)), strict=True))
-        ratios = {}
+        ratios = dict(self.ratios)
         if all(name in unit and self.is_logged(name) for name in ("gain", "attack")):
             ratios["efficiency"] = unit["gain"] - unit["attack"]
         if self.curve.coordinates.kind is LotkaVolterra:  # of the predator's cycle mean to the prey's
@@ -105,7 +98,7 @@ class Problem:
     @functools.cached_property
     def gap(self) -> float:
         """The typical time between observations."""
-        return float(np.median(np.diff(self.times)))
+        return self.typical_gap or float(np.median(np.diff(self.times)))
 
     @functools.cached_property
     def gaps(self) -> np.ndarray:

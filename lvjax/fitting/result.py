@@ -193,7 +193,8 @@ class Fit(Result):
 
     def summary(self) -> Summary:
         if self.data.replicates is None:
-            return describe_fit(self, self.conf_int(derived=True), "95% Wald intervals.")
+            note = "95% Wald intervals." if has_errors(self) else "For intervals, use the bootstrap."
+            return describe_fit(self, self.conf_int(derived=True), note)
         kept = self.params[self.converged]
         spread = pd.DataFrame({"mean": kept.mean(), "sd": kept.std(), "median": kept.median()})
         failures = describe_failures(self.failures, self.data.replicates, "fits")
@@ -240,6 +241,11 @@ def one_solution(fit: Any, what: str) -> Solution:
     if np.isnan(fit.llf):
         raise InputError(f"{what} needs estimates, but this fit failed: {fit.status}.")
     return fit._solution
+
+
+def has_errors(fit: Fit) -> bool:
+    """Whether the estimator gives standard errors."""
+    return not np.isnan(fit._solution.noise_variance).all()
 
 
 def _title(fit: Fit) -> str:

@@ -9,7 +9,7 @@ import pandas as pd
 from ..batching import in_64_bit
 from ..errors import InputError, check_choice, check_count, check_probability, check_seed, warn
 from ..fitting import quantities
-from ..fitting.result import Fit, describe_fit, one_solution
+from ..fitting.result import Fit, describe_fit, has_errors, one_solution
 from ..fitting.solution import Solution, causes, count_failures, describe_failures
 from ..progress import progress_bar
 from ..results import Result, Summary, plain
@@ -56,7 +56,7 @@ class Bootstrap(Result):
 
     @property
     def _default_interval(self) -> str:
-        return "percentile" if np.isnan(self.fit._solution.noise_variance).any() else "studentised"
+        return "studentised" if has_errors(self.fit) else "percentile"
 
     def conf_int(
         self, alpha: float = 0.05, *, method: str | None = None, derived: bool = False

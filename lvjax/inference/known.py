@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array
 
 from ..batching import chunk_size, map_chunks
+from ..compiling import capacity, padded
 from ..data.series import Series
 from ..errors import InputError
-from ..fitting.problem import capacity, padded
 from ..fitting.solution import log_rows
 from ..noise import OUNoise, whiten
 

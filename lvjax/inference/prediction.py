@@ -1,6 +1,5 @@
 """The law of the log counts at any times, given the data: for one point, and for a mixture of many."""
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -31,9 +30,7 @@ def predict(
     The data start at the problem's first time and may run past its last. No time is earlier.
     """
     line = Timeline.of(data.times, times)
-    extended = dataclasses.replace(problem, times=line.times)
-    # The solver's steps must keep to the data's typical gap, however dense or sparse the wanted times are.
-    vars(extended)["gap"] = problem.gap
+    extended = problem.at_times(line.times)
     logs, gaps = line.spread(log_rows(data, [0])), np.diff(line.times) / problem.gap
     condition = given_earlier if one_step else given_all
 

@@ -64,16 +64,14 @@ class SiteProblem(Problem):
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
-        return cls(**{field.name: getattr(problem, field.name) for field in dataclasses.fields(problem)})
+        sharing = sharing_of(problem.curve.coordinates)
+        weights = np.pad(sharing.weights, ((0, 0), (0, len(problem.names) - problem.size)))
+        fields = {field.name: getattr(problem, field.name) for field in dataclasses.fields(problem)}
+        return cls(**fields | {"ratios": dict(zip(sharing.names, weights, strict=True))})
 
     @property
     def sharing(self) -> Sharing:
         return sharing_of(self.curve.coordinates)
-
-    @functools.cached_property
-    def quantities(self) -> dict[str, np.ndarray]:
-        weights = np.pad(self.sharing.weights, ((0, 0), (0, len(self.names) - self.size)))
-        return super().quantities | dict(zip(self.sharing.names, weights, strict=True))
 
     @functools.cached_property
     def tied(self) -> Self:

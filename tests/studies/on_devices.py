@@ -12,10 +12,10 @@ from reference import standard_process
 
 import lvjax as lv
 from lvjax import batching
+from lvjax.compiling import padded
 from lvjax.fitting import driver
 from lvjax.fitting.core.iteration import Lanes, maximise
 from lvjax.fitting.paths import noise_arrays
-from lvjax.fitting.problem import padded
 from lvjax.fitting.setup import pose
 from lvjax.fitting.solution import log_rows
 from lvjax.inference.known import products_kernel

@@ -73,9 +73,9 @@ class Coordinates:
 
     @property
     def units(self) -> np.ndarray | None:
-        """(parameters, 3): the powers of prey, predator and time in each unit, if the model states them."""
+        """(parameters, 3): each unit's powers of prey, predator and time, if all are stated and logged."""
         units = parameter_units(self.kind)
-        return None if units is None else np.array(list(units.values()), float)
+        return None if units is None or not all(self.logged) else np.array(list(units.values()), float)
 
     def vector(self, model: Model) -> np.ndarray:
         pairs = zip(self.leaves, jax.tree.leaves(with_array_leaves(model)), strict=True)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool
 from ...dynamics.stepping import State
 from .curve import Curve, Grid
 from .filtering import Observed, gram
+from .jacobian import linearise
 from .linalg import (
     Data,
     Matrix,
@@ -79,7 +80,7 @@ def evaluate(
     curve: Curve, observed: Observed, rules: Rules, theta: Vector, psi: Vector, trust: Array
 ) -> tuple[Evaluation, Array]:
     """Solve the path and improve the noise for it. Also returns the likelihood before that improvement."""
-    path, columns, basis = curve.linearise(theta, observed.grid)
+    path, columns, basis = linearise(curve, theta, observed.grid)
     noise = noise_step(observed, psi, path, rules.noise, trust)
     sums, log_determinant = gram(observed, noise.psi, path, columns, 1 + len(theta))
     psi, llf, variance = profile_scale(sums[0, 0], log_determinant, noise.psi, observed, rules.noise)
@@ -110,6 +111,7 @@ def maximise(curve: Curve, complete: bool, grid: Grid, rules: Rules, lanes: Lane
     observed = Observed(lanes.logs, grid, complete)
     dtype, (size, width) = lanes.theta.dtype, lanes.theta.shape
     free = jnp.any(rules.ties != 0, axis=0)[:, None]
+    alone = jnp.sum(rules.ties != 0, axis=0) == 1
     logged = curve.logged[:, None]
     ridge = jnp.broadcast_to(jnp.asarray(np.where(logged, RIDGE, 0), dtype), (size, width))
 
@@ -148,7 +150,7 @@ def maximise(curve: Curve, complete: bool, grid: Grid, rules: Rules, lanes: Lane
         promised = jnp.where(mending, old.promised, jnp.abs(total(step * base.score) - bend / 2))
         stuck = ~better & (promised < slack) & ~noise_failed
         stopped = old.stopped | ~(gain >= rules.tolerance) | stuck | ~jnp.isfinite(best.llf)
-        trial = curve.moved(base.theta, transposed_times(rules.ties.T[..., None], step), free)
+        trial = curve.moved(base.theta, transposed_times(rules.ties.T[..., None], step), alone)
         return done + 1, _Progress(
             best,
             jnp.where(old.stopped[None], old.trial, trial),
