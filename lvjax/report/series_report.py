@@ -46,7 +46,7 @@ def series_report(
         "Data": _data(fit.data),
         "Fit": _fit(fit),
         "Estimates": _estimates(fit, model, estimates, source),
-        "Efficiency": _efficiency(estimates),
+        "Efficiency": _efficiency(fit, estimates),
         "Residual checks": _residuals(fit),
         "Model comparison": _comparison(fit, model, ranking),
         "Forecast": _forecast(ahead),
@@ -151,9 +151,12 @@ def _estimates(fit: Fit, model: str, estimates: pd.DataFrame, source: str) -> It
     )
 
 
-def _efficiency(estimates: pd.DataFrame) -> Iterator[Block]:
+def _efficiency(fit: Fit, estimates: pd.DataFrame) -> Iterator[Block]:
     estimate, lower, upper = map(number, estimates.loc["efficiency", ["estimate", "lower", "upper"]])
-    yield f"The conversion efficiency is {estimate}, with a 95% interval from {lower} to {upper}."
+    if "efficiency" in fit.fixed or {"gain", "attack"} <= fit.fixed.keys():
+        yield f"The conversion efficiency was held at {estimate}."
+    else:
+        yield f"The conversion efficiency is {estimate}, with a 95% interval from {lower} to {upper}."
     yield UNITS_NOTE
 
 

@@ -5,6 +5,8 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
+import pandas as pd
+
 from ..studies.result import Study, failures_in_words
 from .document import Block, Report, Table, facts, picture, section
 from .study_plots import plot_study
@@ -40,9 +42,18 @@ def _results(study: Study) -> Iterator[Block]:
         )
     if any(name == "power" or name.startswith("chose_") for name in study.table):
         yield picture(plot_study, study, _RATES)
-    yield Table(study._shown_table().rename(columns=str).reset_index(), {"index": ""}, file="summary.csv")
+    yield Table(_summary(study), file="summary.csv")
     yield "A name ending in _se is a Monte Carlo standard error: more replicates would shrink it."
     yield from study.notes
+
+
+def _summary(study: Study) -> pd.DataFrame:
+    """A row for each scenario, or a column for each where the table would be too wide."""
+    table = study._shown_table()
+    if table.index.names != [None]:
+        return table.reset_index()
+    scenarios = study.table[study.varied or ["scenario"]].to_dict("records")
+    return table.set_axis(list(map(_in_words, scenarios)), axis=1).rename_axis("result").reset_index()
 
 
 def _estimates(study: Study) -> Iterator[Block]:

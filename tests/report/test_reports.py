@@ -153,3 +153,11 @@ def test_a_study_still_accepts_the_folder_with_its_report(tmp_path):
     page = Page(out)
     page.check("study", plots=2)
     assert page.record["results"]["study"] == lv.load_study(out).to_dict()
+
+
+def test_a_wide_study_table_is_turned_and_names_its_scenarios(tmp_path):
+    process = (EXAMPLES / "power.toml").read_text().replace("10000", "20").partition("[analysis]")[0]
+    rest = '[analysis]\nname = "isoclines"\nwindow = 3\n[vary]\nsigma = [0.1, 0.2]\nrho = [0.5]'
+    (tmp_path / "study.toml").write_text(process + rest)
+    run("study", tmp_path / "study.toml", "--out", tmp_path)
+    assert "sigma = 0.2; rho = 0.5" in Page(tmp_path).text
