@@ -1,3 +1,4 @@
+from .batching import computing as computing
 from .data.bundled import example as example
 from .data.panel import Panel as Panel
 from .data.reader import read as read

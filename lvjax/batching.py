@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeVar
 
@@ -50,8 +50,23 @@ _compute = contextvars.ContextVar("compute", default=Compute())  # noqa: B039 (i
 
 
 @contextlib.contextmanager
-def computing(**changes: Any) -> Iterator[None]:
-    """Change fields of `Compute` for the analyses called inside, in this thread."""
+def computing(
+    *,
+    devices: Sequence[Any] | None = None,
+    threads: int | None = None,
+    chunk: int | None = None,
+    dtype: str | None = None,
+) -> Iterator[None]:
+    """Choose where and how the analyses inside the `with` block run, in this thread.
+
+    Args:
+        devices: JAX devices; by default all accelerators, or else the CPU.
+        threads: by default one for each core or accelerator.
+        chunk: how many series go to a device at once.
+        dtype: "float32" runs the likelihood's iteration in single precision.
+    """
+    given: dict[str, Any] = {"devices": devices, "threads": threads, "chunk": chunk, "dtype": dtype}
+    changes = {name: value for name, value in given.items() if value is not None}
     token = _compute.set(dataclasses.replace(_compute.get(), **changes))
     try:
         yield

@@ -74,8 +74,13 @@ def advance(models: Model, state: State, duration: Array, steps: Array | int) ->
     """The state after `duration`, in equal steps. A traced count compiles once for any accuracy."""
     length = duration / jnp.maximum(steps, 1).astype(state[0].dtype)
     solver, term = UnrolledTsit5(), diffrax.ODETerm(field)
+
+    def step(_: Array, state: State) -> State:
+        return solver.step(term, 0, length, state, models, None, False)[0]
+
+    # In reverse mode, storing every stage would take twice as long to compile as redoing the step.
     return jax.lax.fori_loop(
-        0, steps, lambda _, y: solver.step(term, 0, length, y, models, None, False)[0], state
+        0, steps, jax.checkpoint(step, prevent_cse=False) if isinstance(steps, int) else step, state
     )
 
 

@@ -9,7 +9,9 @@ import pandas as pd
 from ..data.series import Series
 from ..dynamics.lotka_volterra import LotkaVolterra
 from ..errors import listing
-from .driver import ROUGH, solve
+from .core.coordinates import Coordinates
+from .core.curve import Curve
+from .driver import MOST_FOR_CORE, ROUGH, solve
 from .limits import describe_limits, runaways
 from .periods import natural_period
 from .problem import LEAST_SIGMA, Problem
@@ -17,6 +19,7 @@ from .quantities import working
 from .solution import Solution, log_rows
 
 VAGUE = 0.5  # standard error of a log: the 95% interval then spans a factor of seven
+_NEAR_REST = np.array([[0, 0, -1, 0, 1, 0], [0, -1, 0, 0, 0, 1]])  # Lotka-Volterra's theta from log means
 _RIVAL = 3.0  # in log-likelihood
 
 
@@ -41,11 +44,24 @@ def ljung_box(problem: Problem, white: np.ndarray, species: tuple[str, str]) -> 
 def cycle_evidence(problem: Problem, data: Series, solution: Solution) -> np.ndarray:
     """Twice the log-likelihood that the dynamics gain over constant means with the same kind of noise."""
     noise = {name: value for name, value in problem.fixed.items() if name in problem.names[problem.size :]}
-    dynamics = tuple(name for name in problem.curve.names if name not in ("prey0", "predator0"))
-    still = dataclasses.replace(problem, fixed=noise, held=dynamics, still=True)
-    starts, first = solution.point.copy(), problem.curve.model_size
-    starts[:, first : first + 2] = np.nanmean(log_rows(data, slice(None)), axis=-1)
-    starts[:, -2:] = np.log(np.log(2)), 0
+    # Any curve can stand still. The fit's own is compiled already, unless it is too large for the core.
+    own = problem.size <= MOST_FOR_CORE
+    curve = problem.curve if own else Curve(Coordinates.of_kind(LotkaVolterra))
+    dynamics = tuple(name for name in curve.names if name not in ("prey0", "predator0"))
+    still = dataclasses.replace(
+        problem,
+        curve=curve,
+        fixed=noise,
+        held=dynamics,
+        still=True,
+        change_time=problem.change_time if own else None,
+    )
+    means = np.nanmean(log_rows(data, slice(None)), axis=-1)
+    theta = solution.point[:, : problem.size].copy() if own else means @ _NEAR_REST + [0.1, 0, 0, 0, 0, 0]
+    theta[:, curve.model_size : curve.model_size + 2] = means
+    starts = np.column_stack(
+        [theta, solution.point[:, problem.size : -2], np.tile([np.log(np.log(2)), 0], (len(means), 1))]
+    )
     return 2 * (solution.llf - solve(still, data, starts, ROUGH).llf)
 
 

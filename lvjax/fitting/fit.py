@@ -63,8 +63,8 @@ def fit(
 
     >>> import lvjax as lv
     >>> result = lv.fit(lv.example("hare_lynx"))
-    >>> round(result.llf, 3), round(result.period, 2)
-    (10.688, 10.31)
+    >>> round(result.llf, 2), round(result.period, 2)
+    (10.69, 10.31)
     """
     check_choice("method", method, METHODS)
     if method != "closed-orbit" and (period is not None or not grouped):

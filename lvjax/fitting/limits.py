@@ -42,7 +42,7 @@ def runaways(problem: Problem, data: Series, solution: Solution) -> dict[str, st
     )
     theta, variance = solution.point[0, :size], solution.covariance[0].diagonal()[:size]
     loose = (variance > _LOOSE**2) | (variance < 0)
-    sides = {"infinity": theta > scales.max(axis=0) + _FAR / 2, "zero": theta < scales.min(axis=0) - _FAR}
+    sides = {"infinity": theta > scales.max(axis=0) + _FAR, "zero": theta < scales.min(axis=0) - _FAR}
     return {
         name: side
         for index, name in enumerate(coordinates.names)
@@ -62,5 +62,7 @@ def describe_limits(problem: Problem, limits: dict[str, str]) -> str:
     if kind is Holling and limits.get("half_saturation") == "infinity":
         logistic = "" if limits.get("capacity") == "infinity" else " with logistic prey"
         return f"{' and '.join(moves)}, so the model has reduced to Lotka-Volterra{logistic}"
+    if limits.get("growth") == limits.get("capacity") == "infinity":  # their ratio, the crowding, stays
+        return f"{' and '.join(moves)}, so the prey adjusts to the predator without delay"
     meanings = [meaning for limit, meaning in _MEANINGS.get(kind, {}).items() if limit in limits.items()]
     return " and ".join(moves) + (f", so {' and '.join(meanings)}" if meanings else "")

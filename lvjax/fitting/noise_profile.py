@@ -13,8 +13,8 @@ from .core.curve import Grid
 from .core.filtering import Observed
 from .core.linalg import Vector
 from .core.noise_step import NoiseLimits, noise_step
-from .driver import lane_count
 from .problem import LEAST_SIGMA, Problem
+from .rounds import lane_count
 
 _TOLERANCE = 1e-9  # of log-likelihood left to gain
 _MOST_ITERATIONS = 200

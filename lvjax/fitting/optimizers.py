@@ -23,8 +23,9 @@ from ..process import Process
 from ..progress import Advance, ignore_progress
 from .core.curve import Curve, Grid
 from .core.linalg import Data
-from .driver import Climbers, climb
+from .driver import MOST_FOR_CORE
 from .problem import Problem
+from .rounds import Climbers, climb
 from .solution import Solution, Status, log_rows, screen
 
 Penalty = Callable[[Process], Any] | None
@@ -32,8 +33,7 @@ Penalty = Callable[[Process], Any] | None
 # In the largest derivative of the objective: where to stop, and what still counts as converged.
 _STATIONARY, _CONVERGED = 1e-5, 0.05
 _AGREEMENT = 2e-3  # of the log-likelihood with that on twice the steps
-_STEPS = (4, 16, 64, 256)  # to the longest gap
-_MOST_FOR_ERRORS = 30  # parameters; the information matrix of more is slow, and as a rule singular
+_STEPS = (8, 32, 128, 512)  # to the longest gap; each is compiled anew
 
 
 class _Setting(NamedTuple):
@@ -58,7 +58,7 @@ def _point(setting: _Setting, start: Array, move: Array) -> Array:
     return jnp.where(bounded, squeezed, jnp.maximum(start + shift, setting.lower))
 
 
-def _log_likelihood(setting: _Setting, steps: int, logs: Array, point: Array) -> Array:
+def _log_likelihood(setting: _Setting, steps: int | None, logs: Array, point: Array) -> Array:
     size = len(setting.curve.names)
     path = jnp.hstack(setting.curve.path(point[:size, None], setting.grid, steps))
     kept = jnp.exp(-jnp.exp(point[-2]) * setting.grid.gaps)
@@ -109,7 +109,12 @@ def _descend(
     first = 0, zero, optimizer.init(zero), (worst, worst, zero), True
     _, slope, move = jax.lax.while_loop(lambda carry: carry[4] & (carry[0] < iterations), step, first)[3]
     point = _point(setting, start, move)
-    coarse, fine = (_log_likelihood(setting, count, logs, point) for count in (steps, 2 * steps))
+
+    def with_steps(count: Array) -> Array:
+        grid = setting.grid._replace(steps=jnp.full_like(setting.grid.steps, count))
+        return _log_likelihood(setting._replace(grid=grid), None, logs, point)
+
+    coarse, fine = jax.lax.map(with_steps, jnp.array([steps, 2 * steps]))
     return point, slope, coarse, fine
 
 
@@ -162,7 +167,7 @@ def optimise(
         solution.status[done] = np.where(slope[accurate] < _CONVERGED, Status.CONVERGED, Status.NOT_CONVERGED)
         starts[rows] = np.where(np.isfinite(llf)[:, None], point, starts[rows])
         rows = rows[~accurate]
-        if penalty is None and problem.size <= _MOST_FOR_ERRORS and len(done):
+        if penalty is None and problem.size <= MOST_FOR_CORE and len(done):
             level = int(np.ceil(2 * np.log2(steps / problem.gaps.max())))
             check = climb(
                 problem, data, Climbers.at(done, solution.point[done], level), 0, 1, checked=True

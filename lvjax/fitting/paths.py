@@ -11,8 +11,8 @@ from ..batching import map_chunks
 from ..compiling import compiled, padded
 from ..noise import whiten
 from .core.curve import Curve, Grid
-from .driver import lane_count
 from .problem import Problem
+from .rounds import lane_count
 
 _AGREEMENT = 3e-6  # between two solves, of which the finer is some thirty times closer
 _DENSITIES = 2.0 ** np.arange(2, 12)

@@ -56,7 +56,10 @@ def compare(
     if len(entries) < 2:
         raise InputError("A comparison needs at least two models.")
     posed = [
-        pose(data, **{"start" if isinstance(e, Process | Model) else "model": e}, **options) for e in entries
+        pose(data, start=entry, **options)
+        if isinstance(entry, Process | Model)
+        else pose(data, model=entry, **options)
+        for entry in entries
     ]
     kinds = [model_name(problem.curve.coordinates.kind) for problem, _ in posed]
     labels = list(models) if isinstance(models, Mapping) else kinds

@@ -99,7 +99,7 @@ class HypothesisTest(Result):
         if np.ndim(self.statistic) == 0:
             verdict = f"Statistic {number(self.statistic)}, p = {number(self.pvalue)}.{resamples}"
             return Summary.of(title, self.hypothesis, verdict, *self._details(), *self.notes)
-        done, count = np.count_nonzero(~np.isnan(self.pvalue)), len(self.pvalue)
+        done, count = int(np.sum(~np.isnan(self.pvalue))), len(self.pvalue)
         rate = np.count_nonzero(self.pvalue <= 0.05) / done if done else np.nan
         error = np.sqrt(rate * (1 - rate) / max(done, 1))
         verdict = f"Rejected at 5% in {rate:.1%} (standard error {error:.1%}) of {done} series.{resamples}"

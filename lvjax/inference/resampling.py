@@ -11,9 +11,9 @@ from jaxtyping import Array
 from ..batching import map_chunks
 from ..compiling import capacity, compiled, padded
 from ..data.series import Series
-from ..fitting.driver import lane_count
 from ..fitting.paths import noise_arrays
 from ..fitting.problem import Problem
+from ..fitting.rounds import lane_count
 from ..fitting.solution import as_rows
 from ..noise import colour, replicate_key
 

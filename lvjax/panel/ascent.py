@@ -11,7 +11,8 @@ import numpy as np
 
 from .. import batching
 from ..data.series import Series
-from ..fitting.driver import USUAL_LEVEL, Climbers, Precision, climb
+from ..fitting.driver import Precision
+from ..fitting.rounds import USUAL_LEVEL, Climbers, climb
 from ..fitting.solution import Solution, Status
 from .sharing import Sharing, SiteProblem
 from .site_stack import SiteStack, heights

@@ -39,7 +39,7 @@ class CommonStructureTest(Result):
         statistic, pvalue: the likelihood ratio, and its p-value from the bootstrap.
         asymptotic_pvalue: from the chi-square law with `df` degrees of freedom.
         similarity: 1 if the statistic is below the resamples' mean, falling to 0 far above it.
-        resampled: the statistic of each resample; NaN for the `failed` ones that could not be fitted.
+        resampled: the statistic of each resample; NaN for the `failed_resamples`.
         pooled: the coefficients under the hypothesis that they are equal, a row for each regime.
         threshold: that of the pooled fit; None in a model without one.
         rows: the number of rows of each group.
@@ -59,7 +59,7 @@ class CommonStructureTest(Result):
     rows: pd.Series
     skipped: Mapping[str, str]
     replicates: int
-    failed: int
+    failed_resamples: int
     seed: int
     notes: tuple[str, ...]
 
@@ -68,7 +68,7 @@ class CommonStructureTest(Result):
         return Summary.of(
             f"Test for equal {self.of} in {len(self.rows)} groups ({self.model} model)",
             f"Likelihood ratio {number(self.statistic)}, p = {number(self.pvalue)} from {self.replicates} "
-            f"resamples ({self.failed} failed, seed {self.seed}). Asymptotic p = "
+            f"resamples ({self.failed_resamples} failed, seed {self.seed}). Asymptotic p = "
             f"{number(self.asymptotic_pvalue)} (chi-square, {self.df} df).",
             " ".join(self.notes),
             f"Rows: {listing(f'{name}: {rows}' for name, rows in self.rows.items())}.",
@@ -192,7 +192,7 @@ def common_structure_test(
         rows=pd.Series(padded.rows, list(regressions), name="rows"),
         skipped=skipped,
         replicates=replicates,
-        failed=failed,
+        failed_resamples=failed,
         seed=seed,
         notes=tuple(notes),
     )

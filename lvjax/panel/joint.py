@@ -17,7 +17,7 @@ from ..inference.hypothesis import HypothesisTest, bootstrap_pvalue, outcome
 from ..inference.nested import METHODS, Calibration
 from ..inference.resampling import resample
 from ..progress import progress_bar
-from .joint_result import JointFit, describe_sharing, estimate_blocks
+from .joint_result import JointFit, describe_sharing, estimate_blocks, joint_result
 from .joint_search import Fits, fits_near
 from .joint_setup import Sites, Starts, fit_panel
 from .site_stack import SiteStack
@@ -68,7 +68,7 @@ def joint_fit(
     >>> list(lv.joint_fit(sites).params.index)
     ['growth', 'death']
     """
-    fit = JointFit.of(fit_panel(panel, model, start, independent, sigma_per_species))
+    fit = joint_result(fit_panel(panel, model, start, independent, sigma_per_species))
     if np.ndim(fit.llf) == 0 and np.isnan(fit.llf):
         raise InputError(f"The joint fit failed: {fit.status}.")
     if np.ndim(fit.llf) and fit.failures:
@@ -111,7 +111,7 @@ def joint_test(
     if data.replicates is None and fits.status[0]:
         which = "joint fit" if fits.joint.status[0] else "separate fits"
         raise InputError(f"The test needs the {which}, which failed: {CAUSES[fits.status[0]]}.")
-    fit = JointFit.of(fitted)
+    fit = joint_result(fitted)
     for message in fit.warnings:
         warn(message)
     fields: dict[str, Any]

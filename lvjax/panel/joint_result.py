@@ -3,7 +3,7 @@
 import dataclasses
 import statistics
 from collections.abc import Iterator, Mapping
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -44,13 +44,6 @@ class JointFit(Result):
     _errors: np.ndarray  # of the shared coordinates
     skipped: Mapping[str, str]
     warnings: tuple[str, ...]
-
-    @classmethod
-    def of(cls, fitted: FittedPanel) -> Self:
-        stack, fits, skipped = fitted
-        errors = _standard_errors(stack, fits)
-        cautions = () if stack.series[0].replicates else tuple(_cautions(stack, fits, errors[0]))
-        return cls(stack, fits, errors, skipped, cautions)
 
     @property
     def _replicates(self) -> int | None:
@@ -240,3 +233,10 @@ def _cautions(stack: SiteStack, fits: Fits, errors: np.ndarray) -> Iterator[str]
     correlation = pd.DataFrame(residuals).corr(min_periods=2 * LEAST_OVERLAP).to_numpy()
     if note := synchrony_note(correlation[np.triu_indices(len(residuals), 1)]):
         yield f"{note} The standard errors are too small."
+
+
+def joint_result(fitted: FittedPanel) -> JointFit:
+    stack, fits, skipped = fitted
+    errors = _standard_errors(stack, fits)
+    cautions = () if stack.series[0].replicates else tuple(_cautions(stack, fits, errors[0]))
+    return JointFit(stack, fits, errors, skipped, cautions)

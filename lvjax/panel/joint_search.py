@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from ..data.series import Series
-from ..fitting.driver import BATCH, ROUGH, USUAL_LEVEL, Climbers, Precision, climb, solve
+from ..fitting.driver import BATCH, ROUGH, Precision, solve
+from ..fitting.rounds import USUAL_LEVEL, Climbers, climb
 from ..fitting.search.race import AGREEMENT, search
 from ..fitting.solution import Solution
 from .ascent import Joint, Ridge, ascend, inverse, slide

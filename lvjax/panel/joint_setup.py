@@ -61,6 +61,7 @@ def fit_panel(
     peaks = site_peaks(stack, points, precision)
     # In a batch, a site that fails now and then makes only those replicates fail.
     usable = peaks[0].converged.any(axis=0)
+    usable |= stack.series[0].replicates is not None and usable.sum() < 2
     for k in np.flatnonzero(~usable).tolist():
         skipped[stack.names[k]] = f"Its own fit failed: {CAUSES[peaks[0].status[0, k]]}."
     _need_two([site for site in stack.names if site not in skipped], unread | skipped)

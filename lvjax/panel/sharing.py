@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple, Self, final
+from typing import Any, NamedTuple, Self, final
 
 import numpy as np
 
@@ -66,8 +66,11 @@ class SiteProblem(Problem):
     def of(cls, problem: Problem) -> Self:
         sharing = sharing_of(problem.curve.coordinates)
         weights = np.pad(sharing.weights, ((0, 0), (0, len(problem.names) - problem.size)))
-        fields = {field.name: getattr(problem, field.name) for field in dataclasses.fields(problem)}
-        return cls(**fields | {"ratios": dict(zip(sharing.names, weights, strict=True))})
+        fields: dict[str, Any] = {
+            field.name: getattr(problem, field.name) for field in dataclasses.fields(problem)
+        }
+        fields["ratios"] = dict(zip(sharing.names, weights, strict=True))
+        return cls(**fields)
 
     @property
     def sharing(self) -> Sharing:

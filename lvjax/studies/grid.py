@@ -145,6 +145,6 @@ def _check_series(scenario: Scenario) -> None:
         raise InputError(f"The change at time {change.time:g} is outside the times ({first:g} to {last:g}).")
     if change is not None and change.sites is not None:
         if sites is None or change.sites >= sites:
-            raise InputError("The sites that differ must be fewer than the sites of a panel-test.")
+            raise InputError("The sites that differ must be fewer than the sites of the panel.")
         solved_log_path(scenario.changed_process(), scenario.times)
     scenario.log_path()

@@ -52,9 +52,10 @@ def study(
         process: the truth; or the path of a study file, whose settings the other arguments then replace.
         times: of the observations.
         analysis: "fit", "efficiency-test", "likelihood-ratio-test", "change-test", "rate-change-test",
-            "compare", "isoclines" or "panel-test"; a dict with such a `name` and that function's arguments;
-            or a JAX function of one `Series` that returns a number or a dict of them. Fits start at the truth
-            unless `start` is "search". A bootstrap test with `shortcut` draws one resample a replicate.
+            "compare", "isoclines", "panel-test" or "joint-test"; a dict with such a `name` and that
+            function's arguments; or a JAX function of one `Series` that returns a number or a dict of them.
+            Fits start at the truth unless `start` is "search". A bootstrap test with `shortcut` draws one
+            resample a replicate.
         vary: lists of values by name; every combination is a scenario. Any value of the process,
             `efficiency`, `n` (the number of times), a factor such as `death_change`, or an argument of the
             analysis.

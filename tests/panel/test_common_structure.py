@@ -29,8 +29,8 @@ def test_two_minima():
     assert abs(result.pooled.iloc[0, 0] - 2) == pytest.approx(np.sqrt(3))
     assert result.asymptotic_pvalue == pytest.approx(stats.chi2.sf(4 * np.log(16), 1))
     # A group's four draws are all equal, and so fitted exactly, one time in eight.
-    assert result.failed == np.isnan(result.resampled).sum()
-    assert stats.binomtest(result.failed, 2000, 1 - (7 / 8) ** 2).pvalue > 0.001
+    assert result.failed_resamples == np.isnan(result.resampled).sum()
+    assert stats.binomtest(result.failed_resamples, 2000, 1 - (7 / 8) ** 2).pvalue > 0.001
 
 
 def test_pooled_minimum_is_global():
@@ -130,7 +130,7 @@ def test_a_users_function_matches_scipy():
         return fit(groups).fun - sum(fit([group]).fun for group in groups)
 
     result = lv.common_structure_test(groups, model=saturating, start=[0, 0])
-    assert result.failed == 0
+    assert result.failed_resamples == 0
     assert result.statistic == pytest.approx(statistic(groups), abs=1e-7)
     drawn = []
     for (x, y), u in zip(groups, reference.uniform_draws(0, 0, 0, 2, 16)[..., 5], strict=True):

@@ -13,7 +13,7 @@ from reference import standard_process
 import lvjax as lv
 from lvjax import batching
 from lvjax.compiling import padded
-from lvjax.fitting import driver
+from lvjax.fitting import rounds
 from lvjax.fitting.core.iteration import Lanes, maximise
 from lvjax.fitting.paths import noise_arrays
 from lvjax.fitting.setup import pose
@@ -34,7 +34,7 @@ def kernels():
     mean = np.log([data.prey[0], data.predator[0]]).T
     numbers, seed, noise = rows.astype(np.uint32), np.uint64(0), noise_arrays(problem, points)
     errors = padded(log_rows(data, rows) - mean.T, np.nan)
-    lanes = Lanes(driver.lane_logs(data, rows), *np.split(points.T, [problem.size]), np.zeros(COUNT))
+    lanes = Lanes(rounds.lane_logs(data, rows), *np.split(points.T, [problem.size]), np.zeros(COUNT))
     levels = np.ones((1, *errors.shape[1:]))
 
     def fit(*arguments):
@@ -50,7 +50,7 @@ def kernels():
         "resample": (error_kernel, (seed, None, numbers, numbers, *noise), (SHARED, SHARED, *[FIRST] * 5)),
         "fit": (
             fit,
-            (problem.grid(4), driver.rules_for(problem, 1e-8, 60), lanes),
+            (problem.grid(4), rounds.rules_for(problem, 1e-8, 60), lanes),
             (SHARED, SHARED, Lanes(LAST, LAST, LAST, FIRST)),
         ),
     }

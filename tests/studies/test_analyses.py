@@ -149,6 +149,15 @@ def test_only_the_last_sites_of_a_panel_differ():
     assert abs(np.corrcoef(errors)[0, 1]) < 0.8
 
 
+def test_the_joint_test_sees_a_site_with_other_rates():
+    analysis = {"name": "joint-test", "sites": 2, "shortcut": True}
+    change = {"factors": dict.fromkeys(RATES, 1.2)}
+    result = lv.study(
+        PROCESS, TIMES[:24], analysis, change=change, vary={"change_sites": [0, 1]}, replicates=60
+    )
+    assert result.table["power"][0] < 0.2 < 0.8 < result.table["power"][1]
+
+
 def test_a_users_function_with_intervals_rates_and_failures():
     def analysis(data):
         level = jnp.log(data.prey[0])

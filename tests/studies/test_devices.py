@@ -66,7 +66,7 @@ def test_single_precision_reaches_the_core(monkeypatch):
     def kernel(grid, rules, lanes):
         raise Reached(lanes.theta.dtype)
 
-    monkeypatch.setattr("lvjax.fitting.driver.compiled", lambda *static: kernel)
+    monkeypatch.setattr("lvjax.fitting.rounds.compiled", lambda *static: kernel)
     with pytest.raises(Reached, match="float32"):
         lv.study(standard_process(), range(40), "fit", replicates=2, dtype="float32")
 

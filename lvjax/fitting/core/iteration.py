@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ...dynamics.stepping import State
 from .curve import Curve, Grid
 from .filtering import Observed, gram
 from .jacobian import linearise
@@ -45,7 +44,7 @@ class Rules(NamedTuple):
 
 
 class Lanes(NamedTuple):
-    logs: State
+    logs: tuple[Data, Data]
     theta: Data
     psi: Data
     damping: Data

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,9 +12,10 @@ from ...dynamics.saturating import Holling
 from ...progress import Advance, ignore_progress
 from ..core.coordinates import Coordinates
 from ..core.curve import Curve
-from ..driver import ROUGH, Climbers, Precision, climb, constrained_starts, settle
+from ..driver import ROUGH, Precision, constrained_starts, settle
 from ..periods import natural_period
 from ..problem import Problem
+from ..rounds import Climbers, climb
 from ..solution import Solution, Status, log_rows, screen
 from .starts import Starts, holling_near, lotka_volterra_starts, saturating_starts
 
@@ -53,8 +54,9 @@ def search(
 def _search_rows(problem: Problem, data: Series, rows: np.ndarray, precision: Precision) -> Search:
     climbers = _entrants(problem, data, rows)
     starts = len(climbers.series) // len(rows)
-    heights, places = np.empty((len(rows), starts)), np.tile(np.arange(starts), (len(rows), 1))
-    every = np.arange(len(rows)).reshape(-1, 1)
+    heights = np.empty((len(rows), starts))
+    places: Any = np.tile(np.arange(starts), (len(rows), 1))
+    every: Any = np.arange(len(rows)).reshape(-1, 1)
     # Stages of (iterations, how many go on). A chunk holds the survivors of several series.
     for iterations, survivors in ((12, max(starts // 3, 2 * _FINALISTS)), (35, _FINALISTS)):
         end = climb(problem, data, climbers, ROUGH.tolerance, iterations)

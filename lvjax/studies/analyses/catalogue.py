@@ -13,7 +13,7 @@ from ...inference.efficiency import efficiency_test
 from ...inference.fixed_values import likelihood_ratio_test
 from .analysis import Analysis
 from .estimators import COMPARE, FIT, ISOCLINES
-from .hypothesis_tests import CHANGE, EFFICIENCY, LIKELIHOOD_RATIO, PANEL, RATE_CHANGE
+from .hypothesis_tests import CHANGE, EFFICIENCY, JOINT, LIKELIHOOD_RATIO, PANEL, RATE_CHANGE
 
 _BY_FUNCTION: tuple[tuple[Callable[..., Any], Analysis], ...] = (
     (fit, FIT),
@@ -24,7 +24,7 @@ _BY_FUNCTION: tuple[tuple[Callable[..., Any], Analysis], ...] = (
     (compare, COMPARE),
     (isocline_analysis, ISOCLINES),
 )
-BUILT_IN = {analysis.name: analysis for analysis in (*(pair[1] for pair in _BY_FUNCTION), PANEL)}
+BUILT_IN = {analysis.name: analysis for analysis in (*(pair[1] for pair in _BY_FUNCTION), PANEL, JOINT)}
 _FLAGS = ("independent", "sigma_per_species", "estimate_pace", "grouped", "shortcut", "standardize")
 
 

@@ -14,6 +14,7 @@ from ...inference.efficiency import efficiency_test, normal_power
 from ...inference.fixed_values import likelihood_ratio_test
 from ...inference.hypothesis import HypothesisTest, extremity
 from ...panel.batch import common_structure_batch
+from ...panel.joint import joint_test
 from ...panel.resampling import Status as PanelStatus
 from ...process import Process
 from ..scenario import Scenario
@@ -165,6 +166,16 @@ def _panel_cost(scenario: Scenario) -> float:
     return scenario.options["sites"] * (1 + resamples // 50)
 
 
+def _run_joint(scenario: Scenario, data: Series, numbers: np.ndarray) -> Columns:
+    def test(data: Series, sites: int, pace: Any, **options: Any) -> HypothesisTest:
+        if pace is not None:
+            raise InputError("The joint test knows no pace; set pace = false to ignore the true one.")
+        size = len(numbers)
+        return joint_test({f"site {k + 1}": data[k * size : (k + 1) * size] for k in range(sites)}, **options)
+
+    return _columns(scenario, _call(test, scenario, data, numbers))
+
+
 def _fitting_test(name: str, test: Callable[..., Any], run: Any, **more: Any) -> Analysis:
     return Analysis(name, arguments_of(test, "shortcut"), run, cost=_cost, note=_note, **more)
 
@@ -189,4 +200,12 @@ PANEL = Analysis(
     _run_panel,
     required=("sites",),
     cost=_panel_cost,
+)
+JOINT = Analysis(
+    "joint-test",
+    arguments_of(joint_test, "sites", "shortcut", "pace", without=("panel",)),
+    _run_joint,
+    required=("sites",),
+    cost=lambda scenario: 8 * scenario.options["sites"] * _cost(scenario),
+    note=_note,
 )
