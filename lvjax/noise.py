@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from .dynamics.model import Scalar, as_leaf, check_positive
 from .errors import InputError
-from .tracing import is_traced
+from .tracing import array_library, is_traced
 
 # (prey, predator). Kept apart rather than stacked, which compiles to faster code.
 Pair = tuple[Any, Any]
@@ -49,10 +49,9 @@ class OUNoise(eqx.Module):
 
 def decay(phi: Scalar, gap: Scalar) -> Scalar:
     """phi^gap, with usable derivatives at phi = 0."""
-    remembers = phi > 0
-    return jnp.where(
-        remembers, jnp.exp(gap * jnp.log(jnp.where(remembers, phi, 1))), jnp.where(gap == 1, phi, 0)
-    )
+    remembers, xp = phi > 0, array_library(phi)  # in NumPy a phi near 0 or 1 keeps its digits
+    log_phi = xp.log(xp.where(remembers, phi, 1))
+    return jnp.where(remembers, jnp.exp(gap * log_phi), jnp.where(gap == 1, phi, 0))
 
 
 def decays(phi: Scalar, gaps: Any) -> Float[Array, " n"]:

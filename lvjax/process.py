@@ -1,7 +1,8 @@
 """Dynamics plus noise: the path, simulated counts and their likelihood."""
 
 import functools
-from typing import Any, final
+from collections.abc import Callable
+from typing import Any, TypeVar, cast, final
 
 import equinox as eqx
 import jax
@@ -20,6 +21,8 @@ from .errors import InputError, check_count, check_seed
 from .noise import OUNoise, colour, decays, log_density, replicate_key
 from .tracing import is_traced
 
+Method = TypeVar("Method", bound=Callable[..., Any])
+
 
 def _as_model(model: Any) -> Model:
     if not isinstance(model, Model):
@@ -27,6 +30,23 @@ def _as_model(model: Any) -> Model:
             f"Expected a model with its values, such as LotkaVolterra(growth=...), not {model!r}."
         )
     return with_array_leaves(model)
+
+
+class _Closure:
+    def __init__(self, method: Callable[..., Any]) -> None:
+        self.method = method
+
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        if instance is None:
+            return self.method
+        bound = functools.partial(self.method, instance)
+        bound.__doc__ = self.method.__doc__
+        return bound
+
+
+def _as_closure(method: Method) -> Method:
+    """Equinox's bound methods hash their module's arrays, so `jax.jit(process.path)` would fail."""
+    return cast(Method, _Closure(method))
 
 
 @final
@@ -64,10 +84,12 @@ class Process(eqx.Module):
         if self.pace is not None and not callable(self.pace):
             raise InputError(f"pace must be a function of time, such as CosinePace, not {self.pace!r}.")
 
+    @_as_closure
     def path(self, times: ArrayLike) -> Float[Array, "n 2"]:
         """Noise-free abundances at any times, before `origin` too. NaN where the solver fails."""
         return jnp.exp(process_log_path(self, times))
 
+    @_as_closure
     def log_likelihood(self, data: Series) -> Array:
         """The density of the log abundances, constants included; one value per replicate of a batch."""
         logs = log_counts(check_series(data))

@@ -1,5 +1,6 @@
 import contextlib
 import json
+import pickle
 import warnings
 
 import jax
@@ -146,6 +147,7 @@ def test_a_batch_agrees_with_single_fits_for_any_chunking():
     batch = TRUTH.simulate(range(30), seed=2, replicates=700)
     fit = lv.fit(batch, start=TRUTH)
     assert fit.converged.all()
+    np.testing.assert_array_equal(fit[3:6].llf, fit.llf[3:6])
     for replicate in (0, 350, 699):
         single = lv.fit(batch[replicate], start=TRUTH)
         assert fit.llf[replicate] == pytest.approx(single.llf, abs=2e-4)
@@ -193,6 +195,35 @@ def test_the_search_passes_over_an_alias():
     speed = 1 + float(TRUTH.model.period(33, 6))
     alias = standard_process(sigma=0.05, **{name: speed * rate for name, rate in RATES.items()})
     assert lv.fit(alias.simulate(range(30), seed=5)).period == pytest.approx(speed - 1, rel=0.01)
+
+
+def test_empty_rows_let_no_alias_in():
+    yearly = TRUTH.simulate(range(21), seed=0, replicates=12)
+    counts = np.full((2, 12, 81), np.nan)
+    counts[..., ::4] = yearly.prey, yearly.predator
+    np.testing.assert_allclose(
+        lv.fit(lv.Series(np.arange(81) / 4, *counts)).period, lv.fit(yearly).period, rtol=1e-3
+    )
+
+
+def test_a_bare_model_starts_from_the_first_counts(hare_lynx):
+    data = hare_lynx.data
+    earlier = lv.Series(np.r_[1899.5, data.times], np.r_[np.nan, data.prey], np.r_[np.nan, data.predator])
+    assert lv.fit(earlier, start=TRUTH.model).llf == pytest.approx(hare_lynx.llf, abs=1e-6)
+
+
+def test_a_phi_that_underflows_is_admitted(hare_lynx):
+    data = hare_lynx.data
+    with pytest.warns(lv.LvjaxWarning, match="underflows"):
+        fit = lv.fit(lv.Series(data.times * 1e-4, data.prey, data.predator))
+    assert np.isnan(fit.bse["phi"])
+    assert fit.llf == pytest.approx(hare_lynx.llf, abs=1e-6)
+
+
+def test_a_result_survives_the_trip_to_another_process(hare_lynx):
+    copy = pickle.loads(pickle.dumps(hare_lynx))
+    assert copy.process.model == hare_lynx.process.model
+    assert lv.bootstrap(copy, replicates=9).params.equals(lv.bootstrap(hare_lynx, replicates=9).params)
 
 
 def test_noise_alone_is_called_no_cycle():

@@ -68,6 +68,16 @@ def test_intervals_cover_in_a_short_series():
     assert covered == pytest.approx(0.8, abs=0.1)  # three standard errors
 
 
+def test_an_estimate_of_no_memory_does_not_look_certain():
+    batch = lv.fit(TRUTH.simulate(range(21), seed=5, replicates=150), start=TRUTH)
+    forgetful = batch[int(np.flatnonzero(batch.params["phi"] == 0)[0])]
+    assert (
+        lv.bootstrap(forgetful, replicates=199).conf_int().loc["phi", "upper"]
+        > 2 * forgetful.bse["phi"]
+        > 0.2
+    )
+
+
 def test_the_profile_of_sigma_has_its_closed_form(fit):
     only_sigma = lv.fit(fit.data, start=fit.process, fixed=fit.params.drop("sigma").to_dict())
     table = lv.profile(only_sigma, "sigma").table

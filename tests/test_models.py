@@ -12,6 +12,7 @@ from reference import dense_log_likelihood, standard_process
 from scipy import optimize
 
 import lvjax as lv
+from lvjax.fitting.setup import pose
 
 pytestmark = pytest.mark.filterwarnings("ignore::lvjax.LvjaxWarning")
 LBFGS = optax.lbfgs()
@@ -111,6 +112,28 @@ def test_a_users_model_gets_the_analyses():
     np.testing.assert_allclose(fit.process.model.rates(*fit.equilibrium), 0, atol=1e-9)
     with pytest.raises(lv.InputError, match="needs rough values"):
         lv.fit(data, Crowded)
+
+
+def test_a_users_mistakes_are_named_and_whole_numbers_stay_constants():
+    class Stepped(lv.Model):
+        growth: float
+        stages: int = 2
+
+        def rates(self, prey, predator):
+            return sum(self.growth for _ in range(self.stages)) - predator, prey - 1
+
+    class Uncompilable(lv.Model):
+        growth: float
+
+        def rates(self, prey, predator):
+            return self.growth - np.sqrt(predator), prey - 1
+
+    data = lv.example("hare_lynx")
+    assert pose(data, start=Stepped(growth=1))[0].names[:2] == ["growth", "prey0"]
+    with pytest.raises(lv.InputError, match=r"jax\.numpy"):
+        lv.fit(data, start=Uncompilable(growth=1))
+    with pytest.raises(lv.InputError, match="at least two"):
+        lv.compare(data, lv.Holling)
 
 
 def test_lbfgs_reaches_the_maximum_from_a_rough_start():

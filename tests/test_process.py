@@ -60,6 +60,21 @@ def test_likelihood_of_a_batch_and_of_traced_data(x64):
     np.testing.assert_allclose(mapped, expected, atol=1e-7)
 
 
+@pytest.mark.parametrize("unit", [1 / 200, 3e7])
+def test_methods_can_be_jitted_as_they_are_in_any_unit_of_time(unit):
+    plain = standard_process(sigma=(0.2, 0.3))
+    data = plain.simulate(range(20), seed=0)
+    rates = {name: rate / unit for name, rate in RATES.items()}
+    process = standard_process(sigma=(0.2, 0.3), phi=0.5 ** (1 / unit), **rates)
+    moved = lv.Series(data.times * unit, data.prey, data.predator)
+    assert float(jax.jit(process.log_likelihood)(moved)) == pytest.approx(
+        dense_log_likelihood(plain, data), abs=1e-3
+    )
+    np.testing.assert_allclose(
+        np.log(jax.jit(process.path)(moved.times)), scipy_log_path(plain, data.times), atol=1e-4
+    )
+
+
 def test_path_takes_times_in_any_order_and_before_the_origin(x64):
     process = standard_process()
     period = float(process.model.period(33, 6))

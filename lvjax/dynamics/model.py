@@ -5,6 +5,7 @@ import dataclasses
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -80,8 +81,12 @@ class Model(eqx.Module):
 
 
 def scalar_parameters(model: Model) -> dict[str, Scalar]:
-    """The fields that hold one number, in their order."""
-    fields = (field.name for field in dataclasses.fields(model) if not field.metadata.get("static"))
+    """The fields that hold one number, in their order, unless static or typed `int`."""
+    fields = (
+        field.name
+        for field in dataclasses.fields(model)
+        if not field.metadata.get("static") and field.type not in (int, "int")
+    )
     values = {name: getattr(model, name) for name in fields}
     return {
         name: value
@@ -106,6 +111,22 @@ def with_array_leaves(model: Model) -> Model:
     return eqx.tree_at(
         lambda m: [getattr(m, name) for name in values], model, list(map(as_leaf, values.values()))
     )
+
+
+def check_rates(model: Model) -> Model:
+    """Refuse a `rates` that cannot be compiled, before it fails deep inside a solver."""
+    try:
+        rates = eqx.filter_eval_shape(type(model).rates, with_array_leaves(model), np.ones(()), np.ones(()))
+    except TypeError as error:
+        raise InputError(
+            f"{type(model).__name__}.rates cannot be compiled: {str(error).splitlines()[0]} Write it with "
+            "jax.numpy (jnp.sqrt, jnp.where), and mark constants with equinox.field(static=True)."
+        ) from error
+    if sum(np.size(rate) if np.isscalar(rate) else rate.size for rate in jax.tree.leaves(rates)) != 2:
+        raise InputError(
+            f"{type(model).__name__}.rates must return two numbers: the prey's and the predator's."
+        )
+    return model
 
 
 class ClosedOrbits(Model):

@@ -121,7 +121,7 @@ def _periods(method: _Method, problem: Problem, logs: np.ndarray) -> tuple[np.nd
     period = dominant_period(elapsed, logs) if method.period is None else np.full(len(logs), method.period)
     seen = np.where(logs == logs, elapsed, np.nan)
     # Each count stands for one gap, so ten yearly counts cover a cycle of ten years.
-    span = np.nanmax(seen, axis=(1, 2)) - np.nanmin(seen, axis=(1, 2)) + typical_gap(elapsed)
+    span = np.nanmax(seen, axis=(1, 2)) - np.nanmin(seen, axis=(1, 2)) + typical_gap(elapsed, logs)
     return period, span / period
 
 
@@ -198,7 +198,7 @@ def _check_options(problem: Problem, period: Any, grouped: Any) -> None:
         return
     if isinstance(period, bool) or not isinstance(period, numbers.Real) or not 0 < float(period) < np.inf:
         raise InputError(f"period must be a positive number, not {period!r}.")
-    if period <= 2 * (gap := typical_gap(problem.elapsed[0])):
+    if period <= 2 * (gap := problem.gap):
         raise InputError(
             f"A period of {period:g} cannot be seen: it must exceed two sampling gaps, {2 * gap:g}."
         )

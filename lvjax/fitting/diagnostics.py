@@ -16,7 +16,7 @@ from .limits import describe_limits, runaways
 from .periods import natural_period
 from .problem import LEAST_SIGMA, Problem
 from .quantities import working
-from .solution import Solution, log_rows
+from .solution import Solution, counted_times, log_rows
 
 VAGUE = 0.5  # standard error of a log: the 95% interval then spans a factor of seven
 _NEAR_REST = np.array([[0, 0, -1, 0, 1, 0], [0, -1, 0, 0, 0, 1]])  # Lotka-Volterra's theta from log means
@@ -87,7 +87,7 @@ def cautions(problem: Problem, data: Series, solution: Solution, peaks: Solution
         yield f"The period, {period:.3g}, is under two sampling gaps: it may be an alias of a longer one."
     elif period > span:
         yield f"The data show no cycle in full: they span {span:.4g}, and the fitted period is {period:.4g}."
-    if cycle_evidence(problem, data, solution)[0] < chance_evidence(len(problem.times)):
+    if cycle_evidence(problem, data, solution)[0] < chance_evidence(int(counted_times(data).sum())):
         yield (
             "The data show no cycle that stands out from the noise: constant means fit about as well. "
             "The rates may describe chance wiggles."
@@ -104,8 +104,6 @@ def _boundaries(problem: Problem, data: Series, solution: Solution) -> Iterator[
     )
     if high["phi"]:
         yield "phi is on its boundary, 0: the errors show no memory. Its interval is only a guide."
-    elif problem.values(point)[-2] == 0 and problem.free[-2]:
-        yield "phi underflows to 0, as one unit of time holds so many observations. Use a smaller unit."
     if low["phi"]:
         yield "phi is on its boundary, near 1: the errors drift instead of returning to the path."
     for name in ("rho", "pace_amplitude"):

@@ -122,6 +122,11 @@ def _tidy_pace(problem: Problem, solution: Solution) -> Solution:
 
 def _with_warnings(result: Fit, peaks: Solution | None) -> Fit:
     messages = list(result.warnings)
+    if result._problem.phi_underflows(result._solution.point).any():
+        messages.append(
+            "phi underflows to 0, as one unit of time holds so many observations; `process` then lacks the "
+            "errors' memory. Use a smaller unit of time."
+        )
     if result.data.replicates is not None:
         if result.failures:
             messages.append(describe_failures(result.failures, result.data.replicates, "fits"))

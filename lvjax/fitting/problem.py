@@ -29,6 +29,11 @@ MOST_AMPLITUDE = 0.99
 _FORGETFUL, _INDEPENDENT = 14.0, 1000.0
 
 
+def observed_gap(times: np.ndarray, counted: np.ndarray) -> float:
+    """The median time between counts. Empty rows must not shorten it, or aliases would pass for periods."""
+    return float(np.median(np.diff(times[counted] if counted.sum() > 1 else times)))
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
     curve: Curve
@@ -39,7 +44,7 @@ class Problem:
     change_time: float | None = None
     held: tuple[str, ...] = ()  # kept wherever each fit starts, so the value may differ between fits
     ratios: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)  # more `quantities`
-    typical_gap: float | None = None  # by default the median; given when times are added to a problem
+    typical_gap: float | None = None  # by default the median; given where some times have no counts
     still: bool = False  # the path stays at its initial state: the model of no dynamics
 
     def __post_init__(self) -> None:
@@ -203,6 +208,10 @@ class Problem:
             if name in self.names:
                 values[..., self.names.index(name)] = np.where(np.isnan(points[..., 0]), np.nan, value)
         return values
+
+    def phi_underflows(self, points: np.ndarray) -> np.ndarray:
+        """Where the errors have memory, but a unit of time is so long that phi rounds to 0."""
+        return (self.memory(points) > 0) & (self.values(points)[..., -2] == 0)
 
     def model(self, point: np.ndarray) -> Model:
         return self.curve.coordinates.model(point)

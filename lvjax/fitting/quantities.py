@@ -116,6 +116,7 @@ def standard_errors(problem: Problem, scales: Working) -> np.ndarray:
     errors[:, phi] = np.where(
         memory == 0, np.minimum(scales.error[:, phi], 1) ** (1 / problem.gap), errors[:, phi]
     )
+    errors[(memory > 0) & (ahead[:, phi] == 0), phi] = np.nan  # phi has underflowed
     return errors
 
 

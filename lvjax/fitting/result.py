@@ -61,12 +61,14 @@ class Fit(Result):
             return pd.Series(values[0], names)
         return pd.DataFrame(values, columns=names).rename_axis("replicate")
 
-    def __getitem__(self, replicate: int) -> "Fit":
+    def __getitem__(self, replicate: Any) -> "Fit":
+        data, count = self.data[replicate], len(self._solution.llf)
+        rows = np.atleast_1d(np.arange(count)[replicate])
         return dataclasses.replace(
             self,
-            data=self.data[replicate],
-            _solution=self._solution.take([replicate]),
-            starts_agreed=int(np.broadcast_to(self.starts_agreed, len(self._solution.llf))[replicate]),
+            data=data,
+            _solution=self._solution.take(rows),
+            starts_agreed=per_series(data, np.broadcast_to(self.starts_agreed, count)[rows]),
             warnings=(),
             preliminary=None if self.preliminary is None else self.preliminary[replicate],
         )

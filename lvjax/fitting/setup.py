@@ -9,7 +9,7 @@ import numpy as np
 from ..data.series import Series, check_series
 from ..dynamics.catalogue import MODELS
 from ..dynamics.lotka_volterra import LotkaVolterra
-from ..dynamics.model import Model
+from ..dynamics.model import Model, check_rates
 from ..dynamics.pace import CosinePace, Pace
 from ..errors import InputError, check_choice
 from ..noise import OUNoise
@@ -18,10 +18,10 @@ from ..progress import Advance, ignore_progress
 from .core.coordinates import Coordinates
 from .core.curve import Curve
 from .driver import BATCH, TIGHT, Precision, solve
-from .problem import Problem
+from .problem import Problem, observed_gap
 from .search.race import Search, search
 from .search.starts import SEARCHABLE, first_logs
-from .solution import CAUSES, Solution, Status, least_observations, log_rows, screen
+from .solution import CAUSES, Solution, Status, counted_times, least_observations, log_rows, screen
 
 ModelChoice = type[Model] | str | None
 Start = Process | Model | None
@@ -63,9 +63,8 @@ def pose(
                 "Independent errors have phi = rho = 0, so these cannot be fixed at other values."
             )
         fixed |= {"phi": 0.0, "rho": 0.0}
-    problem = Problem(
-        Curve(coordinates, paced=estimate_pace), data.times, bool(sigma_per_species), fixed, pace
-    )
+    curve, gap = Curve(coordinates, paced=estimate_pace), observed_gap(data.times, counted_times(data))
+    problem = Problem(curve, data.times, bool(sigma_per_species), fixed, pace, typical_gap=gap)
     return problem, None if start is None else starting_points(problem, data, start)
 
 
@@ -83,7 +82,7 @@ def _coordinates(model: Any, values: Model | None) -> Coordinates:
     if values is not None:
         if kind is not None and kind is not type(values):
             raise InputError(f"model is {kind.__name__}, but start holds a {type(values).__name__}.")
-        return Coordinates.of(values)
+        return Coordinates.of(check_rates(values))
     if kind is not None and kind not in SEARCHABLE:
         raise InputError(f"{kind.__name__} is not a built-in model, so it needs rough values in start=.")
     return Coordinates.of_kind(kind or LotkaVolterra)
@@ -132,10 +131,14 @@ def maximum(
 ) -> Search:
     """The nearest maximum from the starts, or without them the highest that the search finds."""
     refuse_unusable(problem, data)
-    if starts is None:
-        found = search(problem, data, precision_for(data), advance)
-    else:
-        solution = solve(problem, data, starts, precision_for(data), advance)
-        found = Search(solution, 1, solution.converged.astype(int), solution)
+    found = attempt_maximum(problem, data, starts, advance)
     refuse_failed(data, found.solution)
     return found
+
+
+def attempt_maximum(problem: Problem, data: Series, starts: np.ndarray | None, advance: Advance) -> Search:
+    """Like `maximum`, but one series that fails gets a status too."""
+    if starts is None:
+        return search(problem, data, precision_for(data), advance)
+    solution = solve(problem, data, starts, precision_for(data), advance)
+    return Search(solution, 1, solution.converged.astype(int), solution)

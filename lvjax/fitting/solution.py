@@ -88,6 +88,11 @@ def as_rows(data: Series) -> tuple[np.ndarray, np.ndarray]:
     return np.atleast_2d(data.prey), np.atleast_2d(data.predator)
 
 
+def counted_times(data: Series, rows: Any = slice(None)) -> np.ndarray:
+    """(n,): whether any of these series has a count at each time."""
+    return ~np.isnan(np.fmax(*(np.fmax.reduce(counts[rows], axis=0) for counts in as_rows(data))))
+
+
 def per_series(data: Series, values: np.ndarray) -> Any:
     """The values of a batch as they are; those of one series without the leading axis."""
     if data.replicates is not None:

@@ -1,6 +1,7 @@
 """Intervals from refitting resampled series."""
 
 import dataclasses
+import statistics
 from typing import Any
 
 import numpy as np
@@ -92,6 +93,9 @@ class Bootstrap(Result):
         if method == "studentised":
             with np.errstate(invalid="ignore"):
                 quantiles = np.where(np.isinf(error), [[-np.inf], [np.inf]], quantiles * error)
+        if method != "percentile" and error[problem.names.index("phi")] > 0:
+            phi = names.index("phi")
+            quantiles[0, phi] -= _hidden_tail(draws[usable, phi] == 0, tails[0]) * error[phi]
         ends = estimate + quantiles if method == "percentile" else estimate - quantiles[::-1]
         return quantities.interval_table(names, *quantities.natural(problem, names, ends))
 
@@ -117,6 +121,15 @@ class Bootstrap(Result):
                 "conf_int": self.conf_int(derived=True) if enough else None,
             }
         )
+
+
+def _hidden_tail(at_zero: np.ndarray, tail: float) -> float:
+    """How many standard errors below 0 the tail's quantile of phi would lie, if phi could be negative.
+
+    In short series many refits stop at 0. Taken as they are, they would make an estimate near 0 look certain.
+    """
+    share, quantile = at_zero.sum() / (len(at_zero) + 1), statistics.NormalDist().inv_cdf
+    return quantile(share) - quantile(tail) if share > tail else 0.0
 
 
 @in_64_bit

@@ -12,7 +12,7 @@ from ..batching import in_64_bit
 from ..data.series import Series, check_series
 from ..errors import InputError, check_choice, check_probability, listing
 from ..fitting.setup import check_options, pose
-from ..fitting.solution import Status, as_rows, per_series
+from ..fitting.solution import Status, as_rows, counted_times, per_series
 from ..process import Process, check_process, solved_log_path
 from ..results import number, plain
 from .efficiency import normal_power
@@ -159,7 +159,7 @@ def _check_change_time(data: Series, time: Any) -> None:
     first, last = data.times[[0, -1]]
     if not isinstance(time, numbers.Real) or not first < time < last:
         raise InputError(f"Change time {time!r} is outside the data ({first:.10g} to {last:.10g}).")
-    observed = data.times[~np.isnan(np.fmax(*as_rows(data))).all(axis=0)]
+    observed = data.times[counted_times(data)]
     before, after = np.sum(observed <= float(time)), np.sum(observed > float(time))
     if min(before, after) < LEAST_SIDE:
         raise InputError(

@@ -1,6 +1,6 @@
 """Choosing among models by their likelihood."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,8 @@ from ..dynamics.model import Model
 from ..errors import InputError, check_choice, listing, warn
 from ..fitting.limits import describe_limits, runaways
 from ..fitting.result import Fit
-from ..fitting.setup import check_options, maximum, pose
-from ..fitting.solution import Solution, Status, describe_failures, screen
+from ..fitting.setup import attempt_maximum, check_options, pose, refuse_unusable
+from ..fitting.solution import describe_failures
 from ..process import Process
 from ..progress import progress_bar
 
@@ -50,9 +50,9 @@ def compare(
     check_choice("criterion", criterion, CRITERIA)
     if {"model", "start"} & set(check_options(options)):
         raise InputError("Give the models, or the starts that hold them, in models=.")
-    entries = list(
-        models.values() if isinstance(models, Mapping) else [models] if isinstance(models, str) else models
-    )
+    if isinstance(models, str) or not isinstance(models, Iterable):
+        models = [models]
+    entries = list(models.values() if isinstance(models, Mapping) else models)
     if len(entries) < 2:
         raise InputError("A comparison needs at least two models.")
     posed = [
@@ -66,16 +66,11 @@ def compare(
     if len(set(labels)) < len(labels):
         raise InputError('Two of the models have one name. Label them: models={"a": first, "b": second}.')
 
+    refuse_unusable(min((problem for problem, _ in posed), key=lambda problem: problem.free.sum()), data)
     rows, count = {}, data.replicates or 1
     with progress_bar(progress, "Fitting the models", count * len(posed)) as advance:
         for label, (problem, starts) in zip(labels, posed, strict=True):
-            try:
-                solution = maximum(problem, data, starts, advance).solution
-            except InputError:
-                faults = screen(problem, data, slice(None))
-                if all(screen(other, data, slice(None))[0] for other, _ in posed):
-                    raise
-                solution = Solution.failed(problem, np.where(faults, faults, Status.LOST_PATH))
+            solution = attempt_maximum(problem, data, starts, advance).solution
             rows[label] = _row(Fit(data, problem, solution), label)
     table = pd.concat(rows, axis=1).swaplevel(axis=1)
     delta = table[criterion].sub(table[criterion].min(axis=1), axis=0)

@@ -136,7 +136,7 @@ def least_squares_allowed(fits: Fits, allowed: Bool[Array, "groups splits"]) -> 
     return jnp.where(least > 0, least, jnp.nan)
 
 
-def at_splits(values: Array, splits: Int[Array, "groups *candidates"]) -> Array:
+def at_splits(values: Array, splits: Int[Array, " groups *candidates"]) -> Array:
     """Pick each group's entries from an array whose first axes are (groups, splits)."""
     return jax.vmap(lambda own, chosen: own[chosen])(values, splits)
 

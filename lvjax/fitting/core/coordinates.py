@@ -55,6 +55,10 @@ class Coordinates:
         """For a model whose fields are all single numbers."""
         return cls.of(kind(**{field.name: 1.0 for field in dataclasses.fields(kind)}))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A copied tree structure would lose the identity of Equinox's sentinels.
+        return Coordinates.of, (self.model(np.zeros(len(self.names))),)
+
     @property
     def _slots(self) -> list[_Slot]:
         return [leaf for leaf in self.leaves if isinstance(leaf, _Slot)]

@@ -14,9 +14,9 @@ from ..core.coordinates import Coordinates
 from ..core.curve import Curve
 from ..driver import ROUGH, Precision, constrained_starts, settle
 from ..periods import natural_period
-from ..problem import Problem
+from ..problem import Problem, observed_gap
 from ..rounds import Climbers, climb
-from ..solution import Solution, Status, log_rows, screen
+from ..solution import Solution, Status, counted_times, log_rows, screen
 from .starts import Starts, holling_near, lotka_volterra_starts, saturating_starts
 
 AGREEMENT = 0.05  # starts within this of the best log-likelihood found the same peak
@@ -57,10 +57,11 @@ def _search_rows(problem: Problem, data: Series, rows: np.ndarray, precision: Pr
     heights = np.empty((len(rows), starts))
     places: Any = np.tile(np.arange(starts), (len(rows), 1))
     every: Any = np.arange(len(rows)).reshape(-1, 1)
+    shortest = np.array([2 * observed_gap(data.times, counted_times(data, [row])) for row in rows])
     # Stages of (iterations, how many go on). A chunk holds the survivors of several series.
     for iterations, survivors in ((12, max(starts // 3, 2 * _FINALISTS)), (35, _FINALISTS)):
         end = climb(problem, data, climbers, ROUGH.tolerance, iterations)
-        llf = _without_aliases(problem, end.climbers.point, end.llf).reshape(places.shape)
+        llf = _without_aliases(problem, shortest, end.climbers.point, end.llf).reshape(places.shape)
         heights[every, places] = llf
         order = _distinct_first(llf)[:, np.arange(survivors) % llf.shape[1]]
         climbers = end.climbers.take((every * places.shape[1] + order).ravel())
@@ -68,7 +69,7 @@ def _search_rows(problem: Problem, data: Series, rows: np.ndarray, precision: Pr
     rough_best = heights[every, places]
 
     peaks, levels = settle(problem, data, climbers, ROUGH, work=80)
-    llf = _without_aliases(problem, peaks.point, peaks.llf).reshape(places.shape)
+    llf = _without_aliases(problem, shortest, peaks.point, peaks.llf).reshape(places.shape)
     order = np.argsort(-llf, axis=1, kind="stable")
     ranked = (every * _FINALISTS + order).ravel()
     peaks, llf = peaks._replace(llf=llf.ravel()).take(ranked), llf[every, order]
@@ -82,7 +83,7 @@ def _search_rows(problem: Problem, data: Series, rows: np.ndarray, precision: Pr
     if (found := np.isfinite(llf[:, 0])).any():
         solution.put(found, settle(problem, data, winners.take(found), precision)[0])
     # A winner that creeps on towards a stiff limit can be lost there; its rough self is still a result.
-    lost = found & ~np.isfinite(_without_aliases(problem, solution.point, solution.llf))
+    lost = found & ~np.isfinite(_without_aliases(problem, shortest, solution.point, solution.llf))
     solution.put(lost, peaks.take(slice(None, None, _FINALISTS)).take(lost))
     solution.status[lost] = Status.NOT_CONVERGED
     with np.errstate(invalid="ignore"):
@@ -101,8 +102,11 @@ def _distinct_first(llf: np.ndarray) -> np.ndarray:
     )
 
 
-def _without_aliases(problem: Problem, points: np.ndarray, llf: np.ndarray) -> np.ndarray:
-    alias = natural_period(problem, points) < 2 * problem.gap
+def _without_aliases(
+    problem: Problem, shortest: np.ndarray, points: np.ndarray, llf: np.ndarray
+) -> np.ndarray:
+    """`shortest` has an entry for each series, and the points come in equal runs, a run to a series."""
+    alias = natural_period(problem, points) < shortest.repeat(len(points) // len(shortest))
     return np.where(alias | np.isnan(llf), -np.inf, llf)
 
 

@@ -9,12 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..problem import observed_gap
+
 _OVERSAMPLING = 8
 _LONGEST_TRANSFORM = 2**23
 
 
-def typical_gap(elapsed: np.ndarray) -> float:
-    return float(np.median(np.diff(elapsed)))
+def typical_gap(elapsed: np.ndarray, logs: np.ndarray) -> float:
+    return observed_gap(elapsed, ~np.isnan(logs).reshape(-1, len(elapsed)).all(axis=0))
 
 
 def periodogram(elapsed: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -22,7 +24,7 @@ def periodogram(elapsed: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, np.n
 
     Times are rounded to a quarter gap, so that one FFT serves and the cost stays near linear.
     """
-    gap = typical_gap(elapsed)
+    gap = typical_gap(elapsed, logs)
     whole = np.abs(elapsed / gap - np.round(elapsed / gap)).max() < 0.01
     cell = max(gap if whole else gap / 4, 2 * elapsed[-1] / _LONGEST_TRANSFORM)
     cells = np.round(elapsed / cell + 1e-6).astype(int)
@@ -60,7 +62,7 @@ def candidate_periods(elapsed: np.ndarray, logs: np.ndarray, peaks: int, spread:
     frequencies, power = periodogram(elapsed, logs)
     plain = peak_periods(frequencies, power, peaks)
     sharpened = peak_periods(
-        frequencies, power * (np.sin(np.pi * frequencies * typical_gap(elapsed)) ** 2 + 0.02), peaks
+        frequencies, power * (np.sin(np.pi * frequencies * typical_gap(elapsed, logs)) ** 2 + 0.02), peaks
     )
     half = peaks // 2
     repeats = (
@@ -68,7 +70,7 @@ def candidate_periods(elapsed: np.ndarray, logs: np.ndarray, peaks: int, spread:
         < 0.3 / elapsed[-1]
     )
     fresh = np.take_along_axis(sharpened, np.argsort(repeats, axis=-1, kind="stable"), axis=-1)[..., :half]
-    even = np.geomspace(3.5 * typical_gap(elapsed), 2.5 * elapsed[-1], spread)
+    even = np.geomspace(3.5 * typical_gap(elapsed, logs), 2.5 * elapsed[-1], spread)
     return np.concatenate(
         [plain[..., : peaks - half], fresh, np.broadcast_to(even, (*plain.shape[:-1], spread))], axis=-1
     )
