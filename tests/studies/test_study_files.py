@@ -80,7 +80,7 @@ def test_a_pace_a_pair_and_a_longer_series(study_text, tmp_path):
         (VARY, f"n = {[*range(5, 105)]}\nprey0 = {[*range(5, 105)]}", "more than 10,000 scenarios"),
         (VARY, "death_change = [1.1]", "needs either its time"),
         (VARY, "death_change = [1.1]\nchange_time = [50]", "outside the times"),
-        (VARY, "death_change = [1.1]\nchange_sites = [1]", "sites of a panel-test"),
+        (VARY, "death_change = [1.1]\nchange_sites = [1]", "sites of the panel"),
         (ANALYSIS, ANALYSIS + "\nshortcut = true", "shortcut goes with"),
         (ANALYSIS, 'name = "fit"\nindependent = "false"', "true or false"),
         (ANALYSIS, 'name = "fit"\nstart = "serach"', "Did you mean 'search'"),
