@@ -11,6 +11,7 @@ import numpy as np
 from common import PAIRS, case, fastest, machine
 
 import lvjax as lv
+from lvjax import batching
 from lvjax.compiling import compiled
 from lvjax.fitting import rounds
 from lvjax.fitting.core.filtering import Observed, gram, noise_sums
@@ -18,7 +19,7 @@ from lvjax.fitting.core.iteration import Lanes, maximise
 from lvjax.fitting.core.jacobian import linearise
 from lvjax.fitting.setup import pose
 
-WIDTH, STEPS, REPLICATES = 128, 2, 8192
+WIDTH, STEPS, REPLICATES = batching.CPU_CHUNK, 2, 8192
 
 # A step has 6 stages and 21 weights, for 2 species, for the state and 2 tangents.
 STEP = 6 * (2 * 20 + 4 + 2 * 8) + 21 * 2 * 3 * 2

@@ -17,7 +17,7 @@ from common import PAIRS, case, fastest, machine, timed
 
 import lvjax as lv
 
-REPLICATES = 8192
+REPLICATES = 4096
 
 
 def refits(process, times, replicates=REPLICATES, missing=0.0):
@@ -44,8 +44,9 @@ def designs():
 
 def memory():
     used = []
-    for replicates in (20_000, 200_000):
+    for replicates in (10_000, 100_000):
         work = refits(*case(), replicates)
+        refits(*case())()
         tracemalloc.start()
         result = work()
         kept, peak = (size / 1e6 for size in tracemalloc.get_traced_memory())
@@ -73,7 +74,7 @@ def pinned(part, count):
 
 
 def seconds_for_a_batch():
-    work = refits(*case(), 2 * REPLICATES)
+    work = refits(*case(), 4 * REPLICATES)
     work()
     print(fastest([work])[0])
 
@@ -84,7 +85,7 @@ def main():
     one, two = np.min(
         [[float(pinned("seconds_for_a_batch", count)) for count in (1, 2)] for _ in range(2)], axis=0
     )
-    print(f"one core {2 * REPLICATES / one:.0f} fits/s, two {2 * REPLICATES / two:.0f}: {one / two:.2f}x")
+    print(f"one core {4 * REPLICATES / one:.0f} fits/s, two {4 * REPLICATES / two:.0f}: {one / two:.2f}x")
     print(pinned("memory", 2), pinned("million", 2), sep="", end="")
 
 

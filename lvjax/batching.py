@@ -21,7 +21,7 @@ Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
 
 # A CPU chunk should fit the cache; an accelerator needs thousands of paths before it is busy.
-CPU_CHUNK, ACCELERATOR_CHUNK = 128, 16384
+CPU_CHUNK, ACCELERATOR_CHUNK = 192, 16384
 DTYPES = ("float64", "float32")
 
 

@@ -8,16 +8,19 @@ from typing import Any
 import jax
 import numpy as np
 
-# Wider vectors, and fewer copies inside loops. Other devices ignore them.
+# For the CPU: wider vectors, fewer copies inside loops, and an optimiser that is quicker and no worse here.
 _WISHES: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_copy_insertion_use_region_analysis": True,
+    "xla_backend_optimization_level": 1,
 }
 
 
 @functools.cache
 def _options() -> dict[str, Any]:
     """XLA's options come and go between versions, and an unknown one is an error."""
+    if jax.default_backend() != "cpu":
+        return {}
     nothing, known = jax.jit(lambda: None).lower(), {}
     for name, value in _WISHES.items():
         with contextlib.suppress(jax.errors.JaxRuntimeError):

@@ -144,7 +144,7 @@ def test_the_fit_does_not_depend_on_units(hare_lynx, log_prey, log_predator, log
 
 
 def test_a_batch_agrees_with_single_fits_for_any_chunking():
-    batch = TRUTH.simulate(range(30), seed=2, replicates=700)
+    batch = TRUTH.simulate(range(30), seed=2, replicates=800)
     fit = lv.fit(batch, start=TRUTH)
     assert fit.converged.all()
     np.testing.assert_array_equal(fit[3:6].llf, fit.llf[3:6])
@@ -168,7 +168,7 @@ def test_one_failing_replicate_does_not_spoil_its_batch():
     np.testing.assert_allclose(fit.llf[[0, 4]], lv.fit(clean, start=TRUTH).llf[[0, 4]], atol=1e-4)
 
 
-@pytest.mark.parametrize("replicates", [None, 600])
+@pytest.mark.parametrize("replicates", [None, 800])
 def test_steps_are_refined_for_a_violent_cycle(replicates):
     truth = standard_process(initial=(33, 0.02), sigma=0.1)
     fit = lv.fit(truth.simulate(3.0 * np.arange(30), seed=4, replicates=replicates), start=truth)

@@ -1,5 +1,6 @@
 """The `lvjax` command. Nothing here imports JAX, so help and usage errors are instant."""
 
+import gc
 import importlib
 import os
 import pkgutil
@@ -46,11 +47,15 @@ def cli() -> None:
 
 
 def main() -> None:
+    gc.set_threshold(200_000, 20, 50)  # importing and tracing make millions of objects, and little garbage
     _use_compilation_cache()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    cli(prog_name="lvjax")
+    try:
+        cli(prog_name="lvjax")
+    finally:
+        gc.freeze()  # spares the last collection, at exit
 
 
 def _use_compilation_cache() -> None:

@@ -31,7 +31,7 @@ _SINGLE_PRECISION = Precision(1e-3, 1e-2)
 
 _MOST_LEVEL = 16
 _ROUND, _MOST_WORK = 40, 600  # iterations; those above level 6 count for more
-_PILOT = 5  # iterations, on one chunk, to find how many steps a large batch needs
+_PILOT = 4  # iterations, on one chunk, to find how many steps a large batch needs
 _FLAT = 1e-3  # a whole round that gains less has nowhere left to go
 _SHORT_STEP = 0.01
 MOST_FOR_CORE = 24  # parameters, where there is a choice; with more, the core is slow to compile and run
