@@ -1,6 +1,6 @@
 """How the cost of a refit grows with uneven times, missing values and length, and shrinks with cores.
 
-    python benchmarks/scaling.py
+    python benchmarks/scaling.py [designs | cores | memory | million]
 
 Cores are compared in child processes pinned to one and to two (Linux). Memory is the peak of NumPy's
 allocations during the fit, beside the arrays that the result keeps.
@@ -67,26 +67,39 @@ def million():
     )
 
 
-def pinned(part, count):
-    allowed = sorted(os.sched_getaffinity(0))[:count]
-    options = {"preexec_fn": lambda: os.sched_setaffinity(0, allowed), "check": True, "text": True}
-    return subprocess.run([sys.executable, __file__, part], stdout=subprocess.PIPE, **options).stdout
+def start(part, cores):
+    """Run one of this file's functions in a process that is pinned to the cores with these places."""
+    allowed = ",".join(str(sorted(os.sched_getaffinity(0))[place]) for place in cores)
+    command = ["taskset", "-c", allowed, sys.executable, __file__, part]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
 
 
-def seconds_for_a_batch():
+def output(process):
+    printed = process.communicate()[0]
+    if process.returncode:
+        sys.exit(process.returncode)
+    return printed
+
+
+def rate():
     work = refits(*case(), 4 * REPLICATES)
     work()
-    print(fastest([work])[0])
+    print(4 * REPLICATES / np.median([timed(work)[0] for _ in range(3)]))
+
+
+def cores():
+    one, two = (float(output(start("rate", places))) for places in ([0], [0, 1]))
+    apart = sum(float(output(process)) for process in [start("rate", [0]), start("rate", [1])])
+    print(f"one core {one:.0f} fits/s, two {two:.0f}: {two / one:.2f}x")
+    print(f"two separate processes, which shows what the machine allows: {apart / one:.2f}x")
 
 
 def main():
     print(machine())
-    print(pinned("designs", 1), end="")
-    one, two = np.min(
-        [[float(pinned("seconds_for_a_batch", count)) for count in (1, 2)] for _ in range(2)], axis=0
-    )
-    print(f"one core {4 * REPLICATES / one:.0f} fits/s, two {4 * REPLICATES / two:.0f}: {one / two:.2f}x")
-    print(pinned("memory", 2), pinned("million", 2), sep="", end="")
+    print(output(start("designs", [0])), end="")
+    cores()
+    for part in ("memory", "million"):
+        print(output(start(part, [0, 1])), end="")
 
 
 if __name__ == "__main__":

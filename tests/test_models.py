@@ -8,14 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from reference import dense_log_likelihood, standard_process
+from reference import RATES, dense_log_likelihood, standard_process
 from scipy import optimize
 
 import lvjax as lv
 from lvjax.fitting.setup import pose
 
 pytestmark = pytest.mark.filterwarnings("ignore::lvjax.LvjaxWarning")
-LBFGS = optax.lbfgs()
 ROUGH = lv.LotkaVolterra(growth=0.5, attack=0.02, gain=0.02, death=0.7)
 
 
@@ -137,7 +136,7 @@ def test_a_users_mistakes_are_named_and_whole_numbers_stay_constants():
 
 
 def test_lbfgs_reaches_the_maximum_from_a_rough_start():
-    fit = lv.fit(lv.example("hare_lynx"), start=ROUGH, optimizer=LBFGS)
+    fit = lv.fit(lv.example("hare_lynx"), start=ROUGH, optimizer=optax.lbfgs())
     assert fit.converged
     assert fit.llf == pytest.approx(10.6885, abs=1e-3)
     np.testing.assert_allclose(fit.bse, lv.fit(fit.data).bse, rtol=0.01)
@@ -149,9 +148,11 @@ def pull_on_sigma(process):
 
 def test_a_penalty_moves_each_fit_of_a_batch_as_scipy_says():
     batch = standard_process().simulate(range(21), seed=2, replicates=2)
-    fixed = {"phi": 0.5, "rho": 0.3}
+    fixed = RATES | {"prey0": 33, "predator0": 6, "phi": 0.5, "rho": 0.3}
     plain = lv.fit(batch, start=standard_process(), fixed=fixed)
-    pulled = lv.fit(batch, start=standard_process(), fixed=fixed, optimizer=LBFGS, penalty=pull_on_sigma)
+    pulled = lv.fit(
+        batch, start=standard_process(), fixed=fixed, optimizer=optax.adam(0.02), penalty=pull_on_sigma
+    )
     for free, found in zip(plain.params["sigma"], pulled.params["sigma"], strict=True):
         best = optimize.minimize_scalar(
             lambda s, free=free: 42 * np.log(s) + 21 * (free / s) ** 2 + 30 * np.log(s / 0.1) ** 2,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy import linalg, special
+from jax.scipy import special
 from jaxtyping import Array, Bool, Float
 
 Values = Float[Array, " slots"]
@@ -34,13 +34,30 @@ def variance(values: Values, chosen: Chosen) -> Array:
     return jnp.var(values, where=chosen, ddof=1)
 
 
+def _gram_schmidt(rows: Float[Array, "columns slots"]) -> tuple[Array, Array]:
+    """The QR triangle, and the inverse of all but its last row and column.
+
+    Written out, because batched LAPACK calls can deadlock here (see `batching.lapack_threads`).
+    """
+    count = len(rows)
+    order = np.arange(count)
+    mixtures, triangle, inverse = jnp.eye(count, dtype=rows.dtype), [], []
+    for k in range(count):
+        length = jnp.linalg.norm(rows[k])
+        direction, mixture = (part[k] / jnp.where(length > 0, length, 1) for part in (rows, mixtures))
+        shares = jnp.where(order > k, jnp.sum(rows * direction[None], axis=1), 0)
+        triangle.append(jnp.where(order == k, length, shares))
+        inverse.append(mixture)
+        rows, mixtures = rows - jnp.outer(shares, direction), mixtures - jnp.outer(shares, mixture)
+    return jnp.stack(triangle), jnp.stack(inverse).T[:-1, :-1]
+
+
 def regress(response: Values, columns: Sequence[Values], chosen: Chosen) -> Regression:
     """Ordinary least squares, from the QR factors of the columns with the response beside them."""
     count = len(columns)
-    table = jnp.where(chosen[:, None], jnp.stack([*columns, response], axis=1), 0)
-    triangle = jnp.linalg.qr(table, mode="r")
-    independent = jnp.abs(jnp.diag(triangle)) > 1e-9 * jnp.linalg.norm(table, axis=0)
-    inverse = linalg.solve_triangular(triangle[:count, :count], jnp.eye(count))
+    table = jnp.where(chosen[None], jnp.stack([*columns, response]), 0)
+    triangle, inverse = _gram_schmidt(table)
+    independent = jnp.diag(triangle) > 1e-9 * jnp.linalg.norm(table, axis=1)
     inverse = jnp.where(independent[:count].all(), inverse, jnp.nan)
     freedom = size(chosen) - count
     residual_sd = jnp.abs(triangle[count, count]) / jnp.sqrt(freedom)
