@@ -61,7 +61,7 @@ def computing(
 
     Args:
         devices: JAX devices; by default all accelerators, or else the CPU.
-        threads: by default one for each core or accelerator.
+        threads: by default about one for each core or accelerator.
         chunk: how many series go to a device at once.
         dtype: "float32" runs the likelihood's iteration in single precision.
     """
@@ -134,7 +134,9 @@ def map_chunks(
     count = np.shape(jax.tree.leaves(batch)[0])[axis]
     size = size or chunk_size(count)
     targets = devices()
-    threads = current().threads or max(len(targets), cores() if targets[0].platform == "cpu" else 0)
+    # One more thread than cores keeps them busy while another packs its next chunk.
+    on_cpu = cores() + (cores() > 1) if targets[0].platform == "cpu" else 0
+    threads = current().threads or max(len(targets), on_cpu)
     firsts = range(0, count, size)
     pending, lock, stop = iter(firsts), threading.Lock(), threading.Event()
     joined: list[PyTree] = []
