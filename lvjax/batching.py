@@ -86,17 +86,6 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def lapack_threads(operations: float) -> int | None:
-    """How many threads may feed a kernel whose largest batched LAPACK call takes so many operations.
-
-    From 200,000 on, jaxlib splits such a call over XLA's thread pool and blocks one of the pool's threads
-    until it is done. If all of them do that at once, none is left to do the work.
-    """
-    if operations < 100_000 or devices()[0].platform != "cpu":
-        return None
-    return min(current().threads or cores(), max(cores() // 2, 1))
-
-
 def chunk_size(count: int, on_cpu: int = CPU_CHUNK) -> int:
     """Members per chunk for a batch of `count`. Few distinct sizes arise, so little is compiled."""
     if chosen := current().chunk:

@@ -8,6 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from .lapack import with_small_lapack_calls
+
 # For the CPU: wider vectors, fewer copies inside loops, and an optimiser that is quicker and no worse here.
 _WISHES: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
@@ -32,7 +34,7 @@ def _options() -> dict[str, Any]:
 @functools.cache
 def compiled(kernel: Callable[..., Any], *static: Any) -> Callable[..., Any]:
     """The kernel compiled with its first arguments bound. It can only be called outside other `jit`s."""
-    return jax.jit(functools.partial(kernel, *static), compiler_options=_options())
+    return jax.jit(with_small_lapack_calls(functools.partial(kernel, *static)), compiler_options=_options())
 
 
 def capacity(count: int) -> int:

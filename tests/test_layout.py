@@ -11,7 +11,7 @@ import lvjax as lv
 
 ROOT = pathlib.Path(__file__).parents[1]
 FLOORS = [
-    {"errors", "results", "progress", "tracing", "compiling", "files"},
+    {"errors", "results", "progress", "tracing", "compiling", "lapack", "cache", "files"},
     {"dynamics", "noise", "data", "batching"},
     {"process"},
     {"fitting"},

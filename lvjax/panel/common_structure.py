@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..batching import computing, in_64_bit, lapack_threads
+from ..batching import in_64_bit
 from ..data.panel import Panel
 from ..data.series import as_numbers
 from ..errors import InputError, check_choice, check_count, check_seed, listing, warn
@@ -161,12 +161,7 @@ def common_structure_test(
         kernel = linear_kernel((of,), threshold)
 
     padded = stack(list(regressions.values()))
-    # A user's function takes an eigenproblem for every resample and start.
-    threads = lapack_threads(np.inf if callable(model) else 0)
-    with (
-        computing(threads=threads),
-        progress_bar(progress, "Blocks of resamples", block_count(replicates)) as advance,
-    ):
+    with progress_bar(progress, "Blocks of resamples", block_count(replicates)) as advance:
         outcome = run_kernel(kernel, lambda _: padded, np.zeros(1, int), seed, replicates, advance)
     statistic, pvalue, similarity, failed, status = (part.item() for part in summarise(outcome))
     if status != Status.OK:

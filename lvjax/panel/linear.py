@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..errors import check_choice, warn
+from ..lapack import with_small_lapack_calls
 from .pooling import Pooled, make_pool, nothing_pooled, weighted_coefficients
 from .regression import Groups
 from .resampling import BLOCK, HYPOTHESES, Kernel, Outcome, Status, centre, draw, variance_statistic
@@ -58,6 +59,7 @@ def linear_kernel(hypotheses: tuple[str, ...], threshold: str) -> Kernel:
 
 
 @jax.jit
+@with_small_lapack_calls
 def _test(groups: Groups, uniforms: Array, passes: Array, common: Array, frozen: Array) -> Outcome:
     """Pass 0 fits the data, and the others fit resamples: with one loop body, the fit is compiled once."""
     design = make_design(groups)

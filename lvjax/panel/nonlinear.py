@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from ..data.series import as_numbers
 from ..errors import InputError
+from ..lapack import with_small_lapack_calls
 from .regression import EXACT_LINE, Groups, Regression, rows_needed
 from .resampling import Kernel, Outcome, Status, centre, draw, present_rows, variance_statistic
 
@@ -136,6 +137,7 @@ def _own_and_pooled(function: Function, groups: Groups, starts: Array) -> tuple[
 
 
 @eqx.filter_jit
+@with_small_lapack_calls
 def _test(function: Function, groups: Groups, starts: Any, uniforms: Any, of_variances: Any) -> Outcome:
     # Padding repeats a real row, where the function is known to be defined.
     groups = groups._replace(X=jnp.where(present_rows(groups)[..., None], groups.X, groups.X[:, :1]))

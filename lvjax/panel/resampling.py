@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..batching import computing, lapack_threads, map_chunks
+from ..batching import map_chunks
 from ..progress import Advance, ignore_progress
 from .regression import Groups
 
@@ -118,10 +118,7 @@ def run_kernel(
         return Outcome(*(np.asarray(part)[None] for part in outcome))
 
     # One test fills the vector lanes and the cache, and its loops need not wait for another's.
-    # The largest LAPACK call takes an eigenproblem for each of two regimes at each row.
-    count, rows, columns = groups_of(0).X.shape
-    with computing(threads=lapack_threads(20 * count * rows * columns**3)):
-        joined = map_chunks(run, np.arange(len(numbers) * blocks), size=1, advance=advance)
+    joined = map_chunks(run, np.arange(len(numbers) * blocks), size=1, advance=advance)
     resampled = joined.resampled.reshape(len(numbers), blocks, -1, BLOCK).swapaxes(1, 2)
     resampled = resampled.reshape(len(numbers), -1, blocks * BLOCK)[..., :replicates]
     return Outcome(*(part[::blocks] for part in joined))._replace(resampled=resampled)
