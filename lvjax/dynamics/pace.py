@@ -49,6 +49,11 @@ class CosinePace(eqx.Module):
         return f"CosinePace(amplitude={self.amplitude}, period={self.period}, phase={self.phase})"
 
 
+def is_steady(pace: Pace | None) -> bool:
+    """Whether the pace is known not to vary."""
+    return pace is None or (isinstance(pace, CosinePace) and pace.amplitude == 0)
+
+
 def cosine_clock(amplitude: Scalar, frequency: Scalar, angle: Scalar, elapsed: Scalar) -> Scalar:
     """The integral of 1 + amplitude cos(angle + frequency s) over s from 0 to `elapsed`."""
     return elapsed + amplitude / frequency * (jnp.sin(angle + frequency * elapsed) - jnp.sin(angle))

@@ -9,14 +9,18 @@ import pandas as pd
 from ..data.series import Series
 from ..dynamics.lotka_volterra import LotkaVolterra
 from ..errors import listing
+from ..results import number
 from .core.coordinates import Coordinates
 from .core.curve import Curve
 from .driver import MOST_FOR_CORE, ROUGH, solve
 from .limits import describe_limits, runaways
-from .periods import natural_period
+from .outliers import error_cautions
+from .periods import SHOWN_NODES, cycle_periods, natural_period
 from .problem import LEAST_SIGMA, Problem
 from .quantities import working
+from .sampling import stray_time_cautions
 from .solution import Solution, counted_times, log_rows
+from .undetermined import undetermined_cautions
 
 VAGUE = 0.5  # standard error of a log: the 95% interval then spans a factor of seven
 _NEAR_REST = np.array([[0, 0, -1, 0, 1, 0], [0, -1, 0, 0, 0, 1]])  # Lotka-Volterra's theta from log means
@@ -70,23 +74,33 @@ def chance_evidence(count: int) -> float:
     return 12.5 + 2 * np.log(count) + 110 / count
 
 
-def cautions(problem: Problem, data: Series, solution: Solution, peaks: Solution | None) -> Iterator[str]:
-    """For the fit of one series. `peaks` are the rival maxima, if there was a search."""
+def cautions(
+    problem: Problem, data: Series, solution: Solution, peaks: Solution | None, starts: np.ndarray | None
+) -> Iterator[str]:
+    """For the fit of one series, from `starts` or by a search whose rival maxima are `peaks`."""
     point = solution.point[0]
+    yield from stray_time_cautions(data)
     if not solution.converged[0]:
         yield "The fit did not converge: these are the best values found, not a maximum."
     if point[problem.size : -2].min() < np.log(2 * LEAST_SIGMA) and problem.free[problem.size]:
         yield "The path meets the counts exactly: sigma is on its boundary, and phi and rho mean nothing."
         return
+    yield from error_cautions(problem, data, solution, starts)
+    yield from undetermined_cautions(problem, data, solution)
     yield from _boundaries(problem, data, solution)
     yield from _vagueness(problem, data, solution, peaks)
 
     period = natural_period(problem, solution.point)[0]
     span = problem.times[-1] - problem.times[0]
+    if period < 2 * problem.gap or period > span:  # worth the dearer period that `Fit.period` gives
+        period = cycle_periods(problem, solution.point)[0]
     if period < 2 * problem.gap:
-        yield f"The period, {period:.3g}, is under two sampling gaps: it may be an alias of a longer one."
+        yield f"The period, {number(period)}, is under two sampling gaps: it may be an alias of a longer one."
     elif period > span:
-        yield f"The data show no cycle in full: they span {span:.4g}, and the fitted period is {period:.4g}."
+        yield (
+            f"The data show no cycle in full: they span {number(span)}, and the fitted period is "
+            f"{number(period)}."
+        )
     if cycle_evidence(problem, data, solution)[0] < chance_evidence(int(counted_times(data).sum())):
         yield (
             "The data show no cycle that stands out from the noise: constant means fit about as well. "
@@ -119,11 +133,17 @@ def _vagueness(problem: Problem, data: Series, solution: Solution, peaks: Soluti
             f"Some parameters are poorly determined: {listing(vague)}. Their 95% intervals span more than "
             "a factor of seven. A longer series, or fixing what is known, would help."
         )
+    signed = zip(problem.curve.names[: problem.curve.model_size], problem.curve.logged, errors, strict=False)
+    if unlimited := [name for name, logged, error in signed if not logged and np.isinf(error)]:
+        yield f"The data leave {listing(unlimited)} undetermined: any value fits, as the intervals show."
     if peaks is not None and problem.curve.coordinates.kind is LotkaVolterra:
-        best, periods = natural_period(problem, solution.point)[0], natural_period(problem, peaks.point)
+        best, periods = (
+            cycle_periods(problem, solution.point)[0],
+            natural_period(problem, peaks.point, SHOWN_NODES),
+        )
         apart = np.abs(1 / periods - 1 / best) * (problem.times[-1] - problem.times[0]) > 0.5
         if (rivals := apart & (peaks.llf > solution.llf[0] - _RIVAL)).any():
             yield (
-                f"The period is poorly determined: {periods[rivals][0]:.4g} fits nearly as well as "
-                f"{best:.4g}, and the intervals do not allow for that."
+                f"The period is poorly determined: {number(periods[rivals][0])} fits nearly as well as "
+                f"{number(best)}, and the intervals do not allow for that."
             )

@@ -16,8 +16,10 @@ from ..progress import progress_bar
 from .diagnostics import cautions
 from .problem import Problem
 from .result import Fit
+from .sampling import stray_time_cautions
 from .setup import ModelChoice, Start, maximum, pose, refuse_failed, refuse_unusable
 from .solution import Solution, describe_failures
+from .undetermined import undetermined_cautions
 
 METHODS = ("maximum-likelihood", "closed-orbit")
 _LEFTOVER = 0.005  # for each species, so one fit in a hundred is flagged by chance
@@ -105,7 +107,7 @@ def fit(
             agreed = int(found.agreed[0]) if data.replicates is None else found.agreed
             solution, peaks = _tidy_pace(problem, found.solution), found.peaks
             result = Fit(data, problem, solution, starts=found.starts, starts_agreed=agreed)
-    return _with_warnings(result, peaks)
+    return _with_warnings(result, peaks, starts)
 
 
 def _tidy_pace(problem: Problem, solution: Solution) -> Solution:
@@ -120,7 +122,7 @@ def _tidy_pace(problem: Problem, solution: Solution) -> Solution:
     return solution
 
 
-def _with_warnings(result: Fit, peaks: Solution | None) -> Fit:
+def _with_warnings(result: Fit, peaks: Solution | None, starts: np.ndarray | None) -> Fit:
     messages = list(result.warnings)
     if result._problem.phi_underflows(result._solution.point).any():
         messages.append(
@@ -130,8 +132,12 @@ def _with_warnings(result: Fit, peaks: Solution | None) -> Fit:
     if result.data.replicates is not None:
         if result.failures:
             messages.append(describe_failures(result.failures, result.data.replicates, "fits"))
-    elif result.method != "closed-orbit":
-        messages += cautions(result._problem, result.data, result._solution, peaks)
+        messages += undetermined_cautions(result._problem, result.data, result._solution)
+    elif result.method == "closed-orbit":
+        messages += stray_time_cautions(result.data)
+        messages += undetermined_cautions(result._problem, result.data, result._solution)
+    else:
+        messages += cautions(result._problem, result.data, result._solution, peaks, starts)
         exact = np.nanmax(np.abs(result.resid), initial=0) < 1e-5
         if not exact and (result.residual_test()["pvalue"] < _LEFTOVER).any():
             messages.append(

@@ -17,6 +17,8 @@ from ..dynamics.solve import log_rates
 from .core.coordinates import Coordinates
 from .problem import Problem
 
+SHOWN_NODES = 128  # of the quadrature behind every period that users see, as in `LotkaVolterra.period`
+
 
 def equilibria(problem: Problem, points: np.ndarray) -> np.ndarray:
     """(points, 2); NaN where the species cannot coexist."""
@@ -37,7 +39,7 @@ def natural_period(problem: Problem, points: np.ndarray, nodes: int = 32) -> np.
 
 def cycle_periods(problem: Problem, points: np.ndarray) -> np.ndarray:
     """Like `natural_period`, but a limit cycle's where there is one. That takes a search per point."""
-    periods = natural_period(problem, points, nodes=128)
+    periods = natural_period(problem, points, SHOWN_NODES)
     if problem.curve.coordinates.kind is not LotkaVolterra:
         for row, equilibrium in enumerate(equilibria(problem, points)):
             if np.isfinite(equilibrium).all() and (

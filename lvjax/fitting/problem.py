@@ -14,7 +14,7 @@ import numpy as np
 from ..compiling import padded
 from ..dynamics.lotka_volterra import LotkaVolterra
 from ..dynamics.model import Model
-from ..dynamics.pace import CosinePace, Pace, clock
+from ..dynamics.pace import CosinePace, Pace, clock, is_steady
 from ..errors import InputError, check_choice
 from ..noise import OUNoise
 from ..process import Process, solved_log_path
@@ -29,9 +29,14 @@ MOST_AMPLITUDE = 0.99
 _FORGETFUL, _INDEPENDENT = 14.0, 1000.0
 
 
-def observed_gap(times: np.ndarray, counted: np.ndarray) -> float:
-    """The median time between counts. Empty rows must not shorten it, or aliases would pass for periods."""
-    return float(np.median(np.diff(times[counted] if counted.sum() > 1 else times)))
+def check_mean_ratio(pace: Pace | None, estimated: bool = False) -> None:
+    """Refuse the mean ratio under a pace that varies."""
+    if estimated or not is_steady(pace):
+        raise InputError(
+            "mean_ratio cannot be tested or fixed under a pace. The populations linger where the pace is "
+            "slow, so the ratio of their cycle means is not efficiency x growth/death, and differs from "
+            "cycle to cycle. Use the efficiency, which a pace leaves alone."
+        )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -44,10 +49,12 @@ class Problem:
     change_time: float | None = None
     held: tuple[str, ...] = ()  # kept wherever each fit starts, so the value may differ between fits
     ratios: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)  # more `quantities`
-    typical_gap: float | None = None  # by default the median; given where some times have no counts
+    typical_gap: float | None = None  # by default the median; given where counts are missing
     still: bool = False  # the path stays at its initial state: the model of no dynamics
 
     def __post_init__(self) -> None:
+        if "mean_ratio" in self.fixed and self.curve.coordinates.kind is LotkaVolterra:
+            check_mean_ratio(self.pace, self.curve.paced)
         for name, value in self.fixed.items():
             check_choice("parameter", name, self.quantities)
             self._check_value(name, value)

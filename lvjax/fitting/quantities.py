@@ -12,12 +12,13 @@ import pandas as pd
 from ..dynamics.lotka_volterra import LotkaVolterra
 from ..dynamics.orbit import orbit_energy, orbit_period
 from .core.iteration import RIDGE
-from .periods import equilibria
+from .periods import SHOWN_NODES, equilibria
 from .problem import Problem
 from .solution import Solution
 
 # The ridge alone allows a standard error of RIDGE^-1/2. Anywhere near that, the data set no limit.
 _UNLIMITED = 0.1 / RIDGE**0.5
+_WIDE_ORBIT = 5  # energy over the smaller rate; below it 48 nodes give the period as well as more would
 
 
 class Working(NamedTuple):
@@ -31,7 +32,7 @@ def working(problem: Problem, solution: Solution, derived: bool = False) -> Work
     estimate = solution.point.copy()
     variance = np.column_stack([np.einsum("rii->ri", solution.covariance), solution.noise_variance])
     error = _root(variance)
-    error[(error > _UNLIMITED) & problem.logged] = np.inf
+    error[:, :-2][error[:, :-2] > _UNLIMITED] = np.inf
 
     rate, memory, rho = np.exp(estimate[:, -2]), problem.memory(estimate), estimate[:, -1].copy()
     # At phi = 0 with uneven gaps the delta method gives nothing, so an autoregression's error stands in.
@@ -83,6 +84,8 @@ def _log_period(problem: Problem, solution: Solution) -> tuple[np.ndarray, np.nd
         by_energy = (-1 - by_growth - by_death) / (energy + 1e-9 * death)
         push = by_energy * death * np.expm1(prey), by_energy * growth * np.expm1(predator)
         by_growth, by_death = by_growth - by_energy * growth * predator, by_death - by_energy * death * prey
+        wide = energy > _WIDE_ORBIT * np.minimum(growth, death)
+        here[wide] = np.log(orbit_period(growth[wide], death[wide], energy[wide], SHOWN_NODES))
     return here, _along(solution, np.column_stack([by_growth, push[1], push[0], by_death, *push]))
 
 
@@ -97,6 +100,8 @@ def natural(problem: Problem, names: list[str], values: np.ndarray) -> np.ndarra
             shown[..., index] = np.tanh(column)
         elif name == "pace_amplitude":
             shown[..., index] = np.clip(column, -1, 1)
+        elif name == "pace_phase":
+            shown[..., index] = np.where(np.isinf(column), np.sign(column) * np.pi, column)
         elif problem.is_logged(name):
             with np.errstate(over="ignore"):
                 shown[..., index] = np.exp(column)
@@ -117,7 +122,7 @@ def standard_errors(problem: Problem, scales: Working) -> np.ndarray:
         memory == 0, np.minimum(scales.error[:, phi], 1) ** (1 / problem.gap), errors[:, phi]
     )
     errors[(memory > 0) & (ahead[:, phi] == 0), phi] = np.nan  # phi has underflowed
-    return errors
+    return np.where(np.isinf(scales.error), np.inf, errors)
 
 
 def interval_table(names: list[str], lower: np.ndarray, upper: np.ndarray) -> pd.DataFrame:

@@ -23,6 +23,7 @@ from .paths import innovations, log_paths
 from .periods import cycle_periods, equilibria
 from .problem import Problem
 from .solution import Solution, as_rows, causes, count_failures, describe_failures, per_series
+from .undetermined import working_scales
 
 # (problem, data, starting points, advance=) -> estimates. The bootstrap applies it to its resamples.
 Estimator = Callable[..., Solution]
@@ -81,7 +82,7 @@ class Fit(Result):
     @property
     def bse(self) -> Any:
         """Standard errors from the Fisher information: 0 if fixed, infinite if the data set no limit."""
-        scales = quantities.working(self._problem, self._solution)
+        scales = working_scales(self._problem, self.data, self._solution)
         return self._table(quantities.standard_errors(self._problem, scales), scales.names)
 
     @property
@@ -189,7 +190,7 @@ class Fit(Result):
         `derived` adds the efficiency and Lotka-Volterra's period.
         """
         quantile = statistics.NormalDist().inv_cdf(1 - check_probability("alpha", alpha) / 2)
-        names, estimate, error = quantities.working(self._problem, self._solution, derived)
+        names, estimate, error = working_scales(self._problem, self.data, self._solution, derived)
         ends = (quantities.natural(self._problem, names, estimate + z * error) for z in (-quantile, quantile))
         return quantities.interval_table(names, *map(self._each, ends))
 
@@ -267,7 +268,7 @@ def _equations(fit: Fit) -> str:
 def estimates_table(fit: Fit, intervals: pd.DataFrame) -> pd.DataFrame:
     """Estimates and standard errors beside the given intervals, for one series."""
     problem = fit._problem
-    scales = quantities.working(problem, fit._solution, derived=True)
+    scales = working_scales(problem, fit.data, fit._solution, derived=True)
     estimate = quantities.natural(problem, scales.names, scales.estimate)[0]
     table = pd.DataFrame(
         {"estimate": estimate, "std_error": quantities.standard_errors(problem, scales)[0]}, scales.names

@@ -18,10 +18,11 @@ from ..progress import Advance, ignore_progress
 from .core.coordinates import Coordinates
 from .core.curve import Curve
 from .driver import BATCH, TIGHT, Precision, solve
-from .problem import Problem, observed_gap
+from .problem import Problem
+from .sampling import observed_gap, refuse_stray_times
 from .search.race import Search, search
 from .search.starts import SEARCHABLE, first_logs
-from .solution import CAUSES, Solution, Status, counted_times, least_observations, log_rows, screen
+from .solution import CAUSES, Solution, Status, counted_species, least_observations, log_rows, screen
 
 ModelChoice = type[Model] | str | None
 Start = Process | Model | None
@@ -42,6 +43,7 @@ def pose(
     check_series(data)
     if len(data.times) < 3:
         raise InputError(f"Too few points to fit: the series has only {len(data.times)} times.")
+    refuse_stray_times(data)
     if not isinstance(start, Process | Model | None):
         raise InputError(f"start must be a Process or a model with its values, not {type(start).__name__}.")
     if not isinstance(fixed, Mapping | None):
@@ -63,7 +65,7 @@ def pose(
                 "Independent errors have phi = rho = 0, so these cannot be fixed at other values."
             )
         fixed |= {"phi": 0.0, "rho": 0.0}
-    curve, gap = Curve(coordinates, paced=estimate_pace), observed_gap(data.times, counted_times(data))
+    curve, gap = Curve(coordinates, paced=estimate_pace), observed_gap(data.times, counted_species(data))
     problem = Problem(curve, data.times, bool(sigma_per_species), fixed, pace, typical_gap=gap)
     return problem, None if start is None else starting_points(problem, data, start)
 

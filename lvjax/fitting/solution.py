@@ -88,9 +88,14 @@ def as_rows(data: Series) -> tuple[np.ndarray, np.ndarray]:
     return np.atleast_2d(data.prey), np.atleast_2d(data.predator)
 
 
-def counted_times(data: Series, rows: Any = slice(None)) -> np.ndarray:
-    """(n,): whether any of these series has a count at each time."""
-    return ~np.isnan(np.fmax(*(np.fmax.reduce(counts[rows], axis=0) for counts in as_rows(data))))
+def counted_species(data: Series, rows: Any = slice(None)) -> np.ndarray:
+    """(2, n): whether any of these series has a count of each species at each time."""
+    return ~np.isnan([np.fmax.reduce(counts[rows], axis=0) for counts in as_rows(data)])
+
+
+def counted_times(data: Series) -> np.ndarray:
+    """(n,): whether any series has a count at each time."""
+    return counted_species(data).any(axis=0)
 
 
 def per_series(data: Series, values: np.ndarray) -> Any:

@@ -12,6 +12,7 @@ from ..errors import InputError, check_choice, check_count, check_probability, c
 from ..fitting import quantities
 from ..fitting.result import Fit, describe_fit, has_errors, one_solution
 from ..fitting.solution import Solution, causes, count_failures, describe_failures
+from ..fitting.undetermined import undetermined_cautions, working_scales
 from ..progress import progress_bar
 from ..results import Result, Summary, plain
 from .resampling import Pool, resample
@@ -43,8 +44,8 @@ class Bootstrap(Result):
 
     @property
     def bse(self) -> pd.Series:
-        """The standard deviation of the refitted estimates."""
-        return self.params.std()
+        """The standard deviation of the refitted estimates; infinite where the data set no limit."""
+        return self.params.std().mask(np.isinf(self.fit.bse), np.inf)
 
     @property
     def status(self) -> np.ndarray:
@@ -82,7 +83,7 @@ class Bootstrap(Result):
                 f"{usable.sum()} successful refits are too few for alpha = {alpha:g}, "
                 f"which needs {np.ceil(2 / alpha) - 1:.0f}."
             )
-        names, (estimate,), (error,) = quantities.working(problem, self.fit._solution, derived)
+        names, (estimate,), (error,) = working_scales(problem, self.fit.data, self.fit._solution, derived)
         _, draws, errors = quantities.working(problem, self._refits, derived)
         deviations = draws[usable] - estimate
         if method == "studentised":
@@ -92,10 +93,12 @@ class Bootstrap(Result):
         quantiles = np.quantile(deviations, tails, axis=0, method="weibull")
         if method == "studentised":
             with np.errstate(invalid="ignore"):
-                quantiles = np.where(np.isinf(error), [[-np.inf], [np.inf]], quantiles * error)
-        if method != "percentile" and error[problem.names.index("phi")] > 0:
+                quantiles = quantiles * error
+        if method != "percentile" and 0 < error[problem.names.index("phi")] < np.inf:
             phi = names.index("phi")
             quantiles[0, phi] -= _hidden_tail(draws[usable, phi] == 0, tails[0]) * error[phi]
+        # Refits start at the estimate, and stay near it where nothing in the data moves them.
+        quantiles = np.where(np.isinf(error), [[-np.inf], [np.inf]], quantiles)
         ends = estimate + quantiles if method == "percentile" else estimate - quantiles[::-1]
         return quantities.interval_table(names, *quantities.natural(problem, names, ends))
 
@@ -168,6 +171,9 @@ def bootstrap(
             refits.put(slice(done, done + len(rows)), fit._estimator(problem, batch, point, advance=advance))
             done += len(rows)
     result = Bootstrap(fit, method, seed, refits)
+    for message in undetermined_cautions(problem, fit.data, fit._solution):
+        if message not in fit.warnings:  # one replicate of a batch has none
+            warn(message)
     if sum(result.failures.values()) > _MANY_FAILURES * replicates:
         warn(
             describe_failures(result.failures, replicates, "bootstrap refits")

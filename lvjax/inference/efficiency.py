@@ -18,7 +18,7 @@ from ..dynamics.model import check_positive
 from ..errors import InputError, check_choice, check_probability, warn
 from ..fitting.diagnostics import cautions
 from ..fitting.paths import noise_arrays
-from ..fitting.problem import Problem
+from ..fitting.problem import Problem, check_mean_ratio
 from ..fitting.quantities import log_ratio
 from ..fitting.setup import check_options, maximum, pose
 from ..fitting.solution import Solution, Status, per_series
@@ -56,11 +56,16 @@ class EfficiencyTest(HypothesisTest):
     null: float
     _interval: _Interval
     _known_error: Any = None
+    _log_ends: dict[float, np.ndarray] = dataclasses.field(
+        default_factory=dict
+    )  # by alpha: each is a bootstrap
 
     @in_64_bit
     def conf_int(self, alpha: float = 0.05) -> Any:
         """The two-sided interval that belongs to the method; for a batch, a row per replicate."""
-        ends = np.exp(self._interval(check_probability("alpha", alpha)))
+        if (alpha := check_probability("alpha", alpha)) not in self._log_ends:
+            self._log_ends[alpha] = self._interval(alpha)
+        ends = np.exp(self._log_ends[alpha])
         table = pd.DataFrame(ends, columns=["lower", "upper"]).rename_axis("replicate")
         return table if np.ndim(self.statistic) else table.iloc[0].rename(None)
 
@@ -120,7 +125,8 @@ def efficiency_test(
         null: the value under the null hypothesis.
         alternative: "two-sided", "greater" or "less".
         of: "efficiency", gain/attack; or "mean_ratio", the predator's mean over a cycle divided by the
-            prey's, which in Lotka-Volterra is the efficiency times growth/death.
+            prey's, which in Lotka-Volterra is the efficiency times growth/death. Under a pace it is
+            not, and the test is refused.
         method: "bootstrap" (the default) calibrates the signed root of the likelihood ratio by resampling
             the null fit. "likelihood-ratio" and "wald" use the normal law, and reject too often in short
             series. "plug-in" is a published test that does not hold its level. "exact" goes with `known`.
@@ -206,6 +212,8 @@ def _exact(data: Series, known: Process, of: str, null: float, alternative: str)
         raise InputError(
             "The exact test holds for Lotka-Volterra only. For other models use the default test."
         )
+    if of == "mean_ratio":
+        check_mean_ratio(known.pace)
     # The path with gain = attack = 1; the data lie -log gain and -log attack above it.
     scaled = solved_log_path(known, data.times) + np.log([model.gain, model.attack])
     estimate, error = level_difference(data, scaled, known_noise(known.noise, data.times))
@@ -229,7 +237,7 @@ def _by_estimate(
         raise InputError("The plug-in test is defined for Lotka-Volterra only. Use the default test.")
     found = maximum(problem, data, starts)
     estimate, error = log_ratio(problem, found.solution, of)
-    messages = [] if data.replicates else list(cautions(problem, data, found.solution, found.peaks))
+    messages = [] if data.replicates else list(cautions(problem, data, found.solution, found.peaks, starts))
     if plug_in:
         messages.append(_PLUG_IN_WARNING)
         error = level_difference(

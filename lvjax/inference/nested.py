@@ -98,7 +98,8 @@ class Nesting:
                 raise InputError(
                     f"The test needs the fit under the {which}, which failed: {CAUSES[fits.status[0]]}."
                 )
-            for message in cautions(self.free, data, fits.free, peaks):
+            own = self.widen(starts) if starts is not None and self.free.curve.changes else starts
+            for message in cautions(self.free, data, fits.free, peaks, own):
                 warn(message)
         return fits
 

@@ -16,11 +16,13 @@ from ..fitting.driver import BATCH, constrained_starts, solve
 from ..fitting.problem import MOST_AMPLITUDE, MOST_RHO
 from ..fitting.result import Fit, one_solution
 from ..fitting.solution import Solution, causes
+from ..fitting.undetermined import undetermined, undetermined_cautions, working_scales
 from ..results import Result, Summary, number, plain
 
 # In units of the signed root of the likelihood ratio, which is nearly a normal deviate.
 _STRIDE, _REACH = 0.35, 3.4
 _MOST_POINTS = 30  # on each side
+_MOST_MEMORY = 0.999
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -41,9 +43,11 @@ class Profile(Result):
         """The values that a likelihood-ratio test keeps.
 
         An end that the profile does not reach is NaN, or the limit of the parameter's range if the profile
-        has come to that.
+        has come to that. A parameter that the design cannot determine gets its whole range.
         """
         cutoff = statistics.NormalDist().inv_cdf(1 - check_probability("alpha", alpha) / 2)
+        if undetermined(self.fit._problem, self.fit.data, self.fit._solution).get(self.name, [False])[0]:
+            return pd.Series([self._range_end(side) for side in (-1, 1)], ["lower", "upper"], name=self.name)
         rows = self.table[self.table["status"] == "converged"]
         values, roots = rows["value"].to_numpy(), np.sqrt(rows["deviance"].clip(lower=0).to_numpy())
         ends = []
@@ -54,16 +58,22 @@ class Profile(Result):
             )
         return pd.Series(ends, ["lower", "upper"], name=self.name)
 
+    def _range_end(self, side: int) -> float:
+        return float(quantities.natural(self.fit._problem, [self.name], np.array([side * np.inf]))[0])
+
     def _crossing(self, values: np.ndarray, roots: np.ndarray, cutoff: float, side: int) -> float:
         last = np.flatnonzero(roots < cutoff)[-1]
         positive = self.fit._problem.is_logged(self.name)
+        power = self.fit._problem.gap if self.name == "phi" else 1
         if last == len(roots) - 1:
-            if self.name == "phi" and values[-1] == 0:
-                return 0.0
+            most = {"phi": _MOST_MEMORY, "rho": MOST_RHO, "pace_amplitude": MOST_AMPLITUDE}.get(self.name)
+            if (self.name == "phi" and values[-1] == 0) or (
+                most and side * values[-1] ** power > most - 1e-9
+            ):
+                return self._range_end(side) if values[-1] else 0.0
             flat = positive and last > 0 and abs(np.log(values[-1] / self.estimate)) > np.log(1e4)
             return (np.inf if side > 0 else 0.0) if flat else np.nan
         ends = values[last : last + 2]
-        power = self.fit._problem.gap if self.name == "phi" else 1
         crossing = np.interp(cutoff, roots[last : last + 2], np.log(ends) if positive else ends**power)
         return float(np.exp(crossing) if positive else crossing ** (1 / power))
 
@@ -102,7 +112,7 @@ def profile(fit: Fit, name: str, *, values: ArrayLike | None = None) -> Profile:
     if fit.method != "maximum-likelihood":
         raise InputError(f"A profile needs a maximum-likelihood fit, not a {fit.method} one.")
     check_choice("parameter", name, problem.names + ["efficiency"] * problem.has_efficiency)
-    names, (estimates,), (errors,) = quantities.working(problem, solution, derived=True)
+    names, (estimates,), (errors,) = working_scales(problem, fit.data, solution, derived=True)
     centre, error = estimates[names.index(name)], errors[names.index(name)]
     if name in problem.fixed or error == 0:
         raise InputError(f"{name} is held fixed in this fit, so it has no profile.")
@@ -134,6 +144,9 @@ def profile(fit: Fit, name: str, *, values: ArrayLike | None = None) -> Profile:
         )
     if failed := int((~fits.converged).sum()):
         warn(f"{failed} of the profile's {len(table)} fits failed; the interval comes from the others.")
+    for message in undetermined_cautions(problem, fit.data, solution):
+        if name in message.partition(":")[0] and message not in fit.warnings:
+            warn(message)
     return Profile(fit, name, estimate, table)
 
 
@@ -147,7 +160,7 @@ def _hold(fit: Fit, name: str, value: float, previous: Solution) -> Solution:
 def _walk(fit: Fit, name: str, position: float, stride: float) -> list[tuple[float, Solution]]:
     """Steps along the working scale, sized so that the signed root advances evenly."""
     limits: dict[str, Any] = {
-        "phi": (0, 0.999),
+        "phi": (0, _MOST_MEMORY),
         "rho": np.arctanh([-MOST_RHO, MOST_RHO]),
         "pace_amplitude": (-MOST_AMPLITUDE, MOST_AMPLITUDE),
     }

@@ -12,12 +12,16 @@ from ..dynamics.catalogue import model_name
 from ..errors import InputError, check_probability, listing
 from ..fitting.core.iteration import RIDGE
 from ..fitting.diagnostics import VAGUE, chance_evidence, cycle_evidence
+from ..fitting.outliers import error_cautions
 from ..fitting.paths import innovations, log_paths
 from ..fitting.periods import natural_period
 from ..fitting.problem import LEAST_SIGMA
 from ..fitting.quantities import interval_table
+from ..fitting.sampling import stray_time_cautions
+from ..fitting.search.starts import SEARCHABLE
 from ..fitting.setup import precision_for
 from ..fitting.solution import as_rows, causes, count_failures, describe_failures, log_rows, per_series
+from ..fitting.undetermined import undetermined_cautions
 from ..process import Process
 from ..results import Result, Summary, plain
 from .ascent import inverse, survey
@@ -213,6 +217,13 @@ def _cautions(stack: SiteStack, fits: Fits, errors: np.ndarray) -> Iterator[str]
         if apart.point[0, problem.size : -2].min() < np.log(2 * LEAST_SIGMA):
             exact.append(site)
             continue
+        starts = None if problem.curve.coordinates.kind in SEARCHABLE else apart.point
+        for message in (
+            *stray_time_cautions(data),
+            *error_cautions(problem, data, apart, starts),
+            *undetermined_cautions(problem, data, apart),
+        ):
+            yield f"Site {site}, fitted alone: {message}"
         if cycle_evidence(problem, data, apart)[0] < chance_evidence(len(data.times)):
             weak.append(site)
         both = np.vstack([apart.point, fits.joint.sites.point[:, k]])

@@ -114,7 +114,9 @@ def _data(data: Series) -> Iterator[Block]:
 
 def _fit(fit: Fit) -> Iterator[Block]:
     time, prey, predator = fit.data.names
-    if np.isfinite(fit.period):
+    if fit.period > np.ptp(fit.data.times):
+        yield "The data show no cycle in full: the fitted period is longer than the series."
+    elif np.isfinite(fit.period):
         yield f"One cycle takes {number(fit.period)}, in the units of “{time}”."
     if np.isfinite(fit.equilibrium).all():
         levels = [number(level) for level in fit.equilibrium]

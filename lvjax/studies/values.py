@@ -10,7 +10,7 @@ import numpy as np
 
 from ..dynamics.lotka_volterra import LotkaVolterra
 from ..dynamics.model import Model, as_leaf, scalar_parameters
-from ..dynamics.pace import CosinePace
+from ..dynamics.pace import CosinePace, is_steady
 from ..errors import InputError, check_choice, listing
 from ..noise import OUNoise
 from ..process import Process, solved_log_path
@@ -119,7 +119,8 @@ def model_truth(process: Process) -> dict[str, float]:
     if _has_efficiency(model):
         truth["efficiency"] = truth["gain"] / truth["attack"]
     if isinstance(model, LotkaVolterra):
-        truth["mean_ratio"] = truth["efficiency"] * model.growth / model.death
+        if is_steady(process.pace):  # otherwise the cycle means have no fixed ratio
+            truth["mean_ratio"] = truth["efficiency"] * model.growth / model.death
         truth["period"] = model.period(*process.initial)
     return {name: float(value) for name, value in truth.items()}
 

@@ -14,9 +14,10 @@ from ..core.coordinates import Coordinates
 from ..core.curve import Curve
 from ..driver import ROUGH, Precision, constrained_starts, settle
 from ..periods import natural_period
-from ..problem import Problem, observed_gap
+from ..problem import Problem
 from ..rounds import Climbers, climb
-from ..solution import Solution, Status, counted_times, log_rows, screen
+from ..sampling import observed_gap
+from ..solution import Solution, Status, counted_species, log_rows, screen
 from .starts import Starts, holling_near, lotka_volterra_starts, saturating_starts
 
 AGREEMENT = 0.05  # starts within this of the best log-likelihood found the same peak
@@ -57,7 +58,7 @@ def _search_rows(problem: Problem, data: Series, rows: np.ndarray, precision: Pr
     heights = np.empty((len(rows), starts))
     places: Any = np.tile(np.arange(starts), (len(rows), 1))
     every: Any = np.arange(len(rows)).reshape(-1, 1)
-    shortest = np.array([2 * observed_gap(data.times, counted_times(data, [row])) for row in rows])
+    shortest = np.array([2 * observed_gap(data.times, counted_species(data, [row])) for row in rows])
     # Stages of (iterations, how many go on). A chunk holds the survivors of several series.
     for iterations, survivors in ((12, max(starts // 3, 2 * _FINALISTS)), (35, _FINALISTS)):
         end = climb(problem, data, climbers, ROUGH.tolerance, iterations)

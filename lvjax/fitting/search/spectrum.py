@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..problem import observed_gap
+from ..sampling import observed_gap
 
 _OVERSAMPLING = 8
 _LONGEST_TRANSFORM = 2**23
 
 
 def typical_gap(elapsed: np.ndarray, logs: np.ndarray) -> float:
-    return observed_gap(elapsed, ~np.isnan(logs).reshape(-1, len(elapsed)).all(axis=0))
+    return observed_gap(elapsed, ~np.isnan(logs).reshape(-1, 2, len(elapsed)).all(axis=0))
 
 
 def periodogram(elapsed: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
