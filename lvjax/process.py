@@ -13,9 +13,10 @@ from numpy.typing import ArrayLike
 
 from .batching import chunk_size, in_64_bit, map_chunks
 from .compiling import padded
-from .data.series import Series, as_times, check_series, log_counts
+from .data.series import Series, as_times, check_series, log_counts, precise_times
 from .dynamics.model import Model, Scalar, as_leaf, check_positive, with_array_leaves
 from .dynamics.pace import Pace, clock
+from .dynamics.rounding import Precise, dropped_part, in_32_bit, is_double
 from .dynamics.solve import log_path
 from .errors import InputError, check_count, check_seed
 from .noise import OUNoise, colour, decays, log_density, replicate_key
@@ -72,6 +73,16 @@ class Process(eqx.Module):
     noise: OUNoise
     origin: Scalar = eqx.field(converter=as_leaf, default=0.0)
     pace: Pace | None = None
+    # What 32 bits would lose: the origin's last digits, and -log phi for a phi near 0 or 1.
+    _origin_dropped: Scalar = eqx.field(kw_only=True, default=None, repr=False)
+    _decay_rate: Scalar = eqx.field(kw_only=True, default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        self._origin_dropped = dropped_part(as_leaf(self.origin), self._origin_dropped)
+        if isinstance(self.noise, OUNoise) and is_double(self.noise.phi) and np.all(self.noise.phi > 0):
+            self._decay_rate = -np.log(self.noise.phi)
+        elif self._decay_rate is None or not is_traced(self.noise):
+            self._decay_rate = np.float64(0)
 
     def __check_init__(self) -> None:
         if np.shape(self.initial) != (2,):
@@ -97,9 +108,10 @@ class Process(eqx.Module):
             raise InputError("A process with sigma = 0 has no likelihood.")
         complete = not is_traced(logs) and not np.isnan(logs).any()
         seen = None if complete else ~jnp.isnan(logs)
-        path = jnp.broadcast_to(process_log_path(self, data.times), logs.shape)
+        times = precise_times(data)
+        path = jnp.broadcast_to(_log_path_at(self, times), logs.shape)
         errors = jnp.where(jnp.isnan(logs), 0, logs) - path
-        kept = decays(self.noise.phi, data.times[1:] - data.times[:-1])
+        kept = _decays(self, times.take(slice(1, None)).minus(times.take(slice(-1))))
         density = functools.partial(log_density, kept=kept, sigma=self.noise.sigma, rho=self.noise.rho)
         return density(errors, seen) if data.replicates is None else jax.vmap(density)(errors, seen)
 
@@ -125,8 +137,25 @@ def check_process(name: str, process: Any) -> Process:
 def process_log_path(process: Process, times: Any) -> Float[Array, "n 2"]:
     # Concrete times lose their origin in NumPy, where calendar years keep all their digits.
     times = jnp.asarray(times, float) if is_traced(times) else as_times(times)
-    elapsed = clock(process.pace, process.origin, times - process.origin)
+    return _log_path_at(process, Precise(times))
+
+
+def _log_path_at(process: Process, times: Precise) -> Float[Array, "n 2"]:
+    origin = Precise(process.origin, process._origin_dropped)
+    elapsed = clock(process.pace, origin.value, times.minus(origin), origin.dropped)
     return log_path(process.model, jnp.log(process.initial), elapsed)
+
+
+def _decays(process: Process, gaps: Any) -> Float[Array, " n"]:
+    """`decays`, with the digits that a 32-bit phi loses when the unit of time is far from the gaps."""
+    phi, kept = process.noise.phi, decays(process.noise.phi, gaps)
+    if is_double(phi) or not in_32_bit() or process._decay_rate is None:
+        return kept
+    rate, single = jax.lax.stop_gradient(jnp.asarray(process._decay_rate, float)), np.finfo(np.float32)
+    # The rate no longer counts once phi has been replaced or moved by an optimiser.
+    current = (rate > 0) & (jnp.abs(jnp.exp(-rate) - phi) <= single.eps * (1 + rate) * phi + single.tiny)
+    exact = jnp.exp(-rate * jnp.asarray(gaps, float))
+    return kept.at[1:].add(jax.lax.stop_gradient(jnp.where(current, exact - kept[1:], 0)))
 
 
 @in_64_bit

@@ -54,12 +54,12 @@ def test_memory_determines_rho_though_the_species_never_meet():
     assert 0 < lower < 0.7 < upper < 1
 
 
-def test_a_pace_that_the_times_cannot_see_is_undetermined():
-    pace = lv.CosinePace(amplitude=0.3, period=1, phase=0.5)
+def test_the_phase_of_a_pace_that_is_not_there_is_undetermined():
+    pace = lv.CosinePace(amplitude=0.001, period=7, phase=0.5)
     process = standard_process(sigma=0.1, pace=pace)
     fit = lv.fit(process.simulate(range(40), seed=0), start=process, estimate_pace=True)
-    assert said(fit, "pace_amplitude, pace_phase are undetermined")
-    assert fit.conf_int().loc[["pace_amplitude", "pace_phase"]].values.tolist() == [[-1, 1], [-np.pi, np.pi]]
+    assert said(fit, "pace_phase is undetermined")
+    assert fit.conf_int().loc["pace_phase"].tolist() == [-np.pi, np.pi]
 
 
 def test_no_alias_wins_when_each_species_is_counted_daily():

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from ..dynamics.rounding import Precise, dropped_part, is_double
 from ..errors import InputError, listing
 from ..tracing import is_traced
 
@@ -56,6 +57,7 @@ class Series:
     prey: np.ndarray
     predator: np.ndarray
     names: tuple[str, str, str]
+    _times_dropped = None  # what 32 bits drop of the times, once JAX holds them
 
     def __init__(
         self,
@@ -67,7 +69,9 @@ class Series:
         names: Sequence[str] = ("time", "prey", "predator"),
     ) -> None:
         if is_traced((times, prey, predator)):  # inside jit or vmap there are no values to check
-            _fill(self, tuple(names), [jnp.asarray(values, float) for values in (times, prey, predator)])
+            dropped = dropped_part(jnp.asarray(times) if is_traced(times) else as_numbers("times", times))
+            arrays = [jnp.asarray(values, float) for values in (times, prey, predator)]
+            _fill(self, tuple(names), [*arrays, dropped])
             return
         times = as_times(times)
         counts = as_numbers("prey", prey), as_numbers("predator", predator)
@@ -86,7 +90,7 @@ class Series:
         columns = [values[..., order] for values in (times, *counts)]
         for column in columns:
             column.flags.writeable = False
-        _fill(self, tuple(str(name) for name in names), columns)
+        _fill(self, tuple(str(name) for name in names), [*columns, None])
 
     @property
     def replicates(self) -> int | None:
@@ -97,7 +101,10 @@ class Series:
         """One replicate of a batch, or several."""
         if self.replicates is None:
             raise TypeError("Only a batch can be indexed; this is one series.")
-        return Series(self.times, self.prey[replicate], self.predator[replicate], names=self.names)
+        counts = self.prey[replicate], self.predator[replicate]
+        if is_traced(self):
+            return _fill(object.__new__(Series), self.names, [self.times, *counts, self._times_dropped])
+        return Series(self.times, *counts, names=self.names)
 
     def to_frame(self) -> pd.DataFrame:
         """The counts as a table; a batch is in long form, with a first column `replicate`."""
@@ -117,16 +124,30 @@ class Series:
 
 
 def _fill(series: Series, names: tuple[str, ...], columns: Sequence[Any]) -> Series:
-    for field, value in zip(("times", "prey", "predator", "names"), (*columns, names), strict=True):
+    fields = "times", "prey", "predator", "_times_dropped", "names"
+    for field, value in zip(fields, (*columns, names), strict=True):
         object.__setattr__(series, field, value)
     return series
 
 
+def _flatten(series: Series) -> tuple[tuple[Any, ...], tuple[str, ...]]:
+    times: Any = series.times
+    if times is None or isinstance(times, int):  # in a tree of axes or flags, both parts go the same way
+        dropped = times
+    else:
+        dropped = dropped_part(times) if is_double(times) else series._times_dropped
+    return (times, series.prey, series.predator, dropped), series.names
+
+
 jax.tree_util.register_pytree_node(
-    Series,
-    lambda series: ((series.times, series.prey, series.predator), series.names),
-    lambda names, columns: _fill(object.__new__(Series), names, columns),
+    Series, _flatten, lambda names, columns: _fill(object.__new__(Series), names, columns)
 )
+
+
+def precise_times(data: Series) -> Precise:
+    dropped: Any = data._times_dropped
+    fits = np.shape(dropped) == np.shape(data.times)  # not if `tree_at` has put others there
+    return Precise(data.times, dropped if fits else None)
 
 
 def log_counts(data: Series) -> Any:

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike
 from ..errors import InputError
 from ..tracing import is_traced
 from .model import Scalar, as_leaf, check_positive
+from .rounding import Precise, dropped_part
 from .solve import integrate
 
 # Any function of one time that JAX can trace.
@@ -32,6 +33,10 @@ class CosinePace(eqx.Module):
     amplitude: Scalar = eqx.field(converter=as_leaf, kw_only=True)
     period: Scalar = eqx.field(converter=as_leaf, kw_only=True)
     phase: Scalar = eqx.field(converter=as_leaf, kw_only=True, default=0.0)
+    _period_dropped: Scalar = eqx.field(kw_only=True, default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        self._period_dropped = dropped_part(as_leaf(self.period), self._period_dropped)
 
     def __check_init__(self) -> None:
         check_positive("The period of the pace", self.period)
@@ -59,12 +64,13 @@ def cosine_clock(amplitude: Scalar, frequency: Scalar, angle: Scalar, elapsed: S
     return elapsed + amplitude / frequency * (jnp.sin(angle + frequency * elapsed) - jnp.sin(angle))
 
 
-def clock(pace: Pace | None, origin: Scalar, elapsed: Any) -> Any:
+def clock(pace: Pace | None, origin: Scalar, elapsed: Any, origin_dropped: Any = None) -> Any:
     """The integral of the pace from `origin` over each elapsed time; NaN past a pace that is not positive."""
     if pace is None:
         return elapsed
     if isinstance(pace, CosinePace):
-        angle = 2 * np.pi * (origin / pace.period % 1) + pace.phase
+        turns = Precise(origin, origin_dropped).turns(Precise(pace.period, pace._period_dropped))
+        angle = 2 * np.pi * turns + pace.phase
         return cosine_clock(pace.amplitude, 2 * np.pi / pace.period, angle, jnp.asarray(elapsed, float))
     if not is_traced((pace, origin, elapsed)):
         _check_function(pace, origin + np.linspace(min(np.min(elapsed), 0), max(np.max(elapsed), 0), 4001))

@@ -49,7 +49,7 @@ class _Errors(NamedTuple):
 
     @property
     def freedom(self) -> int:
-        return max(np.count_nonzero(~np.isnan(self.residuals)) - 1 - int(self.problem.free.sum()), 1)
+        return max(int(np.isfinite(self.residuals).sum() - 1 - self.problem.free.sum()), 1)
 
     @property
     def limit(self) -> float:

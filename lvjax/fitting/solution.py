@@ -95,7 +95,7 @@ def counted_species(data: Series, rows: Any = slice(None)) -> np.ndarray:
 
 def counted_times(data: Series) -> np.ndarray:
     """(n,): whether any series has a count at each time."""
-    return counted_species(data).any(axis=0)
+    return np.logical_or(*counted_species(data))
 
 
 def per_series(data: Series, values: np.ndarray) -> Any:
