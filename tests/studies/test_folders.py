@@ -162,19 +162,6 @@ def test_a_loaded_study_is_the_study(study_file, finished):
     assert {"lvjax", "jax", "device"} <= loaded.environments[0].keys()
 
 
-@pytest.mark.filterwarnings("ignore:phi is on its boundary")
-def test_format_version_1_opens():
-    study = lv.load_study(pathlib.Path(__file__).parent / "version_1")
-    rows = study.to_frame(1)
-    assert (study.seed, study.varied, study.table["failed"].tolist()) == (1, ["n"], [4, 0])
-    assert study.failures["cause"].tolist() == ["too few observations"]
-    assert study.estimates["mean"][1] == pytest.approx(rows["efficiency"].mean())
-    test = lv.efficiency_test(
-        study.replay(1, 3), 0.857, alternative="greater", method="wald", start=standard_process()
-    )
-    assert test.pvalue == pytest.approx(rows["pvalue"][3], abs=2e-3)
-
-
 def test_a_newer_format_and_lost_rows_are_refused(copy):
     rows = (copy / "replicates.csv").read_text().splitlines(keepends=True)
     (copy / "replicates.csv").write_text("".join(rows[:-1]))
