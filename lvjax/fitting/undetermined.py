@@ -9,7 +9,7 @@ import numpy as np
 
 from ..data.series import Series
 from ..errors import listing
-from .problem import LEAST_SIGMA, Problem
+from .problem import Problem
 from .quantities import Working, working
 from .solution import Solution, as_rows
 
@@ -26,10 +26,8 @@ def working_scales(problem: Problem, data: Series, solution: Solution, derived: 
 
 
 def undetermined(problem: Problem, data: Series, solution: Solution) -> dict[str, np.ndarray]:
-    """For the free parameters of the noise and the pace: the fits that do not determine them."""
-    exact = solution.point[:, problem.size : -2].min(axis=1) < np.log(2 * LEAST_SIGMA)
-    exact &= problem.free[problem.size]
-    found = {"phi": exact, "rho": exact | _too_few_pairs(problem, data, solution)}
+    """For rho and the pace's parameters, where they are free: the fits that do not determine them."""
+    found = {"rho": _too_few_pairs(problem, data, solution)}
     if problem.curve.paced:
         amplitude, phase = problem.size - 2, problem.size - 1
         errors = working(problem, solution).error
@@ -61,10 +59,8 @@ def _too_few_pairs(problem: Problem, data: Series, solution: Solution) -> np.nda
 
 
 def undetermined_cautions(problem: Problem, data: Series, solution: Solution) -> list[str]:
-    """For one series or a batch. A path that meets the counts exactly has a warning of its own."""
+    """For one series or a batch."""
     found = undetermined(problem, data, solution)
-    if "rho" in found:
-        found["rho"] &= _too_few_pairs(problem, data, solution)
     reasons = {
         ("rho",): "the species are never or hardly ever counted together, and the errors show too little "
         "memory to link counts at different times",
