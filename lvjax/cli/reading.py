@@ -39,7 +39,13 @@ def _rows(ctx: click.Context, option: click.Parameter, text: str | None) -> tupl
     return tuple(int(end) if end else None for end in match.groups())
 
 
-_SITE = {"site": {"metavar": "COLUMN", "help": "The column of sites."}}
+_SITE: dict[str, dict[str, Any]] = {
+    "site": {
+        "metavar": "COLUMN",
+        "multiple": True,
+        "help": "The column of sites. Repeat it if several columns together name a site.",
+    }
+}
 _OPTIONS: dict[str, dict[str, Any]] = {
     "time": {"metavar": "COLUMN", "help": "The column of times, by header or by number."},
     "prey": {"metavar": "COLUMN", "help": "The column of prey; in long form, the species."},

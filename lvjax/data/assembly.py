@@ -1,5 +1,6 @@
 """Join the observations of two species into a series, a batch or a panel."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,25 +13,31 @@ from .numerals import read_numbers
 from .observations import Observations
 from .options import spelled
 from .panel import Panel
+from .repeats import advice_on_repeats, repeated_time
 from .roles import Roles
 from .series import Series, Zeros
 from .table import Table
+
+_ZERO_COUNT = (
+    "{name} is zero in {place}, and the model needs logarithms. Treat zeros "
+    'as missing (zeros="missing", --zeros missing) or replace them (zeros=0.5, --zeros 0.5).'
+)
 
 
 def as_series(
     table: Table, roles: Roles, species: list[Observations], names: Sequence[str], zeros: Zeros
 ) -> Series:
-    if roles.group is None:
+    if not roles.group:
         groups, size = np.zeros(len(table.rows), int), 1
     else:
         groups, replicates = _groups(table, roles.group, species)
         size = len(replicates)
-    for each in species:
-        if repeat := _repeated_time(table, each, groups[each.rows]):
-            raise InputError(f"{repeat}. {_advice_on_repeats(table, roles, each, groups)}")
+    if repeat := repeated_time(table, species, groups):
+        raise InputError(f"{repeat} {advice_on_repeats(table, roles, species, groups, is_panel=False)}")
+    _refuse_counts_without_logarithm(table, species, names, zeros)
     _warn_of_joined_experiments(table, roles)
     times, counts = _align(species, groups, size)
-    return Series(times, *(counts[:, 0] if roles.group is None else counts), zeros=zeros, names=names)
+    return Series(times, *(counts if roles.group else counts[:, 0]), zeros=zeros, names=names)
 
 
 def as_panel(
@@ -41,19 +48,17 @@ def as_panel(
     zeros: Zeros,
     decimal: str | None,
 ) -> Panel:
-    assert roles.group is not None
     groups, site_names = _groups(table, roles.group, species)
     by_site = [pd.Series(each.rows).groupby(groups[each.rows]).indices for each in species]
     one_group, nothing = np.zeros(len(table.rows), int), np.zeros(0, int)
+    advice = functools.cache(lambda: advice_on_repeats(table, roles, species, groups, is_panel=True))
     sites, skipped = {}, {}
     for code, site in enumerate(site_names):
         own = [each[places.get(code, nothing)] for each, places in zip(species, by_site, strict=True)]
         try:
-            for each in own:
-                if repeat := _repeated_time(table, each, one_group[each.rows]):
-                    raise InputError(
-                        f"{repeat}. Keep one row for each time, or filter with {spelled('where')}."
-                    )
+            if repeat := repeated_time(table, own, one_group):
+                raise InputError(f"{repeat} {advice()}")
+            _refuse_counts_without_logarithm(table, own, names, zeros)
             if all(np.isnan(each.counts).all() for each in own):
                 raise InputError("It has no counts.")
             times, counts = _align(own, one_group, 1)
@@ -69,15 +74,42 @@ def as_panel(
     return Panel(sites, coordinates=coordinates, names=names, skipped=skipped)
 
 
-def _groups(table: Table, column: int, species: list[Observations]) -> tuple[np.ndarray, list[str]]:
+def _groups(
+    table: Table, columns: Sequence[int], species: list[Observations]
+) -> tuple[np.ndarray, list[str]]:
     """The number of each row's site or replicate, -1 if it has none, and the names so numbered."""
-    names = table.names(column)
-    codes = pd.Index(list(names), dtype=object).get_indexer(pd.Index(table.keys(column), dtype=object))
-    for each in species:
-        if (blank := each.rows[codes[each.rows] < 0]).size:
-            rows = listing(table.row_numbers[row] for row in blank)
-            raise InputError(f"{table.title(column)} is empty in row {rows}. Fill it in for every row.")
-    return codes, list(names.values())
+    names, codes = [""], np.zeros(len(table.rows), int)
+    for column in columns:
+        levels = table.names(column)
+        own = pd.Index(list(levels), dtype=object).get_indexer(pd.Index(table.keys(column), dtype=object))
+        for each in species:
+            if (blank := each.rows[own[each.rows] < 0]).size:
+                raise InputError(f"{table.title(column)} is empty in {table.place(*blank)}. Fill it in.")
+        named = (codes >= 0) & (own >= 0)
+        codes[named], pairs = pd.factorize(codes[named] * len(levels) + own[named])
+        codes[~named] = -1
+        labels = list(levels.values())
+        parts = (divmod(pair, len(levels)) for pair in pairs)
+        names = [" / ".join(filter(None, (names[before], labels[level]))) for before, level in parts]
+    if len(set(names)) < len(names):
+        raise InputError(f"Two sites get the same name from {table.titles(columns)}. Rename one.")
+    return codes, names
+
+
+def _refuse_counts_without_logarithm(
+    table: Table, species: list[Observations], names: Sequence[str], zeros: Zeros
+) -> None:
+    """A Series refuses these too, but numbers its own rows, which are not the file's."""
+    for each, name in zip(species, names[1:], strict=False):
+        for faulty, message in (
+            (each.counts < 0, "Counts cannot be negative, but {name} is in {place}."),
+            (np.isinf(each.counts), "Counts must be finite, but {name} is infinite in {place}."),
+            ((each.counts == 0) & (zeros == "refuse"), _ZERO_COUNT),
+        ):
+            if faulty.any():
+                found = each[faulty]
+                times = f"time{'s' * (len(found.rows) > 1)} {listing(f'{time:.10g}' for time in found.times)}"
+                raise InputError(message.format(name=name, place=f"{table.place(*found.rows)} ({times})"))
 
 
 def _align(species: list[Observations], groups: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -93,47 +125,11 @@ def _align(species: list[Observations], groups: np.ndarray, size: int) -> tuple[
     return times, counts
 
 
-def _repeated_time(table: Table, observed: Observations, groups: np.ndarray) -> str | None:
-    order = np.lexsort((observed.times, groups))
-    same = np.flatnonzero((np.diff(observed.times[order]) == 0) & (np.diff(groups[order]) == 0))
-    if not same.size:
-        return None
-    pair = order[same[0] : same[0] + 2]
-    first, second = (table.row_numbers[row] for row in observed.rows[pair])
-    return f"Time {observed.times[pair[0]]:.10g} is repeated, in rows {first} and {second}"
-
-
-def _other_columns(table: Table, roles: Roles) -> list[int]:
-    used = {roles.labels, roles.group, *roles.time_columns, *(each.count for each in roles.species)}
-    return [column for column in range(len(table.headers)) if column not in used]
-
-
-def _advice_on_repeats(table: Table, roles: Roles, observed: Observations, groups: np.ndarray) -> str:
-    """Point to the column that tells several experiments or sites apart, if there is one."""
-    keys = pd.DataFrame({"time": observed.times, "group": groups[observed.rows]})
-    separating = []
-    for column in _other_columns(table, roles):
-        keys["label"] = np.array(table.labels(column), object)[observed.rows]
-        distinct = keys["label"].unique()
-        if 2 * len(distinct) <= len(keys) and not keys.duplicated().any():
-            is_named = vocabulary.mentions(table.headers[column], vocabulary.SITE | vocabulary.EXPERIMENT)
-            separating.append((not is_named, len(distinct), column, list(distinct)))
-    if not separating:
-        return f"Keep one row for each time, or choose one experiment with {spelled('rows')}."
-    *_, column, labels = min(separating)
-    name = table.headers[column] or str(column + 1)
-    return (
-        f"The table holds a series for each {table.title(column)} ({listing(map(quoted, labels), most=4)}): "
-        f"choose one with where={{{name!r}: {labels[0]!r}}} (--where {f'{name}={labels[0]}'!r}), "
-        "or read them all as a panel."
-    )
-
-
 def _warn_of_joined_experiments(table: Table, roles: Roles) -> None:
-    for column in _other_columns(table, roles):
+    for column in roles.other_columns(table):
         if vocabulary.means(table.headers[column], {"site", "experiment", "treatment", "trial"}):
             labels = list(dict.fromkeys(filter(None, table.labels(column))))
-            if len(labels) > 1 and roles.group is None:
+            if len(labels) > 1 and not roles.group:
                 warn(
                     f"Rows that differ in {table.title(column)} ({listing(map(quoted, labels), most=4)}) "
                     f"were read as one series. To choose among them, use {spelled('where')}."

@@ -16,12 +16,13 @@ _DECIMAL = re.compile(r"\d+\.\d+")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
 _DAY = r"\d\d?(st|nd|rd|th)?"
 CLOCK = r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?"
+ZONE = r"Z|UTC|(?P<sign>[-+])(?P<hours>[01]\d|2[0-3])(:?(?P<minutes>[0-5]\d)(:(?P<seconds>[0-5]\d))?)?"
 _DATE = re.compile(
     r"([a-z]{3,9}, )?"  # a weekday
     r"(\d{4}[-/.]\d\d?([-/.]\d\d?)?|\d{4}[-/]\d{4}|(\d\d?[-/.] ?){1,2}\d{4}|(\d\d?[-/.]){2}\d\d"
     rf"|({_DAY}\.?[- /]?{_MONTH}[- /]?|{_MONTH} {_DAY},? |{_MONTH}[-/])(\d\d){{1,2}}|{_MONTH} ?\d{{4}}"
     rf"|\d{{4}}[- /]{_MONTH}([- /]\d\d?)?)"
-    rf"(,?[ T]{CLOCK} ?(Z|UTC|[-+]\d\d(:?\d\d)?)?)?",
+    rf"(,?[ T]{CLOCK} ?({ZONE})?)?",
     re.IGNORECASE,
 )
 _TYPOGRAPHY = str.maketrans("\u2018\u2019\u201c\u201d\u2010\u2013\u2014", "''\"\"---", "\u200b\u00ad")

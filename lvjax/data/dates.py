@@ -1,39 +1,45 @@
 """Dates as times: years when they lie a month or more apart, else days since the first."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
 
 from ..errors import InputError, warn
-from .cells import is_date, quoted
+from .cells import CLOCK, ZONE, is_date, quoted
 from .options import spelled
 
 _YEAR_LAST = re.compile(r"(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d{4}|\d\d)(?!\d),?(.*)")
 _MONTH_AND_YEAR = re.compile(r"(\d\d?)[-/.](\d{4})")
 _SHORT_YEAR = re.compile(r"(?<=[-/. ])\d\d(?=$|,? \d\d?:)")
 _SEASON = re.compile(r"(\d{4})[-/](\d\d|\d{4})")
+_ZONED = re.compile(rf"(?P<local>.*{CLOCK}) ?({ZONE})", re.IGNORECASE)
 _SHORTEST_MONTH = pd.Timedelta(days=28)
 
 
-def read_dates(texts: Sequence[str], row_numbers: Sequence[int], order: str | None) -> tuple[np.ndarray, str]:
-    """The times, and their unit in words.
+def read_dates(
+    texts: Sequence[str], locate: Callable[[int], str], order: str | None
+) -> tuple[np.ndarray, str]:
+    """The times, and their unit in words. For messages, `locate` says where a text stands in the file.
 
-    >>> read_dates(["30/01/2024", "01/02/2024"], [2, 3], None)
+    >>> read_dates(["30/01/2024", "01/02/2024"], "row {}".format, None)
     (array([0., 2.]), 'days since 2024-01-30')
     """
     codes, distinct = pd.factorize(np.array(texts, object))
 
     def place(code: int) -> str:
-        return f"{quoted(distinct[code])} in row {row_numbers[int((codes == code).argmax())]}"
+        return f"{quoted(distinct[code])} in {locate(int((codes == code).argmax()))}"
 
     if (years := _season_years(distinct)) is not None:
         return years[codes], "years"
-    complete = _with_centuries(distinct)
+    local, offsets = zip(*map(_split_zone, distinct), strict=True)
+    complete = _with_centuries(local)
     orders = [order] if order else ["dmy", "mdy"] if any(map(_YEAR_LAST.match, complete)) else ["dmy"]
     attempts = [_parse(complete, each) for each in orders]
-    readings = [_as_times(dates) for dates in attempts if not dates.hasnans]
+    readings = [
+        _as_times(dates, pd.to_timedelta(offsets, unit="s")) for dates in attempts if not dates.hasnans
+    ]
     if not readings:
         nearest = min(attempts, key=lambda dates: dates.isna().sum())
         raise InputError(
@@ -57,6 +63,15 @@ def _season_years(texts: Sequence[str]) -> np.ndarray | None:
             return None
         years.append(float(match[1]))
     return np.array(years)
+
+
+def _split_zone(text: str) -> tuple[str, int]:
+    """The date and time as the local clock showed them, and that clock's lead on UTC in seconds."""
+    match = _ZONED.fullmatch(text)
+    if not match:
+        return text, 0
+    hours, minutes, seconds = (int(match[part] or 0) for part in ("hours", "minutes", "seconds"))
+    return match["local"], (-1 if match["sign"] == "-" else 1) * (3600 * hours + 60 * minutes + seconds)
 
 
 def _with_centuries(texts: Sequence[str]) -> list[str]:
@@ -95,11 +110,17 @@ def _year_first(text: str, order: str) -> str:
     return text
 
 
-def _as_times(dates: pd.DatetimeIndex) -> tuple[np.ndarray, str]:
-    moments = dates.unique().sort_values()
+def _as_times(dates: pd.DatetimeIndex, offsets: pd.TimedeltaIndex) -> tuple[np.ndarray, str]:
+    """Days are elapsed time, whatever the clocks did. Years follow the calendar as it is written."""
+    instants = dates - offsets
+    moments = instants.unique().sort_values()
     if len(moments) > 1 and (moments[1:] - moments[:-1]).median() < _SHORTEST_MONTH:
-        start = moments[0].normalize()
-        return np.array((dates - start) / pd.Timedelta(days=1)), f"days since {start.date()}"
+        first = instants.argmin()
+        day = dates[first].normalize()
+        # The day starts at midnight in UTC, unless UTC puts the first count on another date.
+        start = day if instants[first].normalize() == day else day - offsets[first]
+        return np.array((instants - start) / pd.Timedelta(days=1)), f"days since {day.date()}"
+    moments = dates.unique()
     # Counting in calendar months keeps yearly and monthly samples evenly spaced.
     months = np.array(dates.month - 1, float)
     one_a_month = len(set(zip(moments.year, moments.month, strict=True))) == len(moments)

@@ -1,5 +1,6 @@
 """Rows of cells as they stand in a file, before anything is known about their meaning."""
 
+import bisect
 import dataclasses
 import datetime
 import decimal
@@ -16,6 +17,15 @@ class Grid:
     row_numbers: list[int]  # as an editor or a spreadsheet shows them
     separator: str | None = None  # " " for any white space; None for a workbook
     comment_header: list[Cell] | None = None  # the comment above the first row, cut into cells
+    turned: bool = False  # whether these rows are the file's columns
+
+    def between(self, first: int | None, last: int | None) -> "Grid":
+        """The rows with these numbers and those between. None leaves an end open."""
+        span = slice(
+            bisect.bisect_left(self.row_numbers, first or 1),
+            None if last is None else bisect.bisect_right(self.row_numbers, last),
+        )
+        return dataclasses.replace(self, rows=self.rows[span], row_numbers=self.row_numbers[span])
 
 
 def as_cell(value: Any) -> Cell:

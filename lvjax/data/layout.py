@@ -8,7 +8,7 @@ from ..errors import InputError
 from . import limits, vocabulary
 from .cells import Cell, folded, is_number, is_text, is_value, label, quoted
 from .grid import Grid
-from .options import spelled
+from .options import spelled_rows
 from .table import Table, column_of, value_columns
 
 _PREAMBLE_ROWS = 200
@@ -39,17 +39,15 @@ def find_table(grid: Grid, rows: tuple[int | None, int | None] | None = None) ->
     data, numbers = [grid.rows[row] for row in body], [grid.row_numbers[row] for row in body]
     if not data:
         raise InputError("The table has a header but no rows of data.")
-    if isinstance(data[0][0], str) and vocabulary.means(data[0][0], vocabulary.YEAR | {"time", "date"}):
-        raise InputError("The times run along a row. Transpose the table, so that each time has its own row.")
     if not header and grid.comment_header and _fits_as_header(grid.comment_header, data):
         header = grid.comment_header
     headers = [label(cell) for cell in header]
     if headers and grid.separator and _has_row_names(headers, data):
         headers.insert(0, "")
-    if grid.separator:
+    if grid.separator and not grid.turned:
         _refuse_ragged(headers, data, numbers, grid.separator)
     headers += [""] * (max(map(len, data)) - len(headers))
-    return Table(headers, data, numbers, grid.separator)
+    return Table(headers, data, numbers, grid.separator, turned=grid.turned)
 
 
 def _at(row: list[Cell], columns: Sequence[int]) -> list[Cell]:
@@ -111,15 +109,20 @@ def _data_rows(grid: Grid, span: range, columns: list[int], header: list[Cell]) 
         cells = grid.rows[row]
         if _holds_values(cells, columns) and (body or not _is_heading(cells, columns)):
             if other_header is not None:
-                raise InputError(
-                    f"A second table seems to start in row {grid.row_numbers[other_header]}. "
-                    f"Choose the rows of one with {spelled('rows')}."
-                )
+                raise _second_table(grid, other_header, body)
             body.append(row)
         elif body and _is_heading(cells, columns) and len(cells) == len(grid.rows[body[-1]]):
             is_repeat = list(map(folded, cells)) == list(map(folded, header))
             other_header = other_header if is_repeat else row
     return body
+
+
+def _second_table(grid: Grid, start: int, first_table: list[int]) -> InputError:
+    number = grid.row_numbers[start]
+    if grid.turned:
+        return InputError(f"A second table seems to start in column {number}. Give it a file of its own.")
+    rows = spelled_rows(grid.row_numbers[first_table[0]], grid.row_numbers[first_table[-1]])
+    return InputError(f"A second table seems to start in row {number}. Read the first with {rows}.")
 
 
 def _fits_as_header(comment: list[Cell], data: list[list[Cell]]) -> bool:

@@ -49,7 +49,7 @@ def read_numbers(table: Table, column: int, decimal: str | None) -> np.ndarray:
         if decimal is None:
             small, large = sorted((reading[row] for reading in readings.values()), key=abs)
             raise InputError(
-                f"{quoted(cells[row])} in row {table.row_numbers[row]} of {table.title(column)} could be "
+                f"{quoted(cells[row])} in {table.place(row)} of {table.title(column)} could be "
                 f'{small:g} or {large:g}. Give the decimal mark, "." or ",", with {spelled("decimal")}.'
             )
         return readings[decimal]
@@ -95,7 +95,7 @@ def _not_numbers(table: Table, column: int, decimal: str | None) -> InputError:
     cells = table.cells(column)
 
     def place(row: int) -> str:
-        return f"{quoted(cells[row])} in row {table.row_numbers[row]}"
+        return f"{quoted(cells[row])} in {table.place(row)}"
 
     misfits = {
         mark: [row for row, cell in enumerate(cells) if parse_number(cell, mark) is None]
@@ -103,8 +103,8 @@ def _not_numbers(table: Table, column: int, decimal: str | None) -> InputError:
     }
     if unreadable := set(misfits["."]) & set(misfits[","]):
         return InputError(
-            f"{place(min(unreadable))} of {table.title(column)} is not a number. Correct it, leave it empty "
-            f"if it is missing, or choose other rows with {spelled('rows')}."
+            f"{place(min(unreadable))} of {table.title(column)} is not a number. Correct it, or leave it "
+            f"empty if it is missing{table.way_around(unreadable)}."
         )
     if decimal:
         return InputError(

@@ -6,12 +6,12 @@ import re
 
 import numpy as np
 
-from ..errors import InputError, listing, warn
+from ..errors import InputError, warn
 from . import vocabulary
 from .cells import Cell, folded, is_date, is_missing, is_number, is_text, is_value, label
 from .dates import read_dates
 from .numerals import read_numbers
-from .options import Options, spelled
+from .options import Options
 from .roles import Roles
 from .table import Table
 from .time_columns import TimeColumns
@@ -77,9 +77,9 @@ def observe(table: Table, roles: Roles, options: Options) -> tuple[list[Observat
 
 def _refuse_blanks(table: Table, faulty: np.ndarray, what: str) -> None:
     if faulty.any():
-        rows = listing(table.row_numbers[row] for row in np.flatnonzero(faulty))
+        rows = np.flatnonzero(faulty).tolist()
         raise InputError(
-            f"There is a count but no {what} in row {rows}. Add it, or choose rows with {spelled('rows')}."
+            f"There is a count but no {what} in {table.place(*rows)}. Add it{table.way_around(rows)}."
         )
 
 
@@ -97,9 +97,12 @@ def _read_times(table: Table, sources: list[TimeColumns], options: Options) -> t
     known = [place for place, cell in enumerate(cells) if not is_missing(cell)]
     if not any(is_date(cells[place]) for place in known[:100]):
         return np.array([read_numbers(table, source[0], options.decimal) for source in sources]), None
-    numbers = [table.row_numbers[place % len(table.rows)] for place in known]
     times = np.full(len(cells), np.nan)
-    times[known], unit = read_dates([label(cells[place]) for place in known], numbers, options.date_order)
+    times[known], unit = read_dates(
+        [label(cells[place]) for place in known],
+        lambda date: table.place(known[date] % len(table.rows)),
+        options.date_order,
+    )
     return times.reshape(len(sources), -1), unit
 
 

@@ -2,7 +2,8 @@
 
 import dataclasses
 import numbers
-from collections.abc import Mapping
+import shlex
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ..errors import InputError, check_choice, check_count
@@ -14,7 +15,7 @@ Column = str | int  # a header, or a place counted from 1
 class Options:
     """See `lvjax.read` for their meaning."""
 
-    site: Column | None = None
+    site: Column | Sequence[Column] | None = None
     time: Column | None = None
     prey: Column | None = None
     predator: Column | None = None
@@ -27,9 +28,17 @@ class Options:
     date_order: str | None = None
     encoding: str | None = None
 
+    @property
+    def site_columns(self) -> list[Any]:
+        if self.site is None:
+            return []
+        return list(self.site) if isinstance(self.site, list | tuple) else [self.site]
+
     def __post_init__(self) -> None:
-        for name in ("site", "time", "prey", "predator", "predator_time", "sheet"):
-            value = getattr(self, name)
+        named = [
+            (name, getattr(self, name)) for name in ("time", "prey", "predator", "predator_time", "sheet")
+        ]
+        for name, value in (*named, *(("site", column) for column in self.site_columns)):
             if isinstance(value, bool) or not isinstance(value, str | numbers.Integral | None):
                 raise InputError(f"{name} must be a name or a number, not {value!r:.60}.")
         if self.long is not None and not _is_pair(self.long):
@@ -60,3 +69,22 @@ def spelled(*names: str) -> str:
     """
     flags = ", ".join(f"--{name.replace('_', '-')}" for name in names)
     return f"{' and '.join(f'{name}=' for name in names)} ({flags})"
+
+
+def spelled_rows(first: int, last: int) -> str:
+    return f"rows=({first}, {last}) (--rows {first}:{last})"
+
+
+def spelled_where(conditions: Mapping[str, str]) -> str:
+    flags = " ".join(f"--where {_argument(f'{name}={value}')}" for name, value in conditions.items())
+    return f"where={dict(conditions)!r} ({flags})"
+
+
+def spelled_site(columns: Sequence[str]) -> str:
+    flags = " ".join(f"--site {_argument(column)}" for column in columns)
+    return f"site={columns[0] if len(columns) == 1 else list(columns)!r} ({flags})"
+
+
+def _argument(text: str) -> str:
+    """The text as a shell must be given it."""
+    return shlex.quote(text) if "'" in text else f"'{text}'"

@@ -5,7 +5,7 @@ The steps each have a module: `sources` finds the table, `roles` says which colu
 """
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
@@ -45,10 +45,11 @@ def read(
     date_order: Literal["dmy", "mdy"] | None = None,
     encoding: str | None = None,
 ) -> Series:
-    """Read counts from a text file, an .xlsx workbook or a DataFrame.
+    """Read counts from a text file, a workbook (.xlsx, .xls, .ods) or a DataFrame.
 
     Most files need no options; when one is ambiguous, the error names the option that settles it.
     The result's `names` say which column was taken as which. A column `replicate` makes a batch.
+    If the times run along a row, the names of the rows serve as headers.
 
     Args:
         source: a path, a DataFrame, or the name of a bundled example.
@@ -77,7 +78,7 @@ def read(
 def read_panel(
     source: Source,
     *,
-    site: Column | None = None,
+    site: Column | Sequence[Column] | None = None,
     time: Column | None = None,
     prey: Column | None = None,
     predator: Column | None = None,
@@ -93,6 +94,7 @@ def read_panel(
 ) -> Panel:
     """Read the counts of one or two species at many sites, which the column `site` tells apart.
 
+    `site` may list several columns, such as `["treatment", "flask"]`, for sites named like "low / a".
     The other arguments are those of `read`. A single species counts as the prey. Columns of longitude and
     latitude become `coordinates`. A site that cannot be used goes into `skipped`, with a warning.
 
@@ -115,7 +117,7 @@ def load(kind: type[Data], source: Source, options: Options, zeros: Zeros) -> tu
     table = load_table(source, options)
     roles = assign_roles(table, options, is_panel)
     table = without_footers(table, roles)
-    if roles.group is None:
+    if not roles.group:
         rows_a_time = 1 if roles.labels is None else len(set(table.cells(roles.labels)))
         limits.check_size("The series", len(table.rows) // rows_a_time, limits.SERIES_ROWS, "rows")
     species, unit = observe(table, roles, options)
@@ -150,8 +152,10 @@ def _names(table: Table, roles: Roles, unit: str | None) -> list[str]:
 
 def _account(table: Table, roles: Roles, unit: str | None, is_panel: bool) -> str:
     parts = [] if table.sheet is None else [f"sheet = {quoted(table.sheet)}"]
-    if roles.group is not None:
-        parts.append(f"{'site' if is_panel else 'replicate'} = {table.title(roles.group)}")
+    if table.turned:
+        parts.append("the table transposed")
+    if roles.group:
+        parts.append(f"{'site' if is_panel else 'replicate'} = {' and '.join(map(table.title, roles.group))}")
     times = " and ".join(map(table.title, roles.time_columns))
     parts.append(f"time = {times}" + (f" (as {unit})" if unit else ""))
     for role, each in zip(

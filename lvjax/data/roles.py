@@ -5,11 +5,11 @@ from collections.abc import Mapping, Set
 
 from ..errors import InputError, listing, warn
 from . import vocabulary as words
-from .cells import folded, label, quoted
+from .cells import folded, is_number, is_text, label, quoted
 from .options import Column, Options, spelled
 from .table import Table, find_name
 from .time_columns import TimeColumns, find_times, is_row_numbers
-from .trophic import choose_species
+from .trophic import choose_species, may_count, warn_if_doubtful
 
 _MOST_SPECIES = 1000
 
@@ -27,32 +27,36 @@ class Species:
 class Roles:
     species: list[Species]  # the prey, then the predator if there is one
     labels: int | None  # in long form, the column that names the species
-    group: int | None  # the column of sites or of replicates
+    group: tuple[int, ...]  # the columns that name a site, or the column of replicates, or none
     coordinates: tuple[int, int] | None
 
     @property
     def time_columns(self) -> list[int]:
         return list(dict.fromkeys(column for each in self.species for column in each.time))
 
+    def other_columns(self, table: Table) -> list[int]:
+        used = {self.labels, *self.group, *self.time_columns, *(each.count for each in self.species)}
+        return [column for column in range(len(table.headers)) if column not in used]
+
 
 def assign_roles(table: Table, options: Options, panel: bool) -> Roles:
     free = dict(enumerate(table.headers))  # the columns without a role so far
     filtered = {table.find("where", name) for name in options.where or {}}
+    group = tuple(_take(table, free, "site", wanted) for wanted in options.site_columns)
     given = {
         name: _take(table, free, name, wanted)
-        for name in ("site", "time", "predator_time")
+        for name in ("time", "predator_time")
         if (wanted := getattr(options, name)) is not None
     }
     long = [_take(table, free, "long", wanted) for wanted in options.long or ()]
     reserved = set() if long else _named_counts(table, options)
     others = {column: header for column, header in free.items() if column not in reserved}
 
-    group = given.get("site")
-    if group is None:
-        group = _find_site(table, others) if panel else _find_replicate(table, others, filtered)
+    if not group:
+        group = (_find_site(table, others),) if panel else _find_replicate(table, others, filtered)
     places = [words.meaning(others, known) for known in (words.LONGITUDE, words.LATITUDE)]
-    for column in {group, *places[0], *places[1]} & set(others):
-        del others[column]  # type: ignore[arg-type]
+    for column in {*group, *places[0], *places[1]} & set(others):
+        del others[column]
     times: list[TimeColumns] = [(given["time"],)] if "time" in given else find_times(table, others)
     if "predator_time" in given:
         times = [times[0], (given["predator_time"],)]
@@ -72,7 +76,7 @@ def assign_roles(table: Table, options: Options, panel: bool) -> Roles:
         species = _wide_species(table, counts, times, options, panel, in_order="predator_time" in given)
     else:
         counts.pop(labels, None)
-        count = long[1] if long else _find_count_column(table, counts)
+        count = long[1] if long else _find_count_column(table, labels, counts)
         species = _long_species(table, labels, count, times[0], options, panel)
     has_places = panel and all(len(found) == 1 for found in places)
     return Roles(species, labels, group, (places[0][0], places[1][0]) if has_places else None)
@@ -106,11 +110,11 @@ def _find_site(table: Table, free: Mapping[int, str]) -> int:
     return table.only(found, "sites", "site")
 
 
-def _find_replicate(table: Table, free: Mapping[int, str], filtered: Set[int]) -> int | None:
+def _find_replicate(table: Table, free: Mapping[int, str], filtered: Set[int]) -> tuple[int, ...]:
     for column, header in free.items():
         if folded(header) == "replicate":
-            return None if column in filtered and len(set(table.cells(column))) == 1 else column
-    return None
+            return () if column in filtered and len(set(table.cells(column))) == 1 else (column,)
+    return ()
 
 
 def _may_be_counts(table: Table, column: int, filtered: Set[int]) -> bool:
@@ -126,7 +130,7 @@ def _find_species_column(
     table: Table, free: Mapping[int, str], counts: Mapping[int, str], options: Options
 ) -> int | None:
     """The column of species' names, if the table is in long form."""
-    if any(map(words.trophic_role, counts.values())):
+    if any(words.trophic_role(header) and may_count(header) for header in counts.values()):
         return None
     sought = {folded(wanted) for wanted in (options.prey, options.predator) if wanted is not None}
     for column, header in free.items():
@@ -140,8 +144,37 @@ def _find_species_column(
     return None
 
 
-def _find_count_column(table: Table, counts: Mapping[int, str]) -> int:
-    return table.only(words.best_matches(counts, words.COUNT) or list(counts), "counts", "long")
+def _find_count_column(table: Table, labels: int, columns: Mapping[int, str]) -> int:
+    counts = {column: header for column, header in columns.items() if not words.is_derived(header)} or columns
+    found = words.best_matches(counts, words.COUNT) or list(counts)
+    if len(found) > 1:
+        raise InputError(
+            f"The counts could be in any of {table.titles(found)}. Name the column of species, "
+            f"{table.title(labels)}, and that of counts with {spelled('long')}."
+        )
+    count = table.only(found, "counts", "long")
+    rivals = table.titles(each for each in counts if each != count and may_count(counts[each]))
+    warn_if_doubtful(counts[count], table.title(count), words.COUNT, rivals, "counts", "long")
+    return count
+
+
+def _without_names(table: Table, counts: dict[int, str], given: Mapping[str, int]) -> dict[int, str]:
+    """A column 'Prey' may spell out the species, while another holds its counts."""
+    kept = dict(counts)
+    numeric = [each for each in counts if each in table.value_columns and may_count(counts[each])]
+    for column in counts.keys() - {*table.value_columns, *given.values()}:
+        role, cells = words.trophic_role(counts[column]), set(table.cells(column))
+        if role is None or any(map(is_number, cells)) or not any(map(is_text, cells)):
+            continue
+        del kept[column]
+        if role in given or any(words.trophic_role(counts[each]) == role for each in numeric):
+            continue
+        others = [
+            each for each in numeric if each not in given.values() and not words.trophic_role(counts[each])
+        ]
+        advice = f" If the {role} is counted in any of {table.titles(others)}, choose with {spelled(role)}."
+        raise InputError(f"{table.title(column)} holds text, not counts.{advice if others else ''}")
+    return kept
 
 
 def _wide_species(
@@ -160,6 +193,7 @@ def _wide_species(
     for column in given.values():
         if column not in counts:
             raise InputError(f"{table.title(column)} is given for two roles; each needs its own column.")
+    counts = _without_names(table, counts, given)
     if len(times) == 2 and not in_order:  # 'prey_time, n, pred_time, n': the times may name the species
         counts = {
             column: header

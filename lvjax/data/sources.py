@@ -8,17 +8,16 @@ import pandas as pd
 
 from ..errors import InputError, listing
 from . import limits, vocabulary
-from .cells import label, quoted
+from .cells import Cell, is_value, label, quoted
 from .decoding import decode_text
 from .delimited import split_text
-from .grid import as_cell
+from .grid import Grid, as_cell
 from .layout import find_table
 from .options import Options, spelled
+from .orientation import upright
 from .table import Table, find_name
-from .workbook import Workbook
+from .workbook import Workbook, is_workbook
 
-_ZIP = b"PK\x03\x04"
-_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _PREVIEW_ROWS = 300
 
 
@@ -50,13 +49,21 @@ def _read_bytes(path: str) -> bytes:
 
 
 def _from_bytes(raw: bytes, options: Options) -> Table:
-    if raw.startswith(_OLD_EXCEL):
-        raise InputError("This is an old (.xls) or password-protected workbook. Save it as .xlsx or CSV.")
-    if not raw.startswith(_ZIP):
-        return find_table(split_text(decode_text(raw, options.encoding)), options.rows)
+    if not is_workbook(raw):
+        return _table_in(split_text(decode_text(raw, options.encoding)), options.rows)
     book = Workbook(raw)
     sheet = _choose_sheet(book, options)
-    return dataclasses.replace(find_table(book.grid(sheet), options.rows), sheet=sheet)
+    return dataclasses.replace(_table_in(book.grid(sheet), options.rows), sheet=sheet)
+
+
+def _table_in(grid: Grid, rows: tuple[int | None, int | None] | None = None) -> Table:
+    if rearranged := upright(grid.between(*rows) if rows else grid):
+        return find_table(rearranged)
+    if rows and (rearranged := upright(grid)):  # the times stand above the chosen rows
+        if rearranged.turned:
+            raise InputError(f"The times run along a row, which {spelled('rows')} must include.")
+        grid = rearranged
+    return find_table(grid, rows)
 
 
 def _choose_sheet(book: Workbook, options: Options) -> str:
@@ -69,15 +76,25 @@ def _choose_sheet(book: Workbook, options: Options) -> str:
         return book.names[place]
     if len(book.visible) == 1:
         return book.visible[0]
+    previews = {name: book.grid(name, _PREVIEW_ROWS) for name in book.visible}
     tables = {}
-    for name in book.visible:
+    for name, grid in previews.items():
         try:
-            tables[name] = find_table(book.grid(name, _PREVIEW_ROWS))
+            tables[name] = _table_in(grid)
         except InputError:
             continue
-    fitting = [name for name, table in tables.items() if _has_sought_columns(table, options)] or list(tables)
-    if len(fitting) != 1:
-        sheets = listing(map(quoted, fitting or book.names), most=20)
+    fitting = (
+        [name for name, table in tables.items() if _has_sought_columns(table, options)]
+        or list(tables)
+        or [name for name, grid in previews.items() if any(sum(map(is_value, row)) > 1 for row in grid.rows)]
+    )
+    if not fitting:
+        raise InputError(
+            f"There is no table of numbers in the first {_PREVIEW_ROWS} rows of any visible sheet: "
+            "it needs columns of times and of counts."
+        )
+    if len(fitting) > 1:
+        sheets = listing(map(quoted, fitting), most=20)
         raise InputError(f"It is not clear which sheet holds the counts: {sheets}. Use {spelled('sheet')}.")
     return fitting[0]
 
@@ -113,4 +130,15 @@ def _from_frame(frame: pd.DataFrame, options: Options) -> Table:
     rows = [list(row) for row in zip(*cells, strict=True)]
     first, last = options.rows or (None, None)
     table = Table(headers, rows, list(range(1, len(rows) + 1)))
-    return table.keep([(first or 1) <= number <= (last or number) for number in table.row_numbers])
+    table = table.keep([(first or 1) <= number <= (last or number) for number in table.row_numbers])
+    return _upright_frame(table, frame.shape[1]) or table
+
+
+def _upright_frame(table: Table, width: int) -> Table | None:
+    """The table of a DataFrame whose times run along a row. Its index follows its `width` columns."""
+    header: list[Cell] = ["" if name.startswith("Unnamed: ") else name for name in table.headers]
+    rows = [header, *table.rows]
+    if len(header) > width:
+        rows = [row[width:] + row[:width] for row in rows]
+    rearranged = upright(Grid(rows, [0, *table.row_numbers]))
+    return find_table(rearranged) if rearranged else None

@@ -3,12 +3,12 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 from ..errors import InputError, listing
 from .cells import Cell, folded, is_number, is_text, is_value, label, quoted
-from .options import Column, spelled
+from .options import Column, spelled, spelled_rows
 
 _SAMPLE_ROWS = 300
 
@@ -20,6 +20,7 @@ class Table:
     row_numbers: list[int]
     separator: str | None = None
     sheet: str | None = None
+    turned: bool = False  # whether the rows are the file's columns
 
     def cell(self, row: int, column: int) -> Cell:
         return column_of([self.rows[row]], column)[0]
@@ -44,9 +45,35 @@ class Table:
         names.pop("", None)
         return names
 
+    @property
+    def line(self) -> str:
+        """What a row of this table is in the file."""
+        return "column" if self.turned else "row"
+
+    def place(self, *rows: int) -> str:
+        """Where these rows stand in the file: 'row 5', 'rows 2 and 4', 'columns 2, 3, 7'."""
+        numbers = [self.row_numbers[row] for row in rows]
+        listed = " and ".join(map(str, numbers)) if len(numbers) == 2 else listing(numbers)
+        return f"{self.line}{'s' * (len(numbers) > 1)} {listed}"
+
+    def way_around(self, faulty: Collection[int]) -> str:
+        """A clause on how to read the rest, if the faulty rows all lie before or after it."""
+        sound = sorted(set(range(len(self.rows))).difference(faulty))
+        if self.turned or len(sound) < 2 or sound[-1] - sound[0] >= len(sound):
+            return ""
+        first, last = self.row_numbers[sound[0]], self.row_numbers[sound[-1]]
+        if any(first <= self.row_numbers[row] <= last for row in faulty):
+            return ""  # a row of the file can hold many counts
+        return f", or read the rest with {spelled_rows(first, last)}"
+
     def title(self, column: int) -> str:
         """The column as messages name it."""
         return quoted(self.headers[column]) if self.headers[column] else f"column {column + 1}"
+
+    def option_name(self, column: int) -> str:
+        """The column as an option can name it: by its header if that is unmistakable, else by number."""
+        header = self.headers[column]
+        return header if header and "=" not in header and self.headers.count(header) == 1 else str(column + 1)
 
     def titles(self, columns: Iterable[int]) -> str:
         return listing(map(self.title, columns))
@@ -72,7 +99,10 @@ class Table:
                 f"The {what} could be in any of {self.titles(found)}. Choose with {spelled(option)}."
             )
         everything = self.titles(range(len(self.headers)))
-        raise InputError(f"No column of {what} was found among {everything}. Name it with {spelled(option)}.")
+        raise InputError(
+            f"No column of {what} was found among {everything}. If the table has one, name it with "
+            f"{spelled(option)}; if not, add one."
+        )
 
     def keep(self, wanted: Sequence[bool]) -> "Table":
         rows = list(itertools.compress(self.rows, wanted))
@@ -109,13 +139,17 @@ def _comparable(value: object) -> str | float:
 
 
 def find_name(names: Sequence[str], wanted: Column, things: str) -> int | None:
-    """Match exactly, then in any letter case, then as a place counted from 1, then without the units."""
+    """Match exactly, then in any letter case, then as a place counted from 1, then without the units.
+
+    A long name may also be given as messages shorten it.
+    """
     text = label(wanted)
     for found in (
         [place for place, name in enumerate(names) if label(name) == text],
         [place for place, name in enumerate(names) if folded(name) == folded(text)],
         [place for place in range(len(names)) if str(place + 1) == text],
         [place for place, name in enumerate(names) if folded(name.partition("(")[0]) == folded(text)],
+        [place for place, name in enumerate(names) if quoted(name) == repr(text)],
     ):
         if len(found) > 1:
             places = listing(place + 1 for place in found)

@@ -24,7 +24,7 @@ def find_times(table: Table, free: Mapping[int, str]) -> list[TimeColumns]:
         return [(*year, *month, *day[:1])]
     found = words.meaning(values, words.TIME)
     if not found:
-        found = [column for column, header in values.items() if _is_time_in_passing(header)]
+        found = [column for column, header in values.items() if words.is_time(header)]
     found = found or dated or words.meaning(free, words.TIME)
     if len(found) == 2:
         first, second = (table.headers[column] for column in found)
@@ -37,11 +37,6 @@ def find_times(table: Table, free: Mapping[int, str]) -> list[TimeColumns]:
         ]
         return [(*dated, *clocks[:1])]
     return [(table.only(found or _time_by_order(table, values), "times", "time"),)]
-
-
-def _is_time_in_passing(header: str) -> bool:
-    """'prey_time' and 'time since start' are; 'hares (per day)' and 'kills per day' are not."""
-    return words.mentions(re.split(r"[(\[/]|(?<![a-z])per(?![a-z])", header.lower())[0], words.TIME)
 
 
 def _first_cell(table: Table, column: int) -> str:

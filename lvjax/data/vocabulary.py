@@ -36,9 +36,14 @@ COUNT = _set("count n number num no abundance density individual value pop popul
 LONGITUDE = _set("longitude lon long lng")
 LATITUDE = _set("latitude lat")
 LOGARITHM = _set("log ln")
-NOT_COUNT = _set(
-    "rate ratio se sd error cv price age weight mass proportion percent temperature temp rain rainfall "
-    "snow depth effort elevation id code note comment"
+# Rates, shares, efforts and errors: what is worked out from counts or spent on getting them.
+DERIVED = _set(
+    "rate ratio proportion prop percent percentage pct perc share fraction frac probability prob "
+    "survival mortality effort se sem sd stderr stdev stddev err error cv ci variance uncertainty "
+    "anteil aufwand fehler taux tasa"
+)
+NOT_COUNT = DERIVED | _set(
+    "price age weight mass temperature temp rain rainfall snow depth elevation id code note comment"
 )
 UNIT = COUNT | _set("unit thousand hundred million per ml l km ha cell ind animal x k d h ad ce")
 SUMMARY = _set("total sum mean average avg median sd stdev min max minimum maximum summe")
@@ -75,6 +80,25 @@ def means(header: str, known: Set[str]) -> bool:
 def meaning(headers: Mapping[int, str], known: Set[str]) -> list[int]:
     """The keys of the headers that mean one of the known words."""
     return [column for column, header in headers.items() if means(header, known)]
+
+
+def is_time(header: str) -> bool:
+    """'prey_time' and 'time since start' are; 'hares (per day)' and 'kills per day' are not."""
+    return mentions(re.split(r"[(\[/]|(?<![a-z])per(?![a-z])", header.lower())[0], TIME)
+
+
+def is_derived(header: str) -> bool:
+    """Whether a word or a sign anywhere in the header speaks of a rate, a share, an effort or an error."""
+    return mentions(header, DERIVED) or "%" in header or "\u00b1" in header
+
+
+def is_plain_count(header: str, known: Set[str]) -> bool:
+    """Whether the header holds only known words and units: 'wolves per km' does, 'wolf hunters' does not."""
+    subject = _BRACKETS.sub(" ", header)
+    is_about_sampling = mentions(subject, {"sample", "sampling", "id"}) or (
+        mentions(subject, {"size"}) and not mentions(subject, {"pop", "population"})
+    )
+    return means(header, known | UNIT) and not is_about_sampling
 
 
 def is_unit(text: str) -> bool:

@@ -1,4 +1,4 @@
-"""The sheets of an Excel workbook, as grids."""
+"""The sheets of a workbook, as grids."""
 
 import contextlib
 import io
@@ -6,41 +6,40 @@ import itertools
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from ..errors import InputError, warn
 from . import limits
 from .grid import Grid, as_cell
 
-_FORMULA_WITHOUT_VALUE = re.compile(rb"</f>(<v ?/>|<v></v>)?</c>")
+_ZIP = b"PK\x03\x04"  # .xlsx and .ods
+_COMPOUND_FILE = b"\xd0\xcf\x11\xe0"  # .xls, and any Excel workbook with a password
+_ENCRYPTED_PART = "EncryptedPackage".encode("utf-16-le")
+_PASSWORD = "This is an encrypted or password-protected workbook. Save a copy without the password."
+# An empty value is a stored result if the cell's type is text, as after =IF(A1>0, A1, "").
+_FORMULA_WITHOUT_RESULT = re.compile(
+    rb'<c\b(?P<text>[^<>]* t="str")?+[^<>]*>\s*<f\b[^<>]*(/>|>[^<]*</f>)\s*(?(text)|(<v ?/>|<v></v>)?)\s*</c>'
+)
+
+SheetRows = Callable[[str], Iterable[Sequence[Any]]]  # a sheet's name -> its values, from cell A1 on
+
+
+def is_workbook(raw: bytes) -> bool:
+    return raw.startswith((_ZIP, _COMPOUND_FILE))
 
 
 class Workbook:
     def __init__(self, raw: bytes) -> None:
-        import openpyxl
-
         with _refusing_damage():
-            archive = zipfile.ZipFile(io.BytesIO(raw))
-            unpacked = sum(part.file_size for part in archive.infolist())
-            limits.check_size("The unpacked workbook", unpacked, limits.UNPACKED_BYTES, "bytes")
-            book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-            sheets = (name for name in archive.namelist() if name.startswith("xl/worksheets/"))
-            uncomputed = any(_FORMULA_WITHOUT_VALUE.search(archive.read(name)) for name in sheets)
-        if uncomputed:
-            warn(
-                "Some formulas in the workbook have no stored result and count as missing. "
-                "Opening and saving it in a spreadsheet program stores them."
-            )
-        self._sheets: dict[str, Any] = {sheet.title: sheet for sheet in book.worksheets}
-        self.names = list(self._sheets)
-        self.visible = [name for name, sheet in self._sheets.items() if sheet.sheet_state == "visible"]
+            is_visible, self._rows = _open(raw)
+        self.names = list(is_visible)
+        self.visible = [name for name in self.names if is_visible[name]]
 
     def grid(self, name: str, most_rows: int | None = None) -> Grid:
-        sheet, grid = self._sheets[name], Grid([], [])
-        sheet.reset_dimensions()  # some programs record a wrong extent, which would cut the table short
+        grid = Grid([], [])
         with _refusing_damage():
-            for number, values in enumerate(itertools.islice(sheet.values, most_rows), start=1):
+            for number, values in enumerate(itertools.islice(self._rows(name), most_rows), start=1):
                 cells = [as_cell(value) for value in values[: limits.COLUMNS + 1]]
                 while cells and cells[-1] == "":
                     cells.pop()
@@ -52,15 +51,69 @@ class Workbook:
         return grid
 
 
+def _open(raw: bytes) -> tuple[dict[str, bool], SheetRows]:
+    """Whether each sheet is visible, and the way to its rows."""
+    if raw.startswith(_COMPOUND_FILE):
+        if _ENCRYPTED_PART in raw:
+            raise InputError(_PASSWORD)
+        return _open_with_calamine(raw)
+    archive = zipfile.ZipFile(io.BytesIO(raw))
+    unpacked = sum(part.file_size for part in archive.infolist())
+    limits.check_size("The unpacked workbook", unpacked, limits.UNPACKED_BYTES, "bytes")
+    if "META-INF/manifest.xml" in archive.namelist():
+        return _open_with_calamine(raw)
+    return _open_xlsx(raw, archive)
+
+
+def _open_xlsx(raw: bytes, archive: zipfile.ZipFile) -> tuple[dict[str, bool], SheetRows]:
+    """Unlike calamine, openpyxl streams its rows and tells an error such as #REF! from an empty cell."""
+    import openpyxl
+
+    book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
+    parts = (archive.read(name) for name in archive.namelist() if name.startswith("xl/worksheets/"))
+    if any(b"</f>" in part and _FORMULA_WITHOUT_RESULT.search(part) for part in parts):
+        warn(
+            "Some formulas in the workbook have no stored result and count as missing. "
+            "Opening and saving it in a spreadsheet program stores them."
+        )
+
+    def rows(name: str) -> Iterable[Sequence[Any]]:
+        sheet = book[name]
+        sheet.reset_dimensions()  # some programs record a wrong extent, which would cut the table short
+        return sheet.values
+
+    return {sheet.title: sheet.sheet_state == "visible" for sheet in book.worksheets}, rows
+
+
+def _open_with_calamine(raw: bytes) -> tuple[dict[str, bool], SheetRows]:
+    import python_calamine as calamine
+
+    try:
+        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
+    except calamine.PasswordError:
+        raise InputError(_PASSWORD) from None
+
+    def rows(name: str) -> Iterable[Sequence[Any]]:
+        sheet = book.get_sheet_by_name(name)
+        last_row, last_column = sheet.end or (0, 0)
+        limits.check_size("The sheet", (last_row + 1) * (last_column + 1), limits.CELLS, "cells")
+        return sheet.to_python(skip_empty_area=False)
+
+    sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == calamine.SheetTypeEnum.WorkSheet]
+    return {sheet.name: sheet.visible == calamine.SheetVisibleEnum.Visible for sheet in sheets}, rows
+
+
 @contextlib.contextmanager
 def _refusing_damage() -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles and other things we skip
             yield
-    except InputError:
+    except (InputError, Warning, KeyboardInterrupt, SystemExit):
         raise
-    except Exception as error:  # a damaged archive fails in zipfile, zlib, the XML parser or openpyxl
+    except (
+        BaseException
+    ) as error:  # each library fails in its own way, and calamine's panics are no Exception
         raise InputError(
             "The file is a damaged workbook, or another kind of archive. Save it again as .xlsx or CSV."
         ) from error

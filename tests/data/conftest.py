@@ -1,4 +1,12 @@
+import pathlib
+
 import pytest
+
+
+@pytest.fixture(scope="session")
+def inputs():
+    """The folder of small made-up files."""
+    return pathlib.Path(__file__).parent / "inputs"
 
 
 @pytest.fixture

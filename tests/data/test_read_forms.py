@@ -1,6 +1,7 @@
 """An ordinary file gives the same series as its clean twin, with no options and no warning."""
 
 import io
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -111,6 +112,7 @@ def test_code_pages(saved):
         TWIN.convert_dtypes(),
         TWIN.astype(str),
         TWIN.assign(year=pd.to_datetime(TWIN.year.astype(str), format="%Y")),
+        TWIN.assign(year=pd.to_datetime(TWIN.year.astype(str), format="%Y").dt.tz_localize("+09:00")),
         TWIN.melt("year"),
         pd.DataFrame(ROWS),
     ],
@@ -144,9 +146,44 @@ def test_two_such_sheets_need_a_choice(saved):
     assert_twin(lv.read(path, sheet=2), ROWS[:2])
 
 
-def test_formulas_without_results_are_announced(saved):
+def with_cell(xml):
+    """A workbook whose last count of hares is this cell, as a spreadsheet program would store it."""
+    source = zipfile.ZipFile(io.BytesIO(workbook(counts=[list(TWIN), *ROWS, [1904, 99, 5]])))
+    file = io.BytesIO()
+    with zipfile.ZipFile(file, "w") as archive:
+        for name in source.namelist():
+            archive.writestr(name, source.read(name).replace(b'<c r="B6" t="n"><v>99</v></c>', xml.encode()))
+    return file.getvalue()
+
+
+@pytest.mark.parametrize(
+    "cell",
+    ['<c r="B6"><f>B2*2</f><v></v></c>', '<c r="B6"><f>B2*2</f><v/></c>', '<c r="B6" t="str"><f>B2</f></c>'],
+)
+def test_formulas_without_results_are_announced(saved, cell):
     with pytest.warns(lv.LvjaxWarning, match="formulas"):
-        lv.read(saved(workbook(counts=[list(TWIN), *ROWS, [1904, "=B2*2", 5]])))
+        assert np.isnan(lv.read(saved(with_cell(cell))).prey[-1])
+
+
+@pytest.mark.parametrize("value", ["<v></v>", "<v/>"])
+def test_an_empty_text_is_a_stored_result(saved, value):
+    cell = f'<c r="B6" t="str" s="0"><f>IF(B2&gt;0,"",1)</f>{value}</c>'
+    assert np.isnan(lv.read(saved(with_cell(cell))).prey[-1])
+
+
+@pytest.mark.parametrize("name", ["counts.xls", "counts.ods"])
+def test_other_workbooks(inputs, saved, name):
+    """Each has the sheets 'notes', 'counts', 'across' (transposed, of other species) and 'dated'."""
+    path = saved((inputs / name).read_bytes(), "any name")
+    assert_twin(lv.read(path, sheet="counts"))
+    assert_twin(lv.read(path, prey="vole", predator="stoat"))
+    with pytest.raises(lv.InputError, match=r"'counts', 'across', 'dated'.*--sheet"):
+        lv.read(path)
+    with pytest.raises(lv.InputError, match="zero in row 6"):
+        lv.read(path, sheet="dated")
+    assert_array_equal(lv.read(path, sheet="dated", zeros="missing").times, [0, 2, 3])
+    with pytest.raises(lv.InputError, match="damaged"):
+        lv.read(saved((inputs / name).read_bytes()[:1000]))
 
 
 def test_each_species_at_its_own_times(saved):
@@ -164,6 +201,16 @@ def test_each_species_at_its_own_times(saved):
         ("20240228|20240301|20240302", [0, 2, 3], "days since 2024-02-28"),
         ("2024-02-28 06:00|2024-02-28T18:00:00Z|2024-02-29", [0.25, 0.75, 1], "days since 2024-02-28"),
         ("2/28/2024 6:00 AM|2/28/2024 6:00 PM|2/29/2024", [0.25, 0.75, 1], "days since 2024-02-28"),
+        ("1990-01-01T00:00+01:00|1991-01-01T00:00+01:00|1992-01-01T00:00+01:00", [1990, 1991, 1992], "years"),
+        ("1990-12-31 23:00-0500|1991-12-31 23:00-0500", [1990, 1991], "years"),
+        ("1880-01-01 00:00:00+00:53:28|1881-01-01 00:00:00+00:53:28", [1880, 1881], "years"),
+        (
+            "2024-01-01T00:00+01:00|2024-04-01T00:00+02:00|2024-07-01T00:00+02",
+            [2024, 2024.25, 2024.5],
+            "years",
+        ),
+        ("2024-03-31T00:00+01:00|2024-04-01T00:00+02:00", [0, 23 / 24], "days since 2024-03-31"),
+        ("2024-03-01T09:00+03:00|2024-03-01T13:00-05:00", [0.25, 0.75], "days since 2024-03-01"),
         ("2024-01-31|2024-04-30|2024-07-31", [2024, 2024.25, 2024.5], "years"),
         ("Jan 2024|Apr 2024|Jul 2024", [2024, 2024.25, 2024.5], "years"),
         ("01.2024|04.2024|07.2024", [2024, 2024.25, 2024.5], "years"),

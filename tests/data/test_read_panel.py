@@ -45,11 +45,23 @@ def test_long_form_with_a_species_absent_from_a_site(saved):
     assert_array_equal(panel.to_frame()[["muskrat", "mink"]], [[30, 2], [40, np.nan]])
 
 
+def test_a_site_of_two_columns(inputs):
+    panel = lv.read_panel(inputs / "treatment_by_flask.csv", site=["treatment", "flask"])
+    first_counts = {site: (series.prey[0], series.predator[0]) for site, series in panel.sites.items()}
+    assert first_counts == {
+        "low / a": (54, 150),
+        "low / b": (150, 112),
+        "high / a": (151, 192),
+        "high / b": (163, 66),
+    }
+
+
 def test_unusable_sites_are_skipped(saved):
     path = saved("site,year,vole\nzero,1,0\nzero,2,4\ntwice,1,2\ntwice,1,3\nempty,1,NA\ngood,1,5")
     with pytest.warns(lv.LvjaxWarning, match="'zero', 'twice', 'empty'"):
         panel = lv.read_panel(path)
     assert list(panel.sites) == ["good"]
+    assert "zero in row 2" in panel.skipped["zero"]
     assert "--zeros" in panel.skipped["zero"]
     assert "rows 4 and 5" in panel.skipped["twice"]
     with pytest.warns(lv.LvjaxWarning):

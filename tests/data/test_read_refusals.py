@@ -56,6 +56,11 @@ def test_ambiguity_is_settled_by_the_named_option(saved, text, message, options,
     assert lv.read(path, **options).prey.tolist() == prey
 
 
+def test_a_zero_is_placed_by_the_row_of_the_file(inputs):
+    with pytest.raises(lv.InputError, match=r"predator is zero in row 5 \(time 3.5\)"):
+        lv.read(inputs / "zero_row_number_two_clocks.csv")
+
+
 def test_another_column_settles_the_decimal_mark(saved):
     assert lv.read(saved("year;hare;lynx\n1;1.234;4,5\n2;987;5")).prey.tolist() == [1234, 987]
     assert lv.read(saved("year;hare;lynx\n1;1.234;4.5\n2;987;5")).prey.tolist() == [1.234, 987]
@@ -84,11 +89,13 @@ def test_another_column_settles_the_decimal_mark(saved):
         (HEAD + "13/01/2024 6:00 AM,2,3\n01/14/2024 6:00 AM,4,5", "not a date like the others"),
         (HEAD + "1/1/68,2,3\n1/1/69,4,5", "century"),
         (HEAD + "1,2,3\n1,2,3", "rows 2 and 3"),
-        (HEAD + "1,-2,3\n2,2,3", "negative"),
-        ("year,1900,1901,1902\nhare,30,47,70\nlynx,4,6,9", "Transpose"),
+        (HEAD + "1,-2,3\n2,2,3", r"negative, but hare is in row 2 \(time 1\)"),
+        ("# note\n" + HEAD + "2,0,3\n1,2,3\n3,0,1", r"zero in rows 3 and 5 \(times 2, 3\)"),
+        ("t,species,n\n1,hare,2\n1,lynx,3\n2,hare,2\n2,lynx,1e999", "lynx is infinite in row 5"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not a text file"),
         (b"PK\x03\x04 cut short", "damaged workbook"),
-        (b"\xd0\xcf\x11\xe0", r"\.xls"),
+        (b"\xd0\xcf\x11\xe0", "damaged workbook"),
+        (b"\xd0\xcf\x11\xe0" + "EncryptedPackage".encode("utf-16-le"), "password"),
     ],
 )
 def test_faults_are_named(saved, content, message):

@@ -34,6 +34,46 @@ def test_one_known_name_against_the_order_warns(saved):
         lv.read(saved("t,rotifers,perch\n1,7,3\n2,4,5"))
 
 
+def test_a_share_is_not_the_predator(inputs):
+    with pytest.warns(lv.LvjaxWarning, match="'share_of_boar_wolf_killed' does not seem.*--predator"):
+        assert lv.read(inputs / "rate_column_taken_as_predator.csv").names[2] == "boar_count"
+
+
+MEASURES = ["wolf share", "wolf_effort", "WolfErr", "wolf %", "wolves (kill rate)", "predator (SE)"]
+UNLISTED = ["wolf hunters", "wolf_trapnights", "wolf sample size", "wolf pack size", "predator_control"]
+
+
+@pytest.mark.parametrize("header", MEASURES + UNLISTED)
+def test_a_word_in_a_header_is_not_enough(saved, header):
+    with pytest.warns(lv.LvjaxWarning, match="--predator"):
+        lv.read(saved(f"year,deer,dholes,{header}\n1,7,3,1\n2,4,5,2"))
+    path = saved(f"year,{header},deer,wolves\n1,1,7,3\n2,2,4,5")
+    assert lv.read(path).predator.tolist() == [3, 5]
+    assert lv.read(path, predator=header).predator.tolist() == [1, 2]
+
+
+@pytest.mark.parametrize("header", MEASURES)
+def test_a_lone_measure_does_not_pass_in_silence(saved, header):
+    with pytest.raises((lv.InputError, lv.LvjaxWarning), match=r"other than counts|may hold a rate"):
+        lv.read(saved(f"year,deer,{header}\n1,7,3\n2,4,5"))
+
+
+def test_measures_in_long_form(saved):
+    rows = "\n1,hare,9,3\n1,lynx,8,5"
+    assert lv.read(saved("t,species,count_se,seen" + rows)).prey.tolist() == [3]
+    assert lv.read(saved("t,species,lynx_effort,seen" + rows)).prey.tolist() == [3]
+    with pytest.warns(lv.LvjaxWarning, match="'n_traps'.*there is also 'caught'.*--long"):
+        lv.read(saved("t,species,n_traps,caught" + rows))
+
+
+def test_text_is_not_offered_as_counts(inputs, saved):
+    series = lv.read(inputs / "text_column_offered_as_counts.csv")
+    assert series.names == ("day", "Individuals_Prey", "Individuals_Predator")
+    assert (series.prey[0], series.predator[0]) == (41, 5)
+    with pytest.raises(lv.InputError, match=r"'lynx' holds text.*'dholes'.*--predator"):
+        lv.read(saved("year,hare,lynx,dholes\n1,7,few,3\n2,4,many,5"))
+
+
 def test_likely_mistakes_warn(saved):
     with pytest.warns(lv.LvjaxWarning, match="logarithms"):
         lv.read(saved("t,log_hare,lynx\n1,7,3\n2,4,5"))
@@ -90,6 +130,14 @@ def test_command_line_panel(saved):
     result = CliRunner().invoke(show_sites, f"'{path}' --site jar --where jar=7 --where jar=9")
     assert json.loads(result.stdout) == ["7", "9"]
     assert result.stderr == "Read site = 'jar', time = 't', species = 'vole'.\n"
+
+
+def test_command_line_site_of_two_columns(inputs):
+    result = CliRunner().invoke(
+        show_sites, [str(inputs / "treatment_by_flask.csv"), "--site", "flask", "--site", "treatment"]
+    )
+    assert json.loads(result.stdout) == ["a / low", "b / low", "a / high", "b / high"]
+    assert result.stderr.startswith("Read site = 'flask' and 'treatment', time")
 
 
 def test_the_options_import_nothing_heavy():
