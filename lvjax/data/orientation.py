@@ -7,12 +7,14 @@ from collections.abc import Set
 from ..errors import InputError
 from . import limits
 from . import vocabulary as words
-from .cells import Cell, folded, is_missing, is_text, is_value, label
+from .cells import Cell, folded, is_date, is_missing, is_text, is_value, label
 from .grid import Grid
 from .layout import is_mostly_ordered
+from .numerals import parse_number
 from .table import column_of
 
 _SAMPLE_ROWS = 300
+_LONG_RUN = 5  # fewer counts than this often rise or fall in order by chance
 _GROUPS = words.SITE | words.EXPERIMENT - words.COUNT
 
 
@@ -27,8 +29,17 @@ def upright(grid: Grid) -> Grid | None:
         return None
     names = [label(cell) for cell in column_of(rows, column)]
     are_named = 2 * len(set(filter(is_text, names))) > len(names)
+    looks_upright = _are_evenly_spaced(column_of(rows, column + 1)) or any(
+        len(row) >= len(rows[0]) and _are_different_words(row[column + 1 :]) for row in grid.rows[: places[0]]
+    )
+    names_a_species = any(map(words.trophic_role, names))
     for place, name, row in zip(places, names, rows, strict=True):
-        if are_named and _names_times(name, row[column + 1 :]):
+        cells = row[column + 1 :]
+        if not are_named or not words.is_time(name) or name[-1].isdigit():
+            continue
+        # 'day' may also be a cell of an upright table, beside 'night'.
+        is_likely = words.means(name, words.TIME) and (names_a_species or _could_be_times(cells))
+        if _are_plainly_times(cells) or (is_likely and not looks_upright):
             return _transposed(grid, grid.rows, column, place)
 
     # No row is called the time, so the times can only head the columns.
@@ -39,7 +50,9 @@ def upright(grid: Grid) -> Grid | None:
     corner = [label(cell) for cell in top[column:start]]
     if not corner or not _could_be_times(top[start:]) or corner[0] in names[1:]:
         return None
-    if any(_is_heading_for(text, _GROUPS) for text in corner):
+    if looks_upright and not _are_plainly_times(top[start:]):
+        return None
+    if _are_plainly_times(top[start:]) and any(_is_heading_for(text, _GROUPS) for text in corner):
         return _stacked(grid, places[0], start)
     roles = set(map(words.trophic_role, names[1:]))
     if are_named and (
@@ -69,15 +82,28 @@ def _is_upright_header(cells: list[Cell]) -> bool:
 
 
 def _is_heading_for(text: str, known: Set[str]) -> bool:
-    """'site' and 'day' are headings; 'site 1' and 'day 1' name a row."""
+    """'site' is a heading; 'site 1' names a row."""
     return words.means(text, known) and not text[-1].isdigit()
 
 
-def _names_times(name: str, cells: list[Cell]) -> bool:
-    """'Time (days)' does; 'prey_time' and 'first day of thaw' only if their cells look the part."""
-    if _is_heading_for(name, words.TIME):
-        return True
-    return words.is_time(name) and not name[-1].isdigit() and len(cells) > 3 and _could_be_times(cells)
+def _are_different_words(cells: list[Cell]) -> bool:
+    """Headings are; 'V1, V2, V3' and labels that recur are not."""
+    texts = [tuple(words.words(label(cell))) for cell in cells if cell != ""]
+    return len(set(texts)) == len(texts) > 1
+
+
+def _are_evenly_spaced(cells: list[Cell]) -> bool:
+    numbers = [parse_number(cell, ".") for cell in cells]
+    known = [number for number in numbers if number is not None]
+    steps = {round(after - before, 9) for before, after in itertools.pairwise(known)}
+    return len(known) == len(cells) > 2 and len(steps) == 1 and steps != {0}
+
+
+def _are_plainly_times(cells: list[Cell]) -> bool:
+    values = [cell for cell in cells if is_value(cell)]
+    if len(values) >= _LONG_RUN and len(set(values)) > 1:
+        return is_mostly_ordered(values)
+    return _are_evenly_spaced(values) or (len(values) > 1 and all(map(is_date, values)))
 
 
 def _could_be_times(cells: list[Cell]) -> bool:

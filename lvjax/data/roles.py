@@ -130,14 +130,15 @@ def _find_species_column(
     table: Table, free: Mapping[int, str], counts: Mapping[int, str], options: Options
 ) -> int | None:
     """The column of species' names, if the table is in long form."""
-    if any(words.trophic_role(header) and may_count(header) for header in counts.values()):
+    with_roles = [header for header in counts.values() if words.trophic_role(header)]
+    if any(map(may_count, with_roles)):
         return None
     sought = {folded(wanted) for wanted in (options.prey, options.predator) if wanted is not None}
     for column, header in free.items():
         names = set(table.cells(column))
         if column in table.value_columns or not 0 < len(names - {""}) <= _MOST_SPECIES:
             continue
-        if words.means(header, words.SPECIES) or sought & set(map(folded, names)):
+        if (words.means(header, words.SPECIES) and not with_roles) or sought & set(map(folded, names)):
             return column
         if {"prey", "predator"} <= {words.trophic_role(label(name)) for name in names}:
             return column

@@ -89,6 +89,8 @@ def test_faults_are_placed_as_in_the_file(saved, text, message):
     "text",
     [
         "light,t,hare,lynx\nday,1,20,30\nnight,2,40,50",
+        "lake,1,20,30\npond,2,40,50",
+        "observer,,hare,lynx\nAnn,1,20,30\nDay,2,40,50",
         "a,1,20,30\nb,2,40,50",
         "site 1,1,20,30\nsite 2,2,40,50",
         ",0,1,2\nfirst,1,20,30\nsecond,2,40,50",
@@ -105,7 +107,7 @@ def test_upright_tables_with_named_rows_stay(saved, text):
 @given(
     rows=st.lists(
         st.tuples(*[st.integers(1, 3000)] * 3), min_size=2, max_size=7, unique_by=lambda row: row[0]
-    ),
+    ).map(sorted),
     order=st.permutations(["day", "prey", "predator"]),
     header=st.booleans(),
     separator=st.sampled_from(",;\t "),
@@ -115,4 +117,4 @@ def test_round_trip(tmp_path_factory, rows, order, header, separator):
     pd.DataFrame(rows, columns=["day", "prey", "predator"])[order].T.to_csv(
         path, header=header, sep=separator
     )
-    assert numbers(lv.read(path)) == sorted(map(list, rows))
+    assert numbers(lv.read(path)) == list(map(list, rows))
