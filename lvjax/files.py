@@ -3,6 +3,7 @@
 import contextlib
 import os
 import pathlib
+import tempfile
 import uuid
 from collections.abc import Iterable, Iterator
 from typing import IO, Any
@@ -25,6 +26,21 @@ def writing_in(folder: pathlib.Path) -> Iterator[None]:
             f"Cannot write in {folder}: {error.strerror or error}. Mend that and run it again; "
             "whatever was saved there is kept."
         ) from error
+
+
+def try_writing(folder: pathlib.Path) -> None:
+    """One attempt. On Windows, `tempfile` takes a refusal for a name in use, and tries billions of others."""
+    trial = folder / f"{uuid.uuid4().hex}{UNFINISHED}"
+    trial.touch(exist_ok=False)
+    trial.unlink()
+
+
+def scratch_folder() -> pathlib.Path:
+    """A new private folder among the temporary files, made in one attempt like `try_writing`."""
+    folder = pathlib.Path(tempfile.gettempdir(), f"lvjax-{uuid.uuid4().hex}")
+    with writing_in(folder.parent):
+        folder.mkdir(mode=0o700)
+    return folder
 
 
 @contextlib.contextmanager

@@ -9,12 +9,11 @@ import json
 import os
 import pathlib
 import platform
-import tempfile
 from collections.abc import Iterable
 from typing import Any
 
 from ..errors import InputError, listing
-from ..files import as_csv, atomic, writing_in
+from ..files import as_csv, atomic, try_writing, writing_in
 from ..results import plain
 from .document import Report
 from .page import render
@@ -30,7 +29,7 @@ def check_folder(folder: pathlib.Path, tables: Iterable[str] = ()) -> None:
     if not nearest.is_dir():
         raise InputError(f"{nearest} is not a folder. Choose another place for the report.")
     with writing_in(folder):
-        tempfile.TemporaryFile(dir=nearest).close()
+        try_writing(nearest)
         record = _earlier_record(folder)
         ours = {*_unchanged_files(folder, record), *[RECORD] * bool(record)}
     if taken := [

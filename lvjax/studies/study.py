@@ -6,7 +6,6 @@ import functools
 import os
 import pathlib
 import shutil
-import tempfile
 import weakref
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -14,7 +13,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, warn
-from ..files import writing_in
+from ..files import scratch_folder, writing_in
 from ..process import Process
 from ..progress import progress_bar
 from . import stored
@@ -114,8 +113,7 @@ def _in_folder(plan: Plan, folder: pathlib.Path, client: Any, progress: bool) ->
 
 
 def _in_scratch_folder(plan: Plan, client: Any, progress: bool) -> Study:
-    with writing_in(pathlib.Path(tempfile.gettempdir())):
-        store = Checkpoints(pathlib.Path(tempfile.mkdtemp(prefix="lvjax-")), plan.fingerprint)
+    store = Checkpoints(scratch_folder(), plan.fingerprint)
     remove = weakref.finalize(store, shutil.rmtree, store.folder, ignore_errors=True)
     result = _complete(plan, store, client, progress)
     if sum(path.stat().st_size for path in store.folder.iterdir()) <= _HELD_BYTES:

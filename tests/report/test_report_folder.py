@@ -1,5 +1,7 @@
 import json
+import os
 import pathlib
+import types
 
 import pandas as pd
 import pytest
@@ -98,3 +100,18 @@ def test_a_crowded_plot_is_embedded_as_pixels():
 
     assert picture(dots, 10, "").address.startswith("data:image/svg+xml;")
     assert picture(dots, 10_000, "").address.startswith("data:image/png;")
+
+
+def test_a_folder_that_denies_writing_is_tried_once(tmp_path, monkeypatch):
+    attempts = []
+
+    def denied(path, *_, **__):
+        attempts.append(path)
+        assert len(attempts) == 1
+        raise PermissionError(13, "Access is denied")
+
+    # As on Windows, where os.access calls such a folder writable and tempfile then tries name after name.
+    monkeypatch.setattr("tempfile._os", types.SimpleNamespace(**vars(os) | {"name": "nt", "open": denied}))
+    monkeypatch.setattr("os.open", denied)
+    with pytest.raises(lv.InputError, match="Access is denied"):
+        check_folder(tmp_path / "report")
