@@ -1,13 +1,15 @@
 """Runs a study's blocks on a Dask cluster. Dask itself gives a lost worker's blocks to the others."""
 
 import contextlib
+import functools
+import pickle
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from typing import Any
 
 from ..errors import InputError, warn
 from .plan import Block, Plan
-from .running import Results, as_finished, jobs
+from .running import Finished, Job, Results, as_finished, jobs
 
 CONNECT_SECONDS = 10
 # Beyond those that the workers are busy with, so that a cluster that grows has work to take.
@@ -48,7 +50,7 @@ def run_on_cluster(client: Any, plan: Plan, blocks: list[Block]) -> Results:
         warn("The cluster has no workers yet. The study waits for them.")
     try:
         # Dask runs a task on each of a worker's threads, so a block takes just one.
-        work = jobs(plan, blocks, threads=1)
+        work = map(_sealed, jobs(plan, blocks, threads=1))
         yield from as_finished(client.get_executor(pure=False), work, ahead=2 * threads + _SPARE_JOBS)
     except KilledWorker:
         raise InputError(
@@ -58,3 +60,28 @@ def run_on_cluster(client: Any, plan: Plan, blocks: list[Block]) -> Results:
         raise InputError("The connection to the Dask scheduler was lost, or it cancelled the work.") from None
     except ImportError as error:
         raise InputError(f"The workers need lvjax and the modules of your own functions: {error}.") from None
+
+
+def _sealed(job: Job) -> Job:
+    """The job as bytes that only a worker opens, so the scheduler needs no module of ours or the user's."""
+    import cloudpickle
+
+    # A local function travels whole, while one of this module would have to be imported.
+    def run_block(contents: bytes) -> Any:
+        try:
+            opened = pickle.loads(contents)
+        except (AttributeError, OSError) as error:  # a module differs there, or lacks a file that it reads
+            raise ImportError(str(error)) from error
+        return opened()
+
+    try:
+        return functools.partial(run_block, cloudpickle.dumps(functools.partial(_on_worker, job)))
+    except (pickle.PicklingError, TypeError) as error:
+        raise InputError(f"Your function or model cannot be sent to the workers: {error}.") from error
+
+
+def _on_worker(job: Job) -> Finished:
+    try:
+        return job()
+    except OSError as error:  # the client could not tell it from a lost connection
+        raise InputError(f"A Dask worker failed with {type(error).__name__}: {error}.") from error

@@ -5,6 +5,8 @@ import os
 import socket
 import subprocess
 import sys
+import threading
+import types
 
 import pytest
 from click.testing import CliRunner
@@ -93,6 +95,63 @@ def test_a_cluster_gives_the_same_table_though_a_worker_is_killed(
         assert there.estimates.equals(here.estimates)
     same_results(tmp_path / "by_client")
     same_results(tmp_path / "by_address")
+
+
+OWN_MODULE = """
+import os
+def mean(data):
+    return data.prey.mean()
+def reads_a_file(data):
+    if "ON_WORKER" in os.environ:
+        raise FileNotFoundError("weights.npy")
+    return data.prey.max()
+"""
+THRESHOLD_TEST = {"name": "panel-test", "sites": 2, "model": "threshold", "lags": 3, "replicates": 19}
+
+
+def test_a_worker_runs_what_the_scheduler_cannot_import_and_its_faults_are_named(
+    scheduler, study_file, tmp_path, child_environment, monkeypatch
+):
+    def load(name, folder):
+        (folder / f"{name}.py").write_text(OWN_MODULE)
+        module = types.ModuleType(name)
+        exec(OWN_MODULE, vars(module))
+        monkeypatch.setitem(sys.modules, name, module)
+        return module
+
+    asked_by = set()  # the scheduler is a thread of this process, and must never look for the function
+
+    class Watched(types.ModuleType):
+        def __getattribute__(self, name):
+            if name == "mean":
+                asked_by.add(threading.current_thread())
+            return super().__getattribute__(name)
+
+    (tmp_path / "shared").mkdir()
+    shared, private = load("on_workers", tmp_path / "shared"), load("only_here", tmp_path)
+    shared.__class__ = Watched
+    path = os.pathsep.join([str(tmp_path / "shared"), *sys.path])
+    environment = child_environment | {"PYTHONPATH": path, "ON_WORKER": "1", "PJRT_NPROC": "2"}
+    with (
+        worker(scheduler, environment, tmp_path),
+        distributed.Client(scheduler, set_as_default=False) as client,
+    ):
+        client.wait_for_workers(1, timeout=120)
+        assert not lv.study(study_file, analysis=shared.mean, client=client).table["failed"].any()
+        assert asked_by == {threading.current_thread()}
+        with pytest.raises(lv.InputError, match=r"worker failed with FileNotFoundError: weights\.npy"):
+            lv.study(study_file, analysis=shared.reads_a_file, client=client)
+        with pytest.raises(lv.InputError, match=r"workers need .* No module named 'only_here'"):
+            lv.study(study_file, analysis=private.mean, client=client)
+
+        # Both threads make large LAPACK calls at once. A deadlock ends when the scheduler is closed.
+        deadline = threading.Timer(240, scheduler.close)
+        deadline.start()
+        try:
+            settings = {"vary": {"sigma": [0.2, 0.3]}, "replicates": 20, "client": client}
+            assert not lv.study(study_file, range(400), THRESHOLD_TEST, **settings).table["failed"].any()
+        finally:
+            deadline.cancel()
 
 
 def test_a_scheduler_that_goes_away(scheduler, study_file, tmp_path, monkeypatch):
