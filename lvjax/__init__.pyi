@@ -1,4 +1,5 @@
 from .batching import computing as computing
+from .cache import use_compilation_cache as use_compilation_cache
 from .data.bundled import example as example
 from .data.panel import Panel as Panel
 from .data.reader import read as read

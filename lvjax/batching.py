@@ -6,15 +6,15 @@ import dataclasses
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Collection, Iterator, Sequence
+from concurrent import futures
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .errors import InputError, check_choice, check_count
+from .errors import InputError, check_choice, check_count, check_memory
 from .progress import Advance, ignore_progress
 
 Arguments = ParamSpec("Arguments")
@@ -23,6 +23,7 @@ Returned = TypeVar("Returned")
 # A CPU chunk should fit the cache; an accelerator needs thousands of paths before it is busy.
 CPU_CHUNK, ACCELERATOR_CHUNK = 192, 16384
 DTYPES = ("float64", "float32")
+_WAKE_SECONDS = 0.2  # on Windows, Ctrl-C does not end a wait that has no time limit
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,6 +107,13 @@ def in_64_bit(function: Callable[Arguments, Returned]) -> Callable[Arguments, Re
     return wrapped
 
 
+def first_finished(tasks: Collection[futures.Future[Returned]]) -> set[futures.Future[Returned]]:
+    """Wait until some of the tasks have ended, and return those."""
+    while not (done := futures.wait(tasks, _WAKE_SECONDS, futures.FIRST_COMPLETED).done):
+        pass
+    return done
+
+
 def map_chunks(
     kernel: Callable[[PyTree], PyTree],
     batch: PyTree,
@@ -144,6 +152,8 @@ def map_chunks(
         result = jax.tree.map(np.asarray, kernel(jax.tree.map(lambda array: array[along(members)], batch)))
         with lock:
             if not joined:
+                each = sum(part.nbytes // part.shape[axis] for part in jax.tree.leaves(result))
+                check_memory(f"The results for {count:,} series", count * each)
                 joined.append(jax.tree.map(allocate, result))
         for whole, part in zip(jax.tree.leaves(joined[0]), jax.tree.leaves(result), strict=True):
             whole[along(slice(first, last))] = part[along(slice(last - first))]
@@ -159,10 +169,17 @@ def map_chunks(
     if workers == 1:
         feed(0)
         return joined[0]
-    with ThreadPoolExecutor(workers) as pool:
-        try:
-            for task in [pool.submit(feed, worker) for worker in range(workers)]:
+    pool, interrupted = futures.ThreadPoolExecutor(workers), False
+    try:
+        running = {pool.submit(feed, worker) for worker in range(workers)}
+        while running:
+            for task in first_finished(running):
+                running.remove(task)
                 task.result()
-        finally:
-            stop.set()
+    except KeyboardInterrupt:
+        interrupted = True  # a chunk cannot be stopped, but nobody need wait for it
+        raise
+    finally:
+        stop.set()
+        pool.shutdown(wait=not interrupted)
     return joined[0]

@@ -1,12 +1,26 @@
 """The error and the warning that users see, and the argument checks that analyses share."""
 
 import difflib
+import math
 import numbers
 import os
 import sys
 import warnings
 from collections.abc import Collection, Iterable
 from typing import Any
+
+# The most of each count, by the name of its argument. docs/reference.md states them. They are above all real
+# use, and catch a slip of the finger before it takes all the memory or years of work.
+MOST = {
+    "replicates": 20_000_000,
+    "first_replicate": 4_000_000_000,  # a replicate's number must fit 32 bits
+    "iterations": 100_000_000,
+    "window": 1_000_000,
+    "lags": 1_000,
+    "sites": 5_000,
+    "threads": 4_096,
+    "chunk": 262_144,
+}
 
 
 class InputError(ValueError):
@@ -41,10 +55,24 @@ def check_choice(what: str, value: Any, choices: Collection[str]) -> str:
     raise InputError(f"Unknown {what} {value!r}; choose from {listing(choices, most=20)}.{hint}")
 
 
-def check_count(name: str, value: Any, least: int = 1) -> int:
+def check_count(name: str, value: Any, least: int = 1, most: float | None = None) -> int:
+    """Refuse what is no whole number from `least` to `most`, which by default is the name's in `MOST`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if int(value) > (most := MOST.get(name, math.inf) if most is None else most):
+        raise InputError(f"{name} can be at most {most:,}, which is the limit, not {int(value):,}.")
     return int(value)
+
+
+def check_memory(what: str, size: int) -> None:
+    """Refuse results of `size` bytes that would not fit. They are copied at least once, so they get half."""
+    if not hasattr(os, "sysconf"):
+        return  # Windows never promises memory that it lacks, so a MemoryError comes at once
+    if size > (room := os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2):
+        raise InputError(
+            f"{what} would take {size / 1e9:,.1f} GB, and the limit is half of this machine's memory "
+            f"({room / 1e9:,.1f} GB). Use fewer replicates or times, or a study, which works in blocks."
+        )
 
 
 def check_seed(seed: Any) -> int:

@@ -9,10 +9,11 @@ import warnings
 from typing import Any
 
 import click
-import platformdirs
 
+from ..cache import use_compilation_cache
 from ..errors import InputError, LvjaxWarning
 from . import commands
+from .interrupt import watch_for_interrupt
 from .output import tell
 
 
@@ -33,6 +34,8 @@ class _Commands(click.Group):
                 return super().invoke(ctx)
             except InputError as error:
                 tell(f"Error: {error}")
+            except MemoryError:
+                tell("Error: There is not enough memory. Use fewer replicates or times.")
             except BrokenPipeError:
                 raise
             except OSError as error:
@@ -48,7 +51,9 @@ def cli() -> None:
 
 def main() -> None:
     gc.set_threshold(200_000, 20, 50)  # importing and tracing make millions of objects, and little garbage
-    _use_compilation_cache()
+    os.environ.setdefault("EQX_ON_ERROR", "off")  # Diffrax's checks are callbacks, which cannot be cached
+    use_compilation_cache()
+    watch_for_interrupt()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
@@ -56,16 +61,3 @@ def main() -> None:
         cli(prog_name="lvjax")
     finally:
         gc.freeze()  # spares the last collection, at exit
-
-
-def _use_compilation_cache() -> None:
-    """Keep compiled programs between runs. JAX reads these when it is imported; the user's own values win."""
-    os.environ.setdefault("EQX_ON_ERROR", "off")  # Diffrax's checks are callbacks, which cannot be cached
-    try:
-        folder = platformdirs.user_cache_path("lvjax", appauthor=False) / "compiled"
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-    except OSError:
-        return
-    if os.access(folder, os.W_OK):
-        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
-        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")

@@ -5,10 +5,19 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from ..errors import MOST
+
 if TYPE_CHECKING:
     from ..results import Result
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+
+
+def replicates_type(least: int) -> click.IntRange:
+    """Refuses too many before any data are read or fitted."""
+    return click.IntRange(least, MOST["replicates"])
+
+
 seed_option = click.option("--seed", type=click.IntRange(min=0), default=0, help="Seed of the random draws.")
 
 

@@ -79,6 +79,7 @@ def is_consecutive(times: np.ndarray, step: float) -> np.ndarray:
 
 def site_regressions(panel: Panel, *, threshold: bool, lags: int | None, standardize: bool) -> Sites:
     """Prepare every site that can be fitted. Warns of those that cannot, and of synchrony."""
+    check_count("sites", len(panel.sites), least=0)  # the work and the memory grow with their square
     logs = {site: log_counts(series) for site, series in panel.sites.items()}
     observed = np.any([np.isfinite(values).any(axis=0) for values in logs.values()], axis=0)
     if not observed.any():

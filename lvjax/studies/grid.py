@@ -139,8 +139,8 @@ def _change(stated: Any, varied: Mapping[str, Any], process: Process) -> Change 
 
 def _check_series(scenario: Scenario) -> None:
     change, sites, (first, last) = scenario.change, scenario.sites, scenario.times[[0, -1]]
-    if sites is not None and check_count("sites", sites, least=2) > MOST_SITES:
-        raise InputError(f"A simulated panel can have at most {MOST_SITES:,} sites.")
+    if sites is not None:
+        check_count("sites", sites, least=2, most=MOST_SITES)
     if change is not None and change.time is not None and not first < change.time < last:
         raise InputError(f"The change at time {change.time:g} is outside the times ({first:g} to {last:g}).")
     if change is not None and change.sites is not None:

@@ -1,6 +1,7 @@
 """A checked study: its scenarios, its blocks of replicates, and the description that identifies it."""
 
 import dataclasses
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -75,7 +76,7 @@ def make_plan(
 ) -> Plan:
     """Check everything that can be checked before the work starts. The arguments are those of `study`."""
     process, times = check_process("process", process), grid.check_times(times)
-    replicates, seed = check_count("replicates", replicates), check_seed(seed)
+    replicates, seed = check_count("replicates", replicates, most=math.inf), check_seed(seed)  # see below
     alpha = check_probability("alpha", alpha)
     dtype = check_choice("dtype", batching.current().dtype if dtype is None else dtype, batching.DTYPES)
     chosen, options = built_in(analysis)

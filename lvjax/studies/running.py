@@ -87,7 +87,8 @@ def as_finished(executor: futures.Executor, waiting: Iterable[Job], ahead: int) 
         while running := running | {
             executor.submit(job) for job in itertools.islice(waiting, ahead - len(running))
         }:
-            done, running = futures.wait(running, return_when=futures.FIRST_COMPLETED)
+            done = batching.first_finished(running)
+            running -= done
             # What succeeded is handed over before any error is raised.
             for task in sorted(done, key=lambda task: task.cancelled() or task.exception() is not None):
                 yield task.result()

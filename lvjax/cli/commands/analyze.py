@@ -9,7 +9,7 @@ import click
 
 from ...errors import InputError
 from ..fitting import fit_options
-from ..output import emit_json, json_option, seed_option, tell
+from ..output import emit_json, json_option, replicates_type, seed_option, tell
 from ..reading import series_source
 from ..reporting import ReportingCommand, deliver, out_option
 
@@ -17,7 +17,7 @@ from ..reporting import ReportingCommand, deliver, out_option
 @click.command("analyze", cls=ReportingCommand)
 @series_source
 @fit_options
-@click.option("--replicates", type=click.IntRange(min=39), default=2000, help="Bootstrap resamples.")
+@click.option("--replicates", type=replicates_type(39), default=2000, help="Bootstrap resamples.")
 @seed_option
 @out_option
 @click.option(

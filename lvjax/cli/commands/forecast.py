@@ -8,7 +8,7 @@ from click.core import ParameterSource
 
 from ...errors import InputError, listing
 from ..fitting import estimator_options, fit_options
-from ..output import emit, json_option, seed_option
+from ..output import emit, json_option, replicates_type, seed_option
 from ..reading import series_source
 from ..reporting import plot_option
 from ..times import times_option
@@ -25,7 +25,10 @@ _FORECASTING = ("times", "one_step", "alpha", "replicates", "seed")
 @click.option("--one-step", is_flag=True, help="Predict each time from the earlier counts only.")
 @click.option("--alpha", type=float, default=0.05, help="0.05 gives 95% intervals.")
 @click.option(
-    "--replicates", type=int, default=1000, help="Of the bootstrap; 0 takes the estimates as exact."
+    "--replicates",
+    type=replicates_type(0),
+    default=1000,
+    help="Of the bootstrap; 0 takes the estimates as exact.",
 )
 @seed_option
 @plot_option("Save a plot")

@@ -8,7 +8,7 @@ import click
 
 from ...errors import InputError
 from ..models import MODEL_NAMES
-from ..output import emit, json_option, seed_option
+from ..output import emit, json_option, replicates_type, seed_option
 from ..reading import panel_source
 from ..reporting import ReportingCommand, deliver, out_option
 
@@ -43,7 +43,11 @@ if TYPE_CHECKING:
     type=click.Choice(MODEL_NAMES, case_sensitive=False),
     help="Instead of grouping, fit this model to all sites with shared rates, and test that.",
 )
-@click.option("--replicates", type=int, help="Resamples: by default 400 for each pair, or 999 with --joint.")
+@click.option(
+    "--replicates",
+    type=replicates_type(1),
+    help="Resamples: by default 400 for each pair, or 999 with --joint.",
+)
 @seed_option
 @out_option
 @json_option

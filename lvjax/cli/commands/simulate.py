@@ -7,7 +7,7 @@ import click
 from ...errors import InputError
 from ..fitting import build_pace, pace_option
 from ..models import assignments_option, build_process, model_option
-from ..output import emit_json, json_option, seed_option
+from ..output import emit_json, json_option, replicates_type, seed_option
 from ..times import times_option
 
 _LOTKA_VOLTERRA = {"growth": 0.55, "attack": 0.028, "gain": 0.024, "death": 0.8, "prey0": 33, "predator0": 6}
@@ -20,9 +20,7 @@ _MOST_ROWS = 20_000_000
 @assignments_option("--set", "values", "A value of the model, or prey0, predator0, sigma, phi or rho.")
 @pace_option
 @times_option("When to observe. prey0 and predator0 are the state at the first time.", default="0:63")
-@click.option(
-    "--replicates", type=click.IntRange(min=1), help="Write this many series, numbered in a column."
-)
+@click.option("--replicates", type=replicates_type(1), help="Write this many series, numbered in a column.")
 @seed_option
 @click.option(
     "--out", type=click.Path(dir_okay=False, path_type=pathlib.Path), help="A new file for the CSV."

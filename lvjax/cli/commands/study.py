@@ -5,10 +5,9 @@ import sys
 
 import click
 
+from ..interrupt import INTERRUPTED
 from ..output import emit, json_option, tell
 from ..reporting import ReportingCommand, deliver
-
-_INTERRUPTED = 130
 
 
 @click.command("study", cls=ReportingCommand)
@@ -35,6 +34,12 @@ def command(
     Finished work is saved as it goes. After an interruption, the same command resumes.
     """
     try:
+        import jax
+
+        if scheduler is not None and not jax.config.values["jax_platforms"]:
+            # JAX would take most of the memory of a GPU, which a worker on this machine may need.
+            jax.config.update("jax_platforms", "cpu")
+
         from ...report.folder import check_folder
         from ...report.study_report import study_report
         from ...studies.study import study
@@ -44,7 +49,7 @@ def command(
         result = study(file, out=out, client=scheduler, progress=shown)
     except KeyboardInterrupt:
         tell(f"Interrupted. Finished work is kept in {out}; run the same command to resume.")
-        sys.exit(_INTERRUPTED)
+        sys.exit(INTERRUPTED)
     emit(result, as_json)
     tell(f"The results are in {out}.")
     deliver(study_report(result), out)

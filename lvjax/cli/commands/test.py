@@ -7,7 +7,7 @@ import click
 from ...errors import InputError
 from ..fitting import fit_options
 from ..models import assignments_option, build_process
-from ..output import emit, json_option, seed_option
+from ..output import emit, json_option, replicates_type, seed_option
 from ..reading import series_source
 
 _KNOWN = "the model's values, prey0 and predator0 (at the first time), sigma, and optionally phi and rho"
@@ -34,7 +34,7 @@ _KNOWN = "the model's values, prey0 and predator0 (at the first time), sigma, an
     type=click.Choice(["bootstrap", "likelihood-ratio", "wald", "plug-in", "exact"]),
     help="Where the p-value comes from.  [default: bootstrap; exact with --known]",
 )
-@click.option("--replicates", type=click.IntRange(min=1), default=999, help="Bootstrap resamples.")
+@click.option("--replicates", type=replicates_type(1), default=999, help="Bootstrap resamples.")
 @seed_option
 @fit_options
 @json_option
