@@ -54,6 +54,14 @@ def test_memory_determines_rho_though_the_species_never_meet():
     assert 0 < lower < 0.7 < upper < 1
 
 
+def test_refits_on_the_boundary_of_rho_do_not_narrow_its_interval():
+    process = standard_process(sigma=0.1, phi=0.8, rho=0.99)
+    fit = lv.fit(staggered(process, seed=0), start=process)
+    refits = lv.bootstrap(fit, replicates=49)
+    assert (refits.params["rho"] > 0.998).mean() > 0.1
+    assert refits.conf_int().loc["rho", "lower"] <= fit.conf_int().loc["rho", "lower"] + 1e-9
+
+
 def test_the_phase_of_a_pace_that_is_not_there_is_undetermined():
     pace = lv.CosinePace(amplitude=0.001, period=7, phase=0.5)
     process = standard_process(sigma=0.1, pace=pace)

@@ -10,6 +10,7 @@ import pandas as pd
 from ..batching import in_64_bit
 from ..errors import InputError, check_choice, check_count, check_probability, check_seed, warn
 from ..fitting import quantities
+from ..fitting.problem import MOST_RHO
 from ..fitting.result import Fit, describe_fit, has_errors, one_solution
 from ..fitting.solution import Solution, causes, count_failures, describe_failures
 from ..fitting.undetermined import undetermined_cautions, working_scales
@@ -92,6 +93,11 @@ class Bootstrap(Result):
             deviations = np.divide(deviations, errors, out=np.zeros_like(errors), where=errors > 0)
         quantiles = np.quantile(deviations, tails, axis=0, method="weibull")
         if method == "studentised":
+            rho = names.index("rho")
+            if np.mean(np.abs(self._refits.point[usable, -1]) > MOST_RHO - 1e-6) > tails[0]:
+                # On rho's boundary a refit's error is vast, which hides a tail. The normal one stands in.
+                normal = statistics.NormalDist().inv_cdf(tails[1])
+                quantiles[:, rho] = min(quantiles[0, rho], -normal), max(quantiles[1, rho], normal)
             with np.errstate(invalid="ignore"):
                 quantiles = quantiles * error
         if method != "percentile" and 0 < error[problem.names.index("phi")] < np.inf:
