@@ -34,7 +34,7 @@ def _options() -> dict[str, Any]:
 @functools.cache
 def compiled(kernel: Callable[..., Any], *static: Any) -> Callable[..., Any]:
     """The kernel compiled with its first arguments bound. It can only be called outside other `jit`s."""
-    return jax.jit(with_small_lapack_calls(functools.partial(kernel, *static)), compiler_options=_options())
+    return jax.jit(functools.partial(with_small_lapack_calls(kernel), *static), compiler_options=_options())
 
 
 def capacity(count: int) -> int:

@@ -31,9 +31,11 @@ def with_small_lapack_calls(function: Callable[Arguments, Returned]) -> Callable
 
     @functools.wraps(function)
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
-        # The inner jit makes the program one equation, so that evaluating it traces nothing again.
-        program, shapes = jax.make_jaxpr(jax.jit(lambda: function(*args, **kwargs)), return_shape=True)()
-        return jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(_rewritten(program, {}))())
+        inlined = jax.jit(lambda: function(*args, **kwargs), inline=True)
+        program, shapes = jax.make_jaxpr(inlined, return_shape=True)()
+        if (safe := _rewritten(program, {})) is program:
+            return inlined()  # JAX remembers the trace, and XLA gets exactly the function's own program
+        return jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(safe)())
 
     return wrapped
 

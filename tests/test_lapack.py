@@ -70,3 +70,15 @@ def test_every_call_is_small_and_gives_the_same_numbers(x64):
     np.testing.assert_allclose(inverse @ inverse.mT, exact, atol=1e-10)
     np.testing.assert_allclose(q @ r, matrices, atol=1e-10)
     np.testing.assert_allclose(singular, np.linalg.svdvals(matrices))
+
+
+def test_a_kernel_without_large_calls_is_traced_once_and_left_as_it_is():
+    traces = []
+
+    def kernel(matrix):
+        traces.append(matrix)
+        return matrix, jax.lax.fori_loop(0, 3, lambda _, value: jnp.linalg.inv(value), matrix)
+
+    guarded = jax.jit(with_small_lapack_calls(kernel)).lower(np.eye(3)).as_text()
+    assert len(traces) == 1
+    assert guarded == jax.jit(kernel).lower(np.eye(3)).as_text()
