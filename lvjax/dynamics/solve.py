@@ -1,7 +1,8 @@
-"""Accurate paths from Diffrax's adaptive solver, differentiable in forward and reverse mode."""
+"""One accurate path, by adaptive steps of Diffrax's Dopri8. Differentiable in any mode, to any order."""
 
 import functools
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -11,19 +12,24 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float
 
 from .model import Model, Scalar, with_array_leaves
+from .stepping import Unrolled, log_velocity
 
 # Steps are not stored, so a high limit costs nothing: thousands of cycles fit, yet a stiff solve ends.
-MAX_STEPS = 2_000_000
+MAX_STEPS = 1_000_000
+# The error allowed in one step. In 64 bits it leaves a log-likelihood right to 1e-7.
+_TOLERANCE = {"float64": 3e-10, "float32": 2e-7}
+# The usual controller (Hairer, Norsett and Wanner 1993, II.4): its margin, and the most a step may change.
+_SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.2, 5.0
 
 # (elapsed time, state) -> velocity. Its arrays are leaves, so it can be differentiated.
 Field = Callable[[Scalar, Array], Array]
-_Unpack = Callable[[Array], tuple[Field, Array]]
+# (inputs (p,), elapsed (n,)) -> values (n, ...), of which row i depends on elapsed[i] alone.
+_Solve = Callable[[Array, Array], Array]
 
 
 def log_rates(model: Model, state: Float[Array, "2"]) -> Float[Array, "2"]:
     """The vector field in log abundances."""
-    prey, predator = jnp.exp(state)
-    return jnp.stack([jnp.reshape(rate, ()) for rate in model.rates(prey, predator)]).astype(state.dtype)
+    return jnp.stack(log_velocity(model, *state))
 
 
 def _model_field(model: Model, elapsed: Scalar, state: Array) -> Array:
@@ -42,60 +48,93 @@ def integrate(field: Field, start: Array, elapsed: Float[Array, " n"], least_ste
     arrays, rest = eqx.partition(field, eqx.is_inexact_array)
     inputs, unravel = ravel_pytree((arrays, start))
 
-    def unpack(flat: Array) -> tuple[Field, Array]:
-        arrays, start = unravel(flat)
-        return eqx.combine(arrays, rest), start
+    def solve(inputs: Array, elapsed: Array) -> Array:
+        arrays, start = unravel(inputs)
+        return _solve(eqx.combine(arrays, rest), start, elapsed, least_steps)
 
-    return _differentiable_solve(unpack, least_steps, inputs, elapsed)
-
-
-def _directed(time: Scalar, state: Array, args: tuple[Field, Array]) -> Array:
-    field, direction = args
-    return direction * field(direction * time, state)
+    return _in_any_mode(solve)(inputs, elapsed)
 
 
-def _solve(unpack: _Unpack, least_steps: int, inputs: Array, elapsed: Array) -> Array:
-    field, start = unpack(inputs)
-    tolerance = 1e-11 if start.dtype == jnp.float64 else 2e-7
+class _Position(NamedTuple):
+    time: Array
+    state: Array
+    step: Array  # the length to try next
+    count: Array  # of the steps tried
 
-    def one_way(direction: Array) -> Array:
-        ahead = jnp.maximum(direction * jnp.nan_to_num(elapsed, posinf=0, neginf=0), 0)
-        order = jnp.argsort(ahead)
-        end = ahead[order[-1]]
-        solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(_directed),
-            diffrax.Tsit5(),
-            t0=jnp.zeros_like(end),
-            t1=end,
-            dt0=None,
-            y0=start,
-            args=(field, direction),
-            saveat=diffrax.SaveAt(ts=ahead[order]),
-            stepsize_controller=diffrax.PIDController(
-                rtol=tolerance / 10, atol=tolerance, dtmax=end / least_steps
-            ),
-            adjoint=diffrax.ForwardMode(),
-            max_steps=MAX_STEPS,
-            throw=False,
+
+def _solve(field: Field, start: Array, elapsed: Array, least_steps: int) -> Array:
+    """Visits the later times in turn, then goes back to the start for the earlier ones."""
+    finite = jnp.isfinite(elapsed)
+    targets = jnp.where(finite, elapsed, 0)
+    order = jnp.lexsort((jnp.abs(targets), targets < 0))
+    longest = jax.lax.stop_gradient(jnp.abs(targets).max()) / least_steps + jnp.finfo(elapsed.dtype).tiny
+    origin = _Position(jnp.zeros((), elapsed.dtype), start, longest, jnp.zeros((), jnp.int32))
+
+    def visit(here: _Position, target: Array) -> tuple[_Position, Array]:
+        turning = (target < 0) & ~(here.time < 0)
+        here = jax.tree.map(functools.partial(jnp.where, turning), origin, here)
+        here = _reach(field, here, target, longest)
+        return here, here.state
+
+    path = jax.lax.scan(visit, origin, targets[order])[1][jnp.argsort(order)]
+    return jnp.where(jnp.isfinite(path) & finite[:, None], path, jnp.nan)
+
+
+def _reach(field: Field, here: _Position, target: Array, longest: Array) -> _Position:
+    solver, term = Unrolled(diffrax.Dopri8), diffrax.ODETerm(lambda time, state, _: field(time, state))
+    tolerance, rounding = _TOLERANCE[target.dtype.name], jnp.finfo(target.dtype).eps
+
+    def attempt(carry: tuple[_Position, Array]) -> tuple[_Position, Array]:
+        old, _ = carry
+        remaining = target - old.time
+        pieces = jnp.maximum(jnp.ceil(jax.lax.stop_gradient(jnp.abs(remaining) / old.step)), 1)
+        time = jnp.where(pieces == 1, target, old.time + remaining / pieces)
+        state, error, *_ = solver.step(term, old.time, time, old.state, None, None, False)
+        # The choice of steps is not differentiated.
+        length, error, before = jax.lax.stop_gradient((jnp.abs(time - old.time), error, old.state))
+        relative = jnp.abs(error) / (1 + jnp.abs(before) / 10)
+        excess = jnp.nan_to_num(jnp.maximum(*relative) / tolerance, nan=jnp.inf)
+        accepted = excess <= 1
+        step = length * jnp.clip(_SAFETY * excess ** (-1 / 8), _LEAST_FACTOR, _MOST_FACTOR)
+        # A step that was cut short to land on the target says nothing against a longer one.
+        step = jnp.minimum(jnp.where(step >= length, jnp.maximum(step, old.step), step), longest)
+        stalled = ~accepted & (step <= rounding * jnp.abs(old.time))
+        lost = stalled | (old.count >= MAX_STEPS) | ~jnp.isfinite(before[0] + before[1])
+        state = jnp.where(lost, jnp.nan, jnp.where(accepted, state, old.state))
+        new = _Position(jnp.where(accepted | lost, time, old.time), state, step, old.count + 1)
+        return new, ~lost & ~(accepted & (pieces == 1))
+
+    return jax.lax.while_loop(lambda carry: carry[1], attempt, (here, jnp.array(True)))[0]
+
+
+def _in_any_mode(solve: _Solve) -> _Solve:
+    """A loop of unknown length has forward derivatives only. A product with the whole Jacobian can be
+    transposed, so it serves reverse mode too."""
+    wrapped = jax.custom_jvp(solve)
+
+    def with_tangent(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+        by_inputs, by_time = (not isinstance(one, jax.custom_derivatives.SymbolicZero) for one in tangents)
+        both = _in_any_mode(functools.partial(_with_jacobian, solve, by_inputs, by_time))(*primals)
+        values, tangent = both[..., 0], jnp.zeros_like(both[..., 0])
+        if by_inputs:
+            tangent += both[..., 1 : 1 + len(primals[0])] @ tangents[0]
+        if by_time:
+            tangent += both[..., -1] * jnp.expand_dims(tangents[1], range(1, values.ndim))
+        return values, tangent
+
+    wrapped.defjvp(with_tangent, symbolic_zeros=True)
+    return wrapped
+
+
+def _with_jacobian(solve: _Solve, by_inputs: bool, by_time: bool, inputs: Array, elapsed: Array) -> Array:
+    """Along a new last axis: the values, their derivatives in each input, and that in each one's own time."""
+
+    def moved(move: Array) -> tuple[Array, Array]:
+        values = solve(
+            inputs + move[: len(inputs)] if by_inputs else inputs, elapsed + move[-1] if by_time else elapsed
         )
-        return solution.ys[jnp.argsort(order)]
+        return values, values
 
-    forward, backward = jax.lax.map(one_way, jnp.array([1, -1], start.dtype))
-    path = jnp.where(elapsed[:, None] < 0, backward, forward)
-    return jnp.where(jnp.isfinite(path) & jnp.isfinite(elapsed[:, None]), path, jnp.nan)
-
-
-_differentiable_solve = jax.custom_jvp(_solve, nondiff_argnums=(0, 1))
-
-
-@_differentiable_solve.defjvp
-def _solve_with_tangent(
-    unpack: _Unpack, least_steps: int, primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    # Diffrax's fast adjoints each serve one mode. A product with the whole Jacobian can be transposed,
-    # so it serves both.
-    inputs, elapsed = primals
-    solve = functools.partial(_solve, unpack, least_steps, elapsed=elapsed)
-    jacobian, path = jax.jacfwd(lambda flat: (solve(flat),) * 2, has_aux=True)(inputs)
-    velocity = jax.vmap(unpack(inputs)[0])(elapsed, path)
-    return path, jacobian @ tangents[0] + velocity * tangents[1][:, None]
+    no_move = jnp.zeros(by_inputs * len(inputs) + by_time, inputs.dtype)
+    jacobian, values = jax.jacfwd(moved, has_aux=True)(no_move)
+    return jnp.concatenate([values[..., None], jacobian], axis=-1)

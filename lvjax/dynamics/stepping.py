@@ -1,10 +1,11 @@
-"""Fixed steps for many paths at once: the solver of the likelihood core.
+"""Diffrax's Runge-Kutta methods with their stages written out, and fixed steps for many paths at once.
 
-The solver is stepped through Diffrax's own interface, not by `diffeqsolve`, whose input checks are host
-callbacks. Those would keep the core out of JAX's compilation cache and off accelerators.
+The solvers are stepped through Diffrax's own interface, not by `diffeqsolve`, whose input checks are host
+callbacks. Those would keep our programs out of JAX's compilation cache and off accelerators.
 """
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, final
 
 import diffrax
@@ -18,18 +19,18 @@ from .model import Model
 # (log prey, log predator), each with one entry per lane.
 State = tuple[Array, Array]
 
-_STAGES = [[float(weight) for weight in row] for row in diffrax.Tsit5.tableau.a_lower]
-
 
 @final
-class UnrolledTsit5(diffrax.AbstractSolver):
-    """Tsit5 for autonomous equations with its stages written out, so that XLA can fuse them."""
+class Unrolled(diffrax.AbstractSolver):
+    """An explicit Runge-Kutta method with no loop over its stages, so that XLA can fuse them."""
+
+    method: Any = eqx.field(static=True)  # a class of Diffrax whose last stage is at the end of the step
 
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
 
     def order(self, terms: Any) -> int:
-        return 5
+        return self.method().order(terms)
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
         return None
@@ -40,22 +41,25 @@ class UnrolledTsit5(diffrax.AbstractSolver):
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: None, made_jump: Any
     ) -> Any:
-        length, slopes, y = t1 - t0, [], y0
-        for weights in _STAGES:
-            slopes.append(self.func(terms, t0, y, args))
-            y = tuple(
-                start + length * _combine(weights, [slope[species] for slope in slopes])
-                for species, start in enumerate(y0)
-            )
-        return y, None, {"y0": y0, "y1": y}, None, diffrax.RESULTS.successful
+        tableau, length = self.method.tableau, t1 - t0
+        slopes, y = [self.func(terms, t0, y0, args)], y0
+        for weights, node in zip(tableau.a_lower, tableau.c, strict=True):
+            y = jax.tree.map(jnp.add, y0, _increment(length, weights, slopes))
+            slopes.append(self.func(terms, t0 + float(node) * length, y, args))
+        error = _increment(length, tableau.b_error, slopes)
+        return y, error, {"y0": y0, "y1": y}, None, diffrax.RESULTS.successful
 
 
-def _combine(weights: list[float], slopes: list[Array]) -> Array:
-    first, *rest = (weight * slope for weight, slope in zip(weights, slopes, strict=True))
-    return sum(rest, first)
+def _increment(length: Array, weights: Sequence[float], slopes: list[Any]) -> Any:
+    def combine(*leaves: Array) -> Array:
+        terms = (float(weight) * leaf for weight, leaf in zip(weights, leaves, strict=True) if weight)
+        return length * functools.reduce(jnp.add, terms)
+
+    return jax.tree.map(combine, *slopes)
 
 
-def _one_field(model: Model, log_prey: Array, log_predator: Array) -> State:
+def log_velocity(model: Model, log_prey: Array, log_predator: Array) -> State:
+    """The vector field in log abundances, for one model at one state."""
     prey_rate, predator_rate = model.rates(jnp.exp(log_prey), jnp.exp(log_predator))
     dtype = log_prey.dtype
     return jnp.asarray(prey_rate, dtype).reshape(()), jnp.asarray(predator_rate, dtype).reshape(())
@@ -63,7 +67,7 @@ def _one_field(model: Model, log_prey: Array, log_predator: Array) -> State:
 
 def field(time: Any, state: State, models: Model) -> State:
     """The log-abundance velocities of `models`, whose arrays have a leading axis of lanes."""
-    return jax.vmap(_one_field, in_axes=(jax.tree.map(_lane_axis, models), 0, 0))(models, *state)
+    return jax.vmap(log_velocity, in_axes=(jax.tree.map(_lane_axis, models), 0, 0))(models, *state)
 
 
 def _lane_axis(leaf: Any) -> int | None:
@@ -71,9 +75,9 @@ def _lane_axis(leaf: Any) -> int | None:
 
 
 def advance(models: Model, state: State, duration: Array, steps: Array | int) -> State:
-    """The state after `duration`, in equal steps. A traced count compiles once for any accuracy."""
+    """The state after `duration`, in equal Tsit5 steps. A traced count compiles once for any accuracy."""
     length = duration / jnp.maximum(steps, 1).astype(state[0].dtype)
-    solver, term = UnrolledTsit5(), diffrax.ODETerm(field)
+    solver, term = Unrolled(diffrax.Tsit5), diffrax.ODETerm(field)
 
     def step(_: Array, state: State) -> State:
         return solver.step(term, 0, length, state, models, None, False)[0]
