@@ -77,8 +77,8 @@ def main():
             best[name] = min(best[name], time.perf_counter() - began)
     for name in tools:
         print(
-            f"{name:20} {1e6 * best[name]:6.0f} us, error {errors[name]:.0e}, compiling {compiling[name]:.1f} s; "
-            f"lvjax takes {best['lvjax'] / best[name]:.2f} of this"
+            f"{name:20} {1e6 * best[name]:6.0f} us, error {errors[name]:.0e}, "
+            f"compiling {compiling[name]:.1f} s; lvjax takes {best['lvjax'] / best[name]:.2f} of this"
         )
 
 

@@ -40,8 +40,8 @@ def run_lvjax(sites, replicates):
     from panel_models import is_recovered, planted_panel
 
     import lvjax as lv
-    from lvjax.panel.autoregression import site_regressions
-    from lvjax.panel.resampling import block_count, uniform_draws
+    from lvjax.panel.regressions.autoregression import site_regressions
+    from lvjax.panel.regressions.resampling import block_count, uniform_draws
 
     panel = planted_panel(np.random.default_rng(0), sites // 3)
     times = []

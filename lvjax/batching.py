@@ -11,11 +11,14 @@ from concurrent import futures
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from .data.series import Series, on_host
 from .errors import InputError, check_choice, check_count, check_memory
 from .progress import Advance, ignore_progress
+from .tracing import refuse_traced
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
@@ -33,7 +36,7 @@ class Compute:
     devices: tuple[Any, ...] | None = None
     threads: int | None = None
     chunk: int | None = None
-    dtype: str = "float64"  # of the likelihood core; draws and summaries stay 64-bit
+    dtype: str = "float64"  # of the engine's fits; draws and summaries stay 64-bit
 
     def __post_init__(self) -> None:
         check_choice("dtype", self.dtype, DTYPES)
@@ -97,14 +100,26 @@ def chunk_size(count: int, on_cpu: int = CPU_CHUNK) -> int:
 
 
 def in_64_bit(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    """Run an analysis in double precision without touching the caller's setting."""
+    """Run an analysis on concrete values in double precision, without touching the caller's setting."""
 
     @functools.wraps(function)
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
-        with jax.enable_x64(True):
-            return function(*args, **kwargs)
+        refuse_traced(function.__name__, args, kwargs)
+        arguments: Any = [*map(_on_host, args)], {name: _on_host(value) for name, value in kwargs.items()}
+        try:
+            with jax.enable_x64(True):
+                return function(*arguments[0], **arguments[1])
+        except InputError:
+            raise
+        except (TypeError, ValueError):
+            refuse_traced(function.__name__, jnp.zeros(()))  # inside `jit` even a constant is traced
+            raise
 
     return wrapped
+
+
+def _on_host(argument: Any) -> Any:
+    return on_host(argument) if isinstance(argument, Series) else argument
 
 
 def first_finished(tasks: Collection[futures.Future[Returned]]) -> set[futures.Future[Returned]]:

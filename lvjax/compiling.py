@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from .lapack import with_small_lapack_calls
+from .tracing import is_traced
 
 # For the CPU: wider vectors, fewer copies inside loops, and an optimiser that is quicker and no worse here.
 _WISHES: dict[str, Any] = {
@@ -43,8 +44,13 @@ def capacity(count: int) -> int:
     return -(-count // quarter) * quarter
 
 
-def padded(values: np.ndarray, fill: float | None = None) -> np.ndarray:
-    """Extend the last axis to its capacity, with `fill` or else the last value."""
+def padded(values: Any, fill: float | None = None) -> Any:
+    """Extend the last axis to its capacity, with `fill` or else the last value.
+
+    A traced array stays as it is, since its length is already part of a program.
+    """
+    if is_traced(values):
+        return values
     count = values.shape[-1]
     extended = np.empty((*values.shape[:-1], capacity(count)), values.dtype)
     extended[..., :count] = values

@@ -47,6 +47,14 @@ class OUNoise(eqx.Module):
         return f"OUNoise(sigma={self.sigma}, phi={self.phi}, rho={self.rho})"
 
 
+class Errors(NamedTuple):
+    """The law of the errors at given times. Any leading axes are those of a batch."""
+
+    memory: Any  # (..., n): each error's correlation with the one before; 0 for the first
+    sigma: Any  # (..., 2)
+    rho: Any
+
+
 def decay(phi: Scalar, gap: Scalar) -> Scalar:
     """phi^gap, with usable derivatives at phi = 0."""
     remembers, xp = phi > 0, array_library(phi)  # in NumPy a phi near 0 or 1 keeps its digits
@@ -54,114 +62,120 @@ def decay(phi: Scalar, gap: Scalar) -> Scalar:
     return jnp.where(remembers, jnp.exp(gap * log_phi), jnp.where(gap == 1, phi, 0))
 
 
-def decays(phi: Scalar, gaps: Any) -> Float[Array, " n"]:
-    """The correlation of each time's error with the one before; 0 for the first."""
-    gaps = jnp.asarray(gaps, float)
-    return jnp.concatenate([jnp.zeros(1, gaps.dtype), decay(phi, gaps)])
-
-
 def replicate_key(seed: Any, replicate: Any) -> Array:
     """Draws depend on the seed and the replicate's number alone, never on the batch around it."""
     return jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), replicate)
 
 
-def colour(white: Float[Array, "n 2 *batch"], kept: Float[Array, " n"], sigma: Scalar, rho: Scalar) -> Array:
-    """Errors from unit white noise, given the `decays`; the inverse of `whiten` for complete data."""
+def colour(
+    white: Float[Array, "n 2 *batch"], memory: Float[Array, " n"], sigma: Scalar, rho: Scalar
+) -> Array:
+    """Errors from unit white noise, given their law; the inverse of `whiten` for complete data."""
     first, second = white[:, 0], white[:, 1]
     sigmas = jnp.broadcast_to(sigma, (2,))
     shocks = jnp.stack([sigmas[0] * first, sigmas[1] * (rho * first + jnp.sqrt(1 - rho**2) * second)], axis=1)
 
     def step(previous: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        kept, shock = inputs
-        error = kept * previous + jnp.sqrt(1 - kept**2) * shock
+        memory, shock = inputs
+        error = memory * previous + jnp.sqrt(1 - memory**2) * shock
         return error, error
 
-    return jax.lax.scan(step, jnp.zeros_like(shocks[0]), (kept, shocks))[1]
+    return jax.lax.scan(step, jnp.zeros_like(shocks[0]), (memory, shocks))[1]
 
 
-class Gains(NamedTuple):
+class KalmanStep(NamedTuple):
     """One time's coefficients of the Kalman filter for errors of unit variance. The prey is read first."""
 
-    kept: Any
+    memory: Any
     seen: Pair | None  # None: complete data
     prey_to_predator: Any
     predator_to_prey: Any
     variances: Pair  # of the two innovations; 1 where the species is not seen
 
 
-def complete_gains(kept: Scalar, rho: Scalar) -> Gains:
-    """With nothing missing the last pair is the whole state, so the gains have a closed form."""
-    fresh = 1 - kept**2
-    return Gains(kept, None, rho, 0, (fresh, fresh * (1 - rho**2)))
+def complete_step(memory: Scalar, rho: Scalar) -> KalmanStep:
+    """With nothing missing the last pair is the whole state, so the step has a closed form."""
+    fresh = 1 - memory**2
+    return KalmanStep(memory, None, rho, 0, (fresh, fresh * (1 - rho**2)))
 
 
-def kalman_gains(unknown: Any, kept: Scalar, rho: Scalar, seen: Pair) -> tuple[Any, Gains]:
+def kalman_step(covariance: Any, memory: Scalar, rho: Scalar, seen: Pair) -> tuple[Any, KalmanStep]:
     """Advance the state's covariance (prey, cross, predator) by one time."""
-    fresh = 1 - kept**2
+    fresh = 1 - memory**2
     prey, cross, predator = (
-        kept**2 * old + fresh * new for old, new in zip(unknown, (1, rho, 1), strict=True)
+        memory**2 * old + fresh * new for old, new in zip(covariance, (1, rho, 1), strict=True)
     )
     forward = jnp.where(seen[0], cross / prey, 0)
     predator = predator - forward * cross
     backward = jnp.where(seen[1] & ~seen[0], cross / predator, 0)
-    unknown = (
+    covariance = (
         jnp.where(seen[0], 0, prey - backward * cross),
         jnp.where(seen[0] | seen[1], 0, cross),
         jnp.where(seen[1], 0, predator),
     )
     variances = jnp.where(seen[0], prey, 1), jnp.where(seen[1], predator, 1)
-    return unknown, Gains(kept, seen, forward, backward, variances)
+    return covariance, KalmanStep(memory, seen, forward, backward, variances)
 
 
-def innovate(gains: Gains, state: Pair, errors: Pair) -> tuple[Pair, Pair]:
+def innovate(kalman: KalmanStep, state: Pair, errors: Pair) -> tuple[Pair, Pair]:
     """The next state and the two innovations. Linear in the errors, which are finite even if unseen."""
-    prey, predator = gains.kept * state[0], gains.kept * state[1]
-    if gains.seen is None:
+    prey, predator = kalman.memory * state[0], kalman.memory * state[1]
+    if kalman.seen is None:
         first = errors[0] - prey
-        return errors, (first, errors[1] - predator - gains.prey_to_predator * first)
-    first = jnp.where(gains.seen[0], errors[0] - prey, 0)
-    predator = predator + gains.prey_to_predator * first
-    second = jnp.where(gains.seen[1], errors[1] - predator, 0)
-    return (prey + first + gains.predator_to_prey * second, predator + second), (first, second)
+        return errors, (first, errors[1] - predator - kalman.prey_to_predator * first)
+    first = jnp.where(kalman.seen[0], errors[0] - prey, 0)
+    predator = predator + kalman.prey_to_predator * first
+    second = jnp.where(kalman.seen[1], errors[1] - predator, 0)
+    return (prey + first + kalman.predator_to_prey * second, predator + second), (first, second)
 
 
 def whiten(
     errors: Float[Array, "n 2"],
     seen: Bool[Array, "n 2"] | None,
-    kept: Float[Array, " n"],
+    memory: Float[Array, " n"],
     sigma: Scalar,
     rho: Scalar,
-) -> tuple[Float[Array, "n 2"], Scalar]:
-    """Unit white noise from errors (0 where unseen), and the log determinant of their covariance.
+) -> tuple[Float[Array, "n 2"], Float[Array, "n 2"]]:
+    """Unit white noise from errors, and the log variance of each one's innovation. Both are 0 where unseen.
 
     `seen` is None for complete data, which needs no loop.
     """
     sigmas = jnp.broadcast_to(sigma, (2,))[None]
     scaled = (errors if seen is None else jnp.where(seen, errors, 0)) / sigmas
     if seen is None:
-        gains = complete_gains(kept, rho)
+        kalman = complete_step(memory, rho)
         before = jnp.roll(scaled, 1, axis=0)  # the first time keeps nothing of it
-        innovations, variances = innovate(gains, tuple(before.T), tuple(scaled.T))[1], gains.variances
+        innovations, variances = innovate(kalman, tuple(before.T), tuple(scaled.T))[1], kalman.variances
     else:
 
         def step(carry: Any, inputs: Any) -> tuple[Any, tuple[Pair, Pair]]:
-            kept, seen, errors = inputs
-            unknown, gains = kalman_gains(carry[0], kept, rho, seen)
-            state, innovations = innovate(gains, carry[1], errors)
-            return (unknown, state), (innovations, gains.variances)
+            memory, seen, errors = inputs
+            covariance, kalman = kalman_step(carry[0], memory, rho, seen)
+            state, innovations = innovate(kalman, carry[1], errors)
+            return (covariance, state), (innovations, kalman.variances)
 
         zero = jnp.zeros((), scaled.dtype)
-        inputs = kept, tuple(seen.T), tuple(scaled.T)
+        inputs = memory, tuple(seen.T), tuple(scaled.T)
         innovations, variances = jax.lax.scan(step, ((zero,) * 3, (zero,) * 2), inputs)[1]
     variance = jnp.stack(variances, axis=1)
     log_variance = jnp.log(variance * sigmas**2)
-    log_determinant = jnp.sum(log_variance if seen is None else jnp.where(seen, log_variance, 0))
-    return jnp.stack(innovations, axis=1) / jnp.sqrt(variance), log_determinant
+    log_variance = log_variance if seen is None else jnp.where(seen, log_variance, 0)
+    return jnp.stack(innovations, axis=1) / jnp.sqrt(variance), log_variance
 
 
 @jax.jit
-def log_density(errors: Array, seen: Array | None, kept: Array, sigma: Scalar, rho: Scalar) -> Scalar:
+def log_density(errors: Array, seen: Array | None, memory: Array, sigma: Scalar, rho: Scalar) -> Scalar:
     """The exact log density of one series of errors, in time linear in its length."""
-    white, log_determinant = whiten(errors, seen, kept, sigma, rho)
+    white, log_variance = whiten(errors, seen, memory, sigma, rho)
     count = errors.size if seen is None else jnp.sum(seen, dtype=white.dtype)
-    return -(count * float(np.log(2 * np.pi)) + log_determinant + jnp.sum(white**2)) / 2
+    return -(count * float(np.log(2 * np.pi)) + jnp.sum(log_variance + white**2)) / 2
+
+
+def expected_log_density(law: Errors, truth: Errors) -> Scalar:
+    """The mean log density under `law` of complete errors that follow `truth`, but for a constant."""
+    # An innovation under `law` has the true innovation's variance, and more for the wrong memory.
+    fresh, spread = 1 - law.memory**2, 1 - truth.memory**2 + (law.memory - truth.memory) ** 2
+    prey, predator = truth.sigma / law.sigma
+    mixed = (prey**2 + predator**2 - 2 * law.rho * truth.rho * prey * predator) / (1 - law.rho**2)
+    log_determinant = 2 * jnp.log(fresh * law.sigma.prod()) + jnp.log(1 - law.rho**2)
+    return -jnp.sum(log_determinant + mixed * spread / fresh) / 2

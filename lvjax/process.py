@@ -19,7 +19,7 @@ from .dynamics.pace import Pace, clock
 from .dynamics.rounding import Precise, dropped_part, in_32_bit, is_double
 from .dynamics.solve import log_path
 from .errors import InputError, check_count, check_seed
-from .noise import OUNoise, colour, decays, log_density, replicate_key
+from .noise import Errors, OUNoise, colour, decay, log_density, replicate_key, whiten
 from .tracing import is_traced
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -98,21 +98,16 @@ class Process(eqx.Module):
     @_as_closure
     def path(self, times: ArrayLike) -> Float[Array, "n 2"]:
         """Noise-free abundances at any times, before `origin` too. NaN where the solver fails."""
-        return jnp.exp(process_log_path(self, times))
+        return jnp.exp(process_log_path(self, as_precise(times)))
 
     @_as_closure
     def log_likelihood(self, data: Series) -> Array:
         """The density of the log abundances, constants included; one value per replicate of a batch."""
-        logs = log_counts(check_series(data))
+        check_series(data)
         if not is_traced(self.noise.sigma) and np.any(self.noise.sigma == 0):
             raise InputError("A process with sigma = 0 has no likelihood.")
-        complete = not is_traced(logs) and not np.isnan(logs).any()
-        seen = None if complete else ~jnp.isnan(logs)
-        times = precise_times(data)
-        path = jnp.broadcast_to(_log_path_at(self, times), logs.shape)
-        errors = jnp.where(jnp.isnan(logs), 0, logs) - path
-        kept = _decays(self, times.take(slice(1, None)).minus(times.take(slice(-1))))
-        density = functools.partial(log_density, kept=kept, sigma=self.noise.sigma, rho=self.noise.rho)
+        errors, seen, law = _errors(self, data)
+        density = functools.partial(log_density, **law._asdict())
         return density(errors, seen) if data.replicates is None else jax.vmap(density)(errors, seen)
 
     @in_64_bit
@@ -134,35 +129,55 @@ def check_process(name: str, process: Any) -> Process:
     return process
 
 
-def process_log_path(process: Process, times: Any) -> Float[Array, "n 2"]:
-    # Concrete times lose their origin in NumPy, where calendar years keep all their digits.
-    times = jnp.asarray(times, float) if is_traced(times) else as_times(times)
-    return _log_path_at(process, Precise(times))
+def as_precise(times: Any) -> Precise:
+    """Concrete times stay in NumPy, where calendar years keep all their digits."""
+    return Precise(jnp.asarray(times, float) if is_traced(times) else as_times(times))
 
 
-def _log_path_at(process: Process, times: Precise) -> Float[Array, "n 2"]:
+def process_log_path(process: Process, times: Precise) -> Float[Array, "n 2"]:
     origin = Precise(process.origin, process._origin_dropped)
     elapsed = clock(process.pace, origin.value, times.minus(origin), origin.dropped)
     return log_path(process.model, jnp.log(process.initial), elapsed)
 
 
-def _decays(process: Process, gaps: Any) -> Float[Array, " n"]:
-    """`decays`, with the digits that a 32-bit phi loses when the unit of time is far from the gaps."""
-    phi, kept = process.noise.phi, decays(process.noise.phi, gaps)
+def _errors(process: Process, data: Series) -> tuple[Array, Array | None, Errors]:
+    """The log counts less the path, which of them are seen (None if all are), and their law."""
+    logs, times = log_counts(data), precise_times(data)
+    complete = not is_traced(logs) and not np.isnan(logs).any()
+    path = jnp.broadcast_to(process_log_path(process, times), logs.shape)
+    errors = jnp.where(jnp.isnan(logs), 0, logs) - path
+    return errors, None if complete else ~jnp.isnan(logs), error_law(process, times.gaps())
+
+
+def whitened(process: Process, data: Series) -> tuple[Array, Array]:
+    """For one series: its standardised innovations, and their log variances. Both are 0 where unseen."""
+    errors, seen, law = _errors(process, data)
+    return whiten(errors, seen, *law)
+
+
+def error_law(process: Process, gaps: Any) -> Errors:
+    """At times that lie these gaps apart."""
+    memory, noise = _memory(process, jnp.asarray(gaps, float)), process.noise
+    sigma = jnp.broadcast_to(jnp.asarray(noise.sigma, float), (2,))
+    return Errors(jnp.pad(memory, (1, 0)), sigma, jnp.asarray(noise.rho, float))
+
+
+def _memory(process: Process, gaps: Array) -> Array:
+    """phi^gaps, with the digits that a 32-bit phi loses when the unit of time is far from the gaps."""
+    phi, memory = process.noise.phi, decay(process.noise.phi, gaps)
     if is_double(phi) or not in_32_bit() or process._decay_rate is None:
-        return kept
+        return memory
     rate, single = jax.lax.stop_gradient(jnp.asarray(process._decay_rate, float)), np.finfo(np.float32)
     # The rate no longer counts once phi has been replaced or moved by an optimiser.
     current = (rate > 0) & (jnp.abs(jnp.exp(-rate) - phi) <= single.eps * (1 + rate) * phi + single.tiny)
-    exact = jnp.exp(-rate * jnp.asarray(gaps, float))
-    return kept.at[1:].add(jax.lax.stop_gradient(jnp.where(current, exact - kept[1:], 0)))
+    return memory + jax.lax.stop_gradient(jnp.where(current, jnp.exp(-rate * gaps) - memory, 0))
 
 
 @in_64_bit
 def solved_log_path(process: Process, times: ArrayLike) -> np.ndarray:
     """The log path in double precision, or an error that says where it was lost."""
     times = as_times(times)
-    path = np.asarray(process_log_path(process, padded(times)))[: len(times)]
+    path = np.asarray(process_log_path(process, Precise(padded(times))))[: len(times)]
     if (lost := ~(np.abs(path) < 650).all(axis=1)).any():
         first = times[lost][np.abs(times[lost] - process.origin).argmin()]
         raise InputError(
@@ -197,5 +212,6 @@ def simulate_kernel(
     white = jax.vmap(lambda number: jax.random.normal(replicate_key(seed, number), mean.shape), out_axes=-1)(
         numbers
     )
-    counts = jnp.exp(mean[..., None] + colour(white, decays(noise.phi, gaps), noise.sigma, noise.rho))
+    memory = jnp.pad(decay(noise.phi, gaps), (1, 0))
+    counts = jnp.exp(mean[..., None] + colour(white, memory, noise.sigma, noise.rho))
     return counts[:, 0].T, counts[:, 1].T

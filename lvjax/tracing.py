@@ -7,11 +7,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .errors import InputError
+
 
 def is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
+def refuse_traced(name: str, *arguments: Any) -> None:
+    """An analysis checks, searches and warns, so it needs values."""
+    if is_traced(arguments):
+        raise InputError(
+            f"{name} cannot run inside jax.jit, jax.vmap or jax.grad. lvjax.functional has the simulations, "
+            "fits and tests that can."
+        )
+
+
 def array_library(*values: Any) -> ModuleType:
     """NumPy for plain numbers, which compiles nothing and keeps 64 bits; JAX as soon as it is involved."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)) else np
+
+
+def concrete(value: Any) -> Any:
+    """As a NumPy array, unless it is traced."""
+    return value if is_traced(value) else np.asarray(value)

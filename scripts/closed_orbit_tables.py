@@ -14,8 +14,7 @@ import pandas as pd
 
 import lvjax as lv
 from lvjax.dynamics.orbit import orbit_period
-from lvjax.fitting.moments import expected_terms
-from lvjax.fitting.orbit_regression import ClosedCurve, weighted_regression
+from lvjax.fitting.search.orbit_regression import ClosedCurve, expected_terms, weighted_regression
 
 PERIOD = 10
 RATES, NOISE = ["gain", "attack", "death", "growth"], ["sigma^2", "phi", "rho"]

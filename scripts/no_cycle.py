@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import lvjax as lv
-from lvjax.fitting.diagnostics import chance_evidence, cycle_evidence
+from lvjax.fitting.result.diagnostics import chance_evidence, cycle_evidence
 
 
 @click.command(help=__doc__, context_settings={"show_default": True})
@@ -20,7 +20,7 @@ def main(replicates):
         for phi in (0, 0.7):
             process = lv.Process(at_rest, (1, 1), lv.OUNoise(sigma=0.3, phi=phi))
             fit = lv.fit(process.simulate(np.arange(count), seed=count, replicates=replicates))
-            evidence = cycle_evidence(fit._problem, fit.data, fit._solution)
+            evidence = cycle_evidence(fit._estimation)
             print(
                 f"{count} pairs, phi {phi}: 95% point {np.nanquantile(evidence, 0.95):.1f}, threshold "
                 f"{chance_evidence(count):.1f}, warned of {np.mean(evidence < chance_evidence(count)):.1%}",

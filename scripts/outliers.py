@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import lvjax as lv
-from lvjax.fitting.outliers import error_cautions
+from lvjax.fitting.result.outliers import error_cautions
 
 MODEL = lv.LotkaVolterra(growth=0.55, attack=0.028, gain=0.024, death=0.8)
 

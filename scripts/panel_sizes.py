@@ -12,8 +12,8 @@ import numpy as np
 from panel_models import PAPER_GROUP_2, PAPER_GROUP_3, as_panel, is_recovered, planted_panel, simulate_logs
 
 import lvjax as lv
-from lvjax.panel.batch import common_structure_batch
-from lvjax.panel.resampling import Status
+from lvjax.panel.regressions.batch import common_structure_batch
+from lvjax.panel.regressions.resampling import Status
 
 
 def rejections(logs, **options):

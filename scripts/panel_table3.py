@@ -13,9 +13,9 @@ import sys
 import numpy as np
 from scipy import stats
 
-from lvjax.panel.linear import linear_kernel
-from lvjax.panel.regression import pad
-from lvjax.panel.resampling import HYPOTHESES, Status, run_tests, select
+from lvjax.panel.regressions.linear import linear_kernel
+from lvjax.panel.regressions.regression import pad
+from lvjax.panel.regressions.resampling import HYPOTHESES, Status, run_tests, select
 
 ROWS, RESAMPLES, LEVELS, REFERENCE_RUNS = 24, 200, (0.01, 0.05, 0.10), 4000
 # For the coefficients, then the variances: the mean p-value and the rate of rejection at each level.

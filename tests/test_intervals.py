@@ -4,7 +4,7 @@ from reference import dense_covariance, scipy_log_path, standard_process, uneven
 from scipy import stats
 
 import lvjax as lv
-from lvjax.inference.resampling import Pool, resample
+from lvjax.inference.resampling import Pool, Source
 
 pytestmark = pytest.mark.filterwarnings("ignore::lvjax.LvjaxWarning")
 TRUTH = standard_process()
@@ -19,9 +19,8 @@ def fit():
 def test_resamples_have_the_fitted_law_and_the_same_gaps(innovations, x64):
     fit = lv.fit(with_gaps(TRUTH.simulate(uneven_times(30), seed=1)), start=TRUTH)
     pool, count = Pool.of(fit.innovations) if innovations else None, 8000
-    ((_, batch),) = resample(
-        fit._problem, fit.data, fit._solution.point, fit._log_paths, np.array([0]), count, 0, pool=pool
-    )
+    source = Source.at(fit._problem, fit.data, fit._solution.point, seed=0)._replace(pool=pool)
+    batch = source.draw(np.zeros(count, int), np.arange(count))
     errors = np.log(np.stack([batch.prey, batch.predator], -1)) - scipy_log_path(fit.process, batch.times)
     errors, seen = errors.reshape(count, -1), ~np.isnan(fit.resid.ravel())
     assert (np.isnan(errors) == ~seen).all()

@@ -14,7 +14,8 @@ FLOORS = [
     {"errors", "results", "progress", "tracing", "compiling", "lapack", "cache", "files"},
     {"dynamics", "noise", "data", "batching"},
     {"process"},
-    {"fitting"},
+    {"engine"},
+    {"fitting", "functional"},
     {"inference", "panel"},
     {"studies"},
     {"report"},
@@ -41,7 +42,7 @@ def floor(module):
 
 def test_imports_run_down_the_floors_with_no_circle():
     graph = {module: set(imports_of(module)) for module in MODULES}
-    assert "lvjax.process" in graph["lvjax.fitting.problem"]
+    assert "lvjax.process" in graph["lvjax.engine.problem"]
     assert [(module, used) for module in graph for used in graph[module] if floor(used) > floor(module)] == []
     graphlib.TopologicalSorter(graph).prepare()
 

@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from ..dynamics.catalogue import DEFAULT_MODEL, MODELS
 from ..errors import InputError, check_choice, listing
 
 if TYPE_CHECKING:
     from ..dynamics.model import Model
     from ..process import Process
 
-# Spelled out, because the classes would import JAX before `--help` could print.
-MODEL_NAMES = ("lotka-volterra", "holling", "hanski", "arditi")
+MODEL_NAMES = tuple(MODELS)
 
 model_option = click.option(
-    "--model", type=click.Choice(MODEL_NAMES, case_sensitive=False), default=MODEL_NAMES[0], help="The model."
+    "--model", type=click.Choice(MODEL_NAMES, case_sensitive=False), default=DEFAULT_MODEL, help="The model."
 )
 
 
@@ -37,14 +37,10 @@ def _assignments(ctx: click.Context, option: click.Parameter, texts: Collection[
 
 
 def _fields(name: str) -> list[str]:
-    from ..dynamics.catalogue import MODELS
-
     return [field.name for field in dataclasses.fields(MODELS[name])]
 
 
 def build_model(name: str, values: dict[str, float]) -> "Model":
-    from ..dynamics.catalogue import MODELS
-
     fields = _fields(name)
     for key in values:
         check_choice(f"parameter of the {name} model", key, fields)

@@ -16,6 +16,7 @@ from ..errors import InputError, listing
 from ..tracing import is_traced
 
 Zeros = Literal["refuse", "missing"] | float
+_NAMES = ("time", "prey", "predator")
 
 
 def as_numbers(name: str, values: ArrayLike) -> np.ndarray:
@@ -66,7 +67,7 @@ class Series:
         predator: ArrayLike,
         *,
         zeros: Zeros = "refuse",
-        names: Sequence[str] = ("time", "prey", "predator"),
+        names: Sequence[str] = _NAMES,
     ) -> None:
         if is_traced((times, prey, predator)):  # inside jit or vmap there are no values to check
             dropped = dropped_part(jnp.asarray(times) if is_traced(times) else as_numbers("times", times))
@@ -144,6 +145,25 @@ jax.tree_util.register_pytree_node(
 )
 
 
+def unchecked_series(times: Precise, prey: Any, predator: Any) -> Series:
+    """Of arrays as they are, whatever their values."""
+    return _fill(object.__new__(Series), _NAMES, [times.value, prey, predator, times.dropped])
+
+
+def on_host(data: Series) -> Series:
+    """A series that came out of JAX, with checked NumPy arrays. `vmap` gives each replicate its times."""
+    if not any(isinstance(column, jax.Array) for column in (data.times, data.prey, data.predator)):
+        return data
+    times = np.asarray(data.times, float)
+    if data.times.dtype == np.float32:
+        times = times + dropped_part(*precise_times(data))
+    if times.ndim == 2:
+        if (times != times[0]).any():
+            raise InputError("The replicates of a batch must share their times.")
+        times = times[0]
+    return Series(times, data.prey, data.predator, names=data.names)
+
+
 def precise_times(data: Series) -> Precise:
     dropped: Any = data._times_dropped
     fits = np.shape(dropped) == np.shape(data.times)  # not if `tree_at` has put others there
@@ -152,8 +172,11 @@ def precise_times(data: Series) -> Precise:
 
 def log_counts(data: Series) -> Any:
     """Log abundances of shape (n, 2), or (replicates, n, 2)."""
-    library = jnp if is_traced(data) else np
-    return library.log(library.stack([data.prey, data.predator], axis=-1))
+    if not is_traced(data):
+        return np.log(np.stack([data.prey, data.predator], axis=-1))
+    counts = jnp.stack([data.prey, data.predator], axis=-1)
+    # A missing count must not reach the logarithm, or its derivative would be NaN.
+    return jnp.where(jnp.isnan(counts), jnp.nan, jnp.log(jnp.where(jnp.isnan(counts), 1, counts)))
 
 
 def check_series(data: Any) -> Series:

@@ -12,10 +12,8 @@ from numpy.typing import ArrayLike
 from ..batching import in_64_bit
 from ..errors import warn
 from ..results import Result, Summary, number, plain
-from .lotka_volterra import LotkaVolterra
-from .model import Model
+from .model import ClosedOrbits, Model
 from .plane import check_model, find_equilibrium, linearise
-from .saturating import Holling
 from .turn import End, Turn, take_turn
 
 # What becomes of paths that start close to the equilibrium.
@@ -72,14 +70,14 @@ def limit_cycle(model: Model, *, near: ArrayLike | None = None) -> LimitCycle | 
 @in_64_bit
 def long_run(model: Model, equilibrium: np.ndarray) -> tuple[Outcome, LimitCycle | None]:
     """The fate of paths from close to the equilibrium, and the cycle, which may circle a stable one too."""
-    if isinstance(model, LotkaVolterra):
+    if isinstance(model, ClosedOrbits):
         return "closed orbits", None
     jacobian = equilibrium[:, None] * linearise(model, equilibrium)[1]
     if not np.linalg.det(jacobian) > 0:  # no cycle can enclose a saddle alone
         return "undetermined", None
     eigenvalues = np.linalg.eigvals(jacobian)
     attracts = (eigenvalues.real < -1e-10 * np.abs(eigenvalues)).all()
-    if attracts and isinstance(model, Holling):  # in this model a stable equilibrium attracts every path
+    if attracts and model._stability_is_global:
         return "equilibrium", None
     turn_from = functools.cache(functools.partial(take_turn, model, equilibrium, np.abs(eigenvalues).min()))
     outcome, bracket = _search(turn_from)
@@ -90,7 +88,7 @@ def long_run(model: Model, equilibrium: np.ndarray) -> tuple[Outcome, LimitCycle
 
 
 def _search(turn_from: Callable[[float], Turn]) -> tuple[Outcome, tuple[float, float] | None]:
-    """Climb the ray until a turn that rises lies below one that falls; a cycle runs between the two."""
+    """Go up the ray until a turn that rises lies below one that falls; a cycle runs between the two."""
     height, rising, falls = _LOWEST, 0.0, False
     floor = 0.0  # no cycle attracts below this height
     ceiling, beyond = np.inf, None  # the lowest height known not to return, and what happens there

@@ -1,6 +1,6 @@
 """The equilibrium at which both species persist."""
 
-import functools
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -8,9 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .lotka_volterra import LotkaVolterra
-from .model import Model, Scalar
-from .saturating import Arditi, Hanski, Holling
+from .model import Model
 from .solve import log_rates
 
 _MOST_ITERATIONS = 100
@@ -18,13 +16,15 @@ _LONGEST_STEP = 2.0  # in log abundance
 _BACKTRACKS = 0.5 ** np.arange(8)
 
 
-@functools.singledispatch
 def coexistence(model: Model, near: ArrayLike | None = None) -> Float[Array, "2"]:
     """(prey, predator) where both rates vanish; NaN where there is none. Works under jit, vmap and grad.
 
     The built-in models have closed forms and ignore `near`. Any other model gets Newton's method in
     logs from the abundances `near`, (1, 1) by default, and NaN means that it found none from there.
     """
+    if (closed_form := jax.tree.map(_as_array, model)._equilibrium()) is not None:
+        point = jnp.stack(closed_form)
+        return jnp.where(jnp.all((point > 0) & jnp.isfinite(point)), point, jnp.nan)
     start = jnp.zeros(2) if near is None else jnp.log(jnp.asarray(near, float))
     arrays, rest = eqx.partition((model, start), eqx.is_inexact_array)
     root = _newton(*eqx.combine(jax.lax.stop_gradient(arrays), rest))
@@ -32,6 +32,10 @@ def coexistence(model: Model, near: ArrayLike | None = None) -> Float[Array, "2"
     # where the rates fade but the steps do not.
     step = _newton_step(model, root)
     return jnp.where(jnp.abs(step).max() < _tolerance(root), jnp.exp(root + step), jnp.nan)
+
+
+def _as_array(leaf: Any) -> Any:
+    return jnp.asarray(leaf) if eqx.is_inexact_array(leaf) else leaf
 
 
 def _tolerance(state: Array) -> float:
@@ -61,39 +65,3 @@ def _newton(model: Model, start: Array) -> Array:
 
     first = start, jnp.full((), jnp.inf, start.dtype), jnp.int32(0)
     return jax.lax.while_loop(unfinished, advance, first)[0]
-
-
-def _if_positive(prey: Scalar, predator: Scalar) -> Float[Array, "2"]:
-    point = jnp.stack([jnp.asarray(prey, float), jnp.asarray(predator, float)])
-    return jnp.where(jnp.all((point > 0) & jnp.isfinite(point)), point, jnp.nan)
-
-
-@coexistence.register
-def _lotka_volterra(model: LotkaVolterra, near: ArrayLike | None = None) -> Array:
-    return _if_positive(model.death / model.gain, model.growth / model.attack)
-
-
-@coexistence.register
-def _holling(model: Holling, near: ArrayLike | None = None) -> Array:
-    prey = jnp.divide(model.death * model.half_saturation, model.gain - model.death)
-    return _if_positive(
-        prey, model.growth / model.attack * (1 - prey / model.capacity) * (prey + model.half_saturation)
-    )
-
-
-@coexistence.register
-def _hanski(model: Hanski, near: ArrayLike | None = None) -> Array:
-    # The positive root of prey^2 - linear prey - product, in the form that does not cancel.
-    pressure = model.attack / (model.growth * model.prey_per_predator)
-    linear = model.capacity * (1 - pressure) - model.half_saturation
-    product = model.capacity * model.half_saturation
-    larger = (jnp.abs(linear) + jnp.sqrt(linear**2 + 4 * product)) / 2
-    prey = jnp.where(linear > 0, larger, product / larger)
-    return _if_positive(prey, prey / model.prey_per_predator)
-
-
-@coexistence.register
-def _arditi(model: Arditi, near: ArrayLike | None = None) -> Array:
-    surplus = 1 - model.death / model.gain
-    prey = model.capacity * (1 - model.attack * surplus / (model.interference * model.growth))
-    return _if_positive(prey, prey * (model.gain - model.death) / (model.interference * model.death))

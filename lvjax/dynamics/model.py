@@ -2,7 +2,8 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -32,12 +33,32 @@ def check_positive(name: str, value: Any) -> None:
 
 
 def parameter(*, prey: int = 0, predator: int = 0, time: int = 0) -> Any:
-    """A keyword-only parameter whose unit is a product of powers of the units of prey, predator and time.
+    """Declare a model's parameter with its unit, as powers of the units of prey, predator and time.
 
-    A change of units only shifts or stretches a path. A model that states all its units gets three
-    derivatives for nothing, and limits on its parameters that do not depend on the units.
+    The parameter is keyword-only. A model that declares the units of all its parameters is fitted faster,
+    gets its own scales at each site of a joint fit, and can supply starting values for the search.
+
+    Args:
+        prey, predator, time: the powers. A rate per unit of time has `time=-1`.
+
+    >>> import lvjax as lv
+    >>> class Simple(lv.Model):
+    ...     growth: float = lv.parameter(time=-1)
+    ...     attack: float = lv.parameter(predator=-1, time=-1)
+    ...     gain: float = lv.parameter(prey=-1, time=-1)
+    ...
+    ...     def rates(self, prey, predator):
+    ...         return self.growth - self.attack * predator, self.gain * prey - self.growth
     """
     return eqx.field(converter=as_leaf, kw_only=True, metadata={"units": (prey, predator, time)})
+
+
+class CycleShape(NamedTuple):
+    """How a cycle behaves near its equilibrium. Each field is a NumPy array, with an entry for each start."""
+
+    ratio: np.ndarray  # of the prey's amplitude to the predator's, both in logs
+    trace: np.ndarray  # of the Jacobian, from -0.3 to 1: above 0 the cycle grows
+    saturation: np.ndarray  # of the predator's appetite, between 0 and 1
 
 
 class Model(eqx.Module):
@@ -64,6 +85,53 @@ class Model(eqx.Module):
     @abc.abstractmethod
     def rates(self, prey: Scalar, predator: Scalar) -> tuple[Scalar, Scalar]:
         """The per-capita growth rates of prey and predator at these abundances."""
+
+    @classmethod
+    def values_for_cycle(cls, shape: CycleShape) -> Mapping[str, Any] | None:
+        """Define this, and declare every unit with `parameter`, to let a fit search with no `start`.
+
+        Return rough values by name, for a model whose equilibrium is near (1, 1) and whose period is near
+        2 pi. The search moves them to the units and the periods of the data. `shape.ratio` is the prey's log
+        amplitude over the predator's; `shape.trace`, from -0.3 to 1, says how fast small swings grow; and
+        `shape.saturation` lies between 0 and 1. All three are arrays, and any may be ignored.
+        """
+        return None
+
+    # What the built-in models add. The underscores keep these names clear of users' own fields and methods.
+
+    _title: ClassVar[str | None] = None  # by default the class name
+    # Products of powers of parameters that hold only under a constant pace, and can be fixed or tested.
+    _ratios: ClassVar[Mapping[str, Mapping[str, int]]] = {}
+    # Whether a stable equilibrium is known to attract every path, so that no cycle need be looked for.
+    _stability_is_global: ClassVar[bool] = False
+    # A simpler model that is a limit of this one. Its best fits become starts, through `_near_limit`.
+    _limit: ClassVar["type[Model] | None"] = None
+
+    def _equilibrium(self) -> tuple[Scalar, Scalar] | None:
+        """Where both rates vanish, in closed form and elementwise; not positive if they cannot coexist."""
+        return None
+
+    def _why_no_coexistence(self) -> str | None:
+        return None
+
+    @classmethod
+    def _near_limit(cls, limit: Any) -> list[Mapping[str, Any]]:
+        """Sets of values that behave much like the model `limit`, whose parameters may be arrays."""
+        return []
+
+    @classmethod
+    def _at_limits(cls, limits: Mapping[str, str]) -> list[str]:
+        """In words, what the model reduces to where the named parameters go to "zero" or "infinity"."""
+        return []
+
+    @classmethod
+    def _bend(cls, point: Mapping[str, Any], step: Mapping[str, Any]) -> dict[str, Any]:
+        """Second-order additions to a fitting step, where the likelihood has a valley curved in the logs.
+
+        Real data often lead down such a valley, and straight steps crawl there. `point` and `step` hold the
+        logs of the parameters and of the initial state. A bend changes the route, but no maximum.
+        """
+        return {}
 
     def __check_init__(self) -> None:
         for name, value in scalar_parameters(self).items():
@@ -103,6 +171,16 @@ def parameter_units(kind: type[Model]) -> dict[str, tuple[int, int, int]] | None
     return {field.name: field.metadata["units"] for field in fields}
 
 
+def model_title(kind: type[Model]) -> str:
+    return kind._title or kind.__name__
+
+
+def is_searchable(kind: type[Model]) -> bool:
+    """Whether starting values can be read off the data."""
+    supplies_starts = kind.values_for_cycle(CycleShape(*np.full((3, 1), 0.5))) is not None
+    return issubclass(kind, ClosedOrbits) or (supplies_starts and parameter_units(kind) is not None)
+
+
 def with_array_leaves(model: Model) -> Model:
     """The same model with plain numbers as NumPy scalars, so that new values compile nothing."""
     values = scalar_parameters(model)
@@ -130,8 +208,16 @@ def check_rates(model: Model) -> Model:
 
 
 class ClosedOrbits(Model):
-    """A model all of whose paths are periodic. The likelihood core then solves no further than one lap."""
+    """A model all of whose paths are periodic. The engine then solves no further than one lap."""
+
+    @abc.abstractmethod
+    def period(self, prey: Scalar, predator: Scalar) -> Scalar:
+        """The period through this state, elementwise."""
 
     @abc.abstractmethod
     def _counted_period(self, prey: Scalar, predator: Scalar, nodes: Scalar) -> Scalar:
-        """The period through this state, elementwise; ever more exact as the traced count `nodes` grows."""
+        """The same from a quadrature, ever more exact as the count `nodes` grows. That may be traced."""
+
+    @abc.abstractmethod
+    def _log_period(self, prey: np.ndarray, predator: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """The log period, and its derivatives in the logs of the parameters, of prey0 and of predator0."""

@@ -17,6 +17,9 @@ import numpy as np
 from ..tracing import array_library
 from .model import Scalar
 
+SHOWN_NODES = 128  # of the quadrature behind every period that users see
+_SLOPE_NODES, _WIDE_ORBIT = 48, 5  # so few suffice while the energy is under this many times the smaller rate
+
 
 class Orbit(NamedTuple):
     """Nodes at equal steps of the angle, along a last axis, starting just after the prey's peak."""
@@ -32,7 +35,7 @@ def orbit_energy(growth: Scalar, death: Scalar, prey_offset: Scalar, predator_of
     return death * (expm1(prey_offset) - prey_offset) + growth * (expm1(predator_offset) - predator_offset)
 
 
-def orbit(growth: Scalar, death: Scalar, energy: Scalar, nodes: int = 128) -> Orbit:
+def orbit(growth: Scalar, death: Scalar, energy: Scalar, nodes: int = SHOWN_NODES) -> Orbit:
     xp = array_library(growth, death, energy)
     growth, death, energy = (value[..., None] for value in xp.broadcast_arrays(growth, death, energy))
     angles = ((np.arange(nodes) + 0.5) * 2 * np.pi / nodes).reshape((1,) * (energy.ndim - 1) + (-1,))
@@ -43,13 +46,28 @@ def orbit(growth: Scalar, death: Scalar, energy: Scalar, nodes: int = 128) -> Or
     return Orbit(prey, predator, 2 * math.pi / nodes * prey_slope * predator_slope / xp.sqrt(growth * death))
 
 
-def orbit_period(growth: Scalar, death: Scalar, energy: Scalar, nodes: int = 128) -> Scalar:
+def orbit_period(growth: Scalar, death: Scalar, energy: Scalar, nodes: int = SHOWN_NODES) -> Scalar:
     """The integrand is smooth and periodic, so this midpoint rule converges geometrically."""
     return orbit(growth, death, energy, nodes).dwell.sum(axis=-1)
 
 
+def log_period_slopes(growth: np.ndarray, death: np.ndarray, energy: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The log period, and its derivatives in log growth, in log death and in the energy."""
+    step = 1e-6
+    here, more_growth, more_death = (
+        np.log(orbit_period(growth * np.exp(a), death * np.exp(b), energy, _SLOPE_NODES))
+        for a, b in ((0, 0), (step, 0), (0, step))
+    )
+    by_growth, by_death = (more_growth - here) / step, (more_death - here) / step
+    # Doubling both rates and the energy halves the period, which gives the third derivative.
+    by_energy = (-1 - by_growth - by_death) / (energy + 1e-9 * death)
+    wide = energy > _WIDE_ORBIT * np.minimum(growth, death)
+    here[wide] = np.log(orbit_period(growth[wide], death[wide], energy[wide]))
+    return here, by_growth, by_death, by_energy
+
+
 def counted_period(growth: Scalar, death: Scalar, energy: Scalar, nodes: Scalar) -> Scalar:
-    """`orbit_period` in JAX with a traced number of nodes, for the likelihood core. Forward mode, once."""
+    """`orbit_period` in JAX with a traced number of nodes, for the engine. Forward mode, once."""
     energy = jnp.maximum(energy, 0) + 1e-20 * death
     semi_axes = jnp.sqrt(2 * jnp.stack([energy / death, energy / growth]))
     return 2 * math.pi * _mean_slopes(semi_axes, nodes) / jnp.sqrt(growth * death)

@@ -47,7 +47,7 @@ class Precise(NamedTuple):
         # A part too large for its value belongs to another, which `tree_at` or the like has replaced.
         return rounded, jnp.where(jnp.abs(dropped) <= _EPSILON * jnp.abs(rounded), dropped, 0)
 
-    def take(self, rows: slice) -> "Precise":
+    def take(self, rows: int | slice) -> "Precise":
         return Precise(self.value[rows], dropped_part(*self)[rows])
 
     def minus(self, other: "Precise") -> Any:
@@ -55,6 +55,9 @@ class Precise(NamedTuple):
             return self.value - other.value
         (high, low), (other_high, other_low) = self.parts(), other.parts()
         return (high - other_high) + (low - other_low)
+
+    def gaps(self) -> Any:
+        return self.take(slice(1, None)).minus(self.take(slice(-1)))
 
     def turns(self, period: "Precise") -> Any:
         """The value in periods, less a whole number of them."""

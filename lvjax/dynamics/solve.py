@@ -59,7 +59,7 @@ class _Position(NamedTuple):
     time: Array
     state: Array
     step: Array  # the length to try next
-    count: Array  # of the steps tried
+    tried: Array  # steps so far
 
 
 def _solve(field: Field, start: Array, elapsed: Array, least_steps: int) -> Array:
@@ -99,9 +99,9 @@ def _reach(field: Field, here: _Position, target: Array, longest: Array) -> _Pos
         # A step that was cut short to land on the target says nothing against a longer one.
         step = jnp.minimum(jnp.where(step >= length, jnp.maximum(step, old.step), step), longest)
         stalled = ~accepted & (step <= rounding * jnp.abs(old.time))
-        lost = stalled | (old.count >= MAX_STEPS) | ~jnp.isfinite(before[0] + before[1])
+        lost = stalled | (old.tried >= MAX_STEPS) | ~jnp.isfinite(before[0] + before[1])
         state = jnp.where(lost, jnp.nan, jnp.where(accepted, state, old.state))
-        new = _Position(jnp.where(accepted | lost, time, old.time), state, step, old.count + 1)
+        new = _Position(jnp.where(accepted | lost, time, old.time), state, step, old.tried + 1)
         return new, ~lost & ~(accepted & (pieces == 1))
 
     return jax.lax.while_loop(lambda carry: carry[1], attempt, (here, jnp.array(True)))[0]

@@ -15,7 +15,6 @@ from .catalogue import model_name
 from .cycle import LimitCycle, Outcome, long_run
 from .model import Model, scalar_parameters
 from .plane import PREDATOR, PREY, check_model, find_equilibrium, linearise, zeros_of_rate
-from .saturating import Arditi, Holling
 
 # A trace or determinant this small, next to the eigenvalues, is rounding error.
 _ROUNDING = 1e-10
@@ -182,16 +181,6 @@ def _kind_of_origin(model: Model, equilibrium: np.ndarray) -> str:
 
 
 def _why_no_coexistence(model: Model) -> str:
-    if not isinstance(model, Holling | Arditi):
-        return (
-            "No coexistence equilibrium was found. If there is one, give near=(prey, predator) close to it."
-        )
-    if model.gain <= model.death:
-        reason = f"gain ({model.gain:g}) does not exceed death ({model.death:g}), so the predator dies out"
-    elif isinstance(model, Holling):
-        needed = model.death * model.half_saturation / (model.gain - model.death)
-        reason = f"the predator needs {needed:g} prey, but capacity is {model.capacity:g}, so it dies out"
-    else:
-        most = model.growth * model.interference / (1 - model.death / model.gain)
-        reason = f"attack ({model.attack:g}) is not below {most:g}, so both species collapse"
-    return f"The {type(model).__name__} model has no coexistence equilibrium: {reason}."
+    if reason := model._why_no_coexistence():
+        return f"The {type(model).__name__} model has no coexistence equilibrium: {reason}."
+    return "No coexistence equilibrium was found. If there is one, give near=(prey, predator) close to it."

@@ -10,19 +10,23 @@ import numpy as np
 from ..batching import in_64_bit
 from ..data.series import Series
 from ..dynamics.pace import Pace
+from ..engine.problem import Problem
+from ..engine.solution import Solution
 from ..errors import InputError, check_choice, check_count, warn
 from ..process import Process
 from ..progress import progress_bar
-from .diagnostics import cautions
-from .problem import Problem
-from .result import Fit
+from .batches import describe_failures
+from .result.diagnostics import cautions
+from .result.estimation import Estimation
+from .result.fit import Fit
+from .result.quantities import phi_underflows
+from .result.undetermined import undetermined_cautions
 from .sampling import stray_time_cautions
 from .setup import ModelChoice, Start, maximum, pose, refuse_failed, refuse_unusable
-from .solution import Solution, describe_failures
-from .undetermined import undetermined_cautions
 
 METHODS = ("maximum-likelihood", "closed-orbit")
 _LEFTOVER = 0.005  # for each species, so one fit in a hundred is flagged by chance
+_EXACT = 1e-5  # residuals below this are the solver's, and their autocorrelation means nothing
 
 
 @in_64_bit
@@ -49,8 +53,8 @@ def fit(
     Args:
         data: the counts.
         model: a model class or its name; Lotka-Volterra unless `start` holds another.
-        start: a `Process`, or a model with values. The fit climbs from there, with no search. Users'
-            own models need one.
+        start: a `Process`, or a model with values. The fit begins there, with no search. Users'
+            own models need one, unless they supply starts (see `Model.values_for_cycle`).
         fixed: values to hold, by their names in `Fit.params`; also "efficiency", for gain/attack.
         independent: hold phi and rho at 0.
         sigma_per_species: estimate `sigma_prey` and `sigma_predator`. By default only if `start` has two.
@@ -58,7 +62,7 @@ def fit(
         estimate_pace: estimate the amplitude and phase of the `CosinePace` in `pace`, but not its period.
         method: "maximum-likelihood", or "closed-orbit" for Lotka-Volterra's regression estimator.
         period, grouped: for "closed-orbit": the period, if known, and whether to group the counts by phase.
-        optimizer: an Optax optimiser to use instead of the least-squares core.
+        optimizer: an Optax optimiser to use instead of Fisher scoring.
         penalty: with `optimizer`, a JAX function of the `Process`, added to minus the log-likelihood.
         iterations: the most steps that `optimizer` may take.
         progress: show a bar on standard error.
@@ -86,16 +90,15 @@ def fit(
     peaks = None
     with progress_bar(progress, "Fitting", data.replicates or 1) as advance:
         if method == "closed-orbit":
-            from .closed_orbit import closed_orbit_fit
+            from .estimators.closed_orbit import closed_orbit_fit
 
             if start is not None or optimizer is not None:
                 raise InputError("The closed-orbit method takes no start and no optimizer.")
-            result = closed_orbit_fit(problem, data, period, grouped, advance)
+            result, solution = closed_orbit_fit(problem, data, period, grouped, advance)
         elif optimizer is not None:
-            from .optimizers import optimise
+            from .estimators.optimizers import LEAST_PENALISED, optimise
 
-            # A penalty can determine more parameters than there are counts.
-            refuse_unusable(problem, data, least=None if penalty is None else 6)
+            refuse_unusable(problem, data, least=None if penalty is None else LEAST_PENALISED)
             estimator = functools.partial(optimise, optimizer, penalty, check_count("iterations", iterations))
             starts = maximum(problem, data, None).solution.point if starts is None else starts
             solution = estimator(problem, data, starts, advance)
@@ -107,13 +110,13 @@ def fit(
             agreed = int(found.agreed[0]) if data.replicates is None else found.agreed
             solution, peaks = _tidy_pace(problem, found.solution), found.peaks
             result = Fit(data, problem, solution, starts=found.starts, starts_agreed=agreed)
-    return _with_warnings(result, peaks, starts)
+    return _with_warnings(result, Estimation(problem, data, solution), peaks, starts)
 
 
 def _tidy_pace(problem: Problem, solution: Solution) -> Solution:
     """The same cosine with a positive amplitude and a phase between -pi and pi."""
-    amplitude, phase = problem.size - 2, problem.size - 1
-    if problem.curve.paced and problem.free[phase]:
+    if problem.curve.paced and problem.is_free("pace_phase"):
+        amplitude, phase = problem.index("pace_amplitude"), problem.index("pace_phase")
         flipped = (solution.point[:, amplitude] < 0) & problem.free[amplitude]
         solution.point[flipped, amplitude] *= -1
         solution.covariance[flipped, amplitude] *= -1
@@ -122,9 +125,9 @@ def _tidy_pace(problem: Problem, solution: Solution) -> Solution:
     return solution
 
 
-def _with_warnings(result: Fit, peaks: Solution | None, starts: np.ndarray | None) -> Fit:
+def _with_warnings(result: Fit, fitted: Estimation, peaks: Solution | None, starts: np.ndarray | None) -> Fit:
     messages = list(result.warnings)
-    if result._problem.phi_underflows(result._solution.point).any():
+    if phi_underflows(fitted.problem, fitted.solution).any():
         messages.append(
             "phi underflows to 0, as one unit of time holds so many observations; `process` then lacks the "
             "errors' memory. Use a smaller unit of time."
@@ -132,13 +135,13 @@ def _with_warnings(result: Fit, peaks: Solution | None, starts: np.ndarray | Non
     if result.data.replicates is not None:
         if result.failures:
             messages.append(describe_failures(result.failures, result.data.replicates, "fits"))
-        messages += undetermined_cautions(result._problem, result.data, result._solution)
+        messages += undetermined_cautions(fitted)
     elif result.method == "closed-orbit":
         messages += stray_time_cautions(result.data)
-        messages += undetermined_cautions(result._problem, result.data, result._solution)
+        messages += undetermined_cautions(fitted)
     else:
-        messages += cautions(result._problem, result.data, result._solution, peaks, starts)
-        exact = np.nanmax(np.abs(result.resid), initial=0) < 1e-5
+        messages += cautions(fitted, peaks, starts)
+        exact = np.nanmax(np.abs(result.resid), initial=0) < _EXACT
         if not exact and (result.residual_test()["pvalue"] < _LEFTOVER).any():
             messages.append(
                 "The residuals are still autocorrelated, so the model misses something and the intervals may "

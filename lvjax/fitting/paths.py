@@ -1,66 +1,73 @@
-"""The paths and residuals of fitted points, for many at once."""
+"""What fitted points say of their series, for many points at once: paths, innovations and predictions.
+
+Arrays have the shape (points, n, 2).
+"""
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from ..batching import map_chunks
-from ..compiling import compiled, padded
-from ..noise import whiten
-from .core.curve import Curve, Grid
-from .problem import Problem
-from .rounds import lane_count
+from ..batching import chunk_size, map_chunks
+from ..compiling import capacity, compiled, padded
+from ..engine.curve import Grid
+from ..engine.likelihood import Likelihood
+from ..engine.problem import Problem
+from ..engine.refinement import USUAL_LEVEL, Round, checked_path
+from .rounds import by_level, lane_count, refine
 
-_AGREEMENT = 3e-6  # between two solves, of which the finer is some thirty times closer
-_DENSITIES = 2.0 ** np.arange(2, 12)
-
-
-def _path_kernel(curve: Curve, grid: Grid, theta: Array) -> tuple[Array, Array]:
-    return curve.path(theta, grid)
+_FIRST_LEVEL = USUAL_LEVEL + 2  # a path is wanted more exactly than a fit needs it
+_CHUNK_VALUES, _MOST_LANES = 2**16, 64  # a chunk stays in the cache, and one series pays for little padding
 
 
 def log_paths(problem: Problem, points: np.ndarray) -> np.ndarray:
-    """(points, n, 2) log abundances; NaN for a path that cannot be followed."""
-    kernel, count = compiled(_path_kernel, problem.curve), len(problem.times)
-    paths = np.full((len(points), count, 2), np.nan)
-    rows = np.flatnonzero(~np.isnan(points).any(axis=1))
+    """Log abundances; NaN for a path that cannot be followed."""
+    kernel = functools.partial(compiled(checked_path, problem.curve), problem.grid)
+    paths = np.full((len(points), len(problem.times), 2), np.nan)
 
-    def solve(grid: Grid, theta: np.ndarray) -> np.ndarray:
-        return np.stack([np.asarray(species)[:count].T for species in kernel(grid, theta.T)], axis=-1)
+    def next_round(number: int, state: tuple[np.ndarray, np.ndarray]) -> Round:
+        return by_level(lambda chunk: kernel(*chunk), state, state[1], lane_count(problem, len(points)))
 
-    def solved(grid: Grid) -> np.ndarray:
-        thetas = points[rows, : problem.size]
-        return map_chunks(functools.partial(solve, grid), thetas, size=lane_count(problem, len(points)))
-
-    grid = problem.grid(_DENSITIES[0] / 2)
-    coarse = solved(grid) if len(rows) else paths
-    for _ in _DENSITIES:
-        if not len(rows):
-            break
-        grid = grid._replace(steps=2 * grid.steps)
-        fine = solved(grid)
-        with np.errstate(invalid="ignore"):
-            agreed = np.abs(fine - coarse).max(axis=(1, 2)) < _AGREEMENT
-        paths[rows[agreed]] = fine[agreed]
-        rows, coarse = rows[~agreed], fine[~agreed]
+    if len(rows := np.flatnonzero(~np.isnan(points).any(axis=1))):
+        first = points[rows, problem.theta], np.full(len(rows), _FIRST_LEVEL)
+        paths[rows] = refine(next_round, first)[:, : len(problem.times)]
     return paths
 
 
-def noise_arrays(problem: Problem, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each point: the errors' decay at each time (padded), the two sigmas, and rho."""
-    kept = np.zeros((len(points), len(problem.times)))
-    kept[:, 1:] = problem.memory(points)[:, None] ** problem.gaps
-    return padded(kept, 0), np.exp(points[:, [problem.size, -3]]), points[:, -1]
+def innovations(problem: Problem, points: np.ndarray, paths: np.ndarray, logs: np.ndarray) -> np.ndarray:
+    """The residuals whitened, so independent with unit variance if the model holds; NaN where unseen."""
+    return _for_each_point(problem, compiled(_innovations, problem.likelihood), points, paths, logs)
 
 
-_whiten_each = jax.jit(jax.vmap(lambda errors, *noise: whiten(errors.T, ~jnp.isnan(errors.T), *noise)[0]))
+def predictions(
+    problem: Problem, points: np.ndarray, paths: np.ndarray, logs: np.ndarray, one_step: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and variance of each log count given all that were seen, or only the earlier ones."""
+    return _for_each_point(problem, compiled(_predictions, problem.likelihood, one_step), points, paths, logs)
 
 
-def innovations(problem: Problem, points: np.ndarray, residuals: np.ndarray) -> np.ndarray:
-    """(points, n, 2): the residuals whitened, so independent with unit variance if the model holds."""
-    inputs = padded(residuals.swapaxes(1, 2), np.nan), *noise_arrays(problem, points)
-    white = map_chunks(lambda chunk: _whiten_each(*chunk), inputs, size=lane_count(problem, len(points)))
-    return np.where(np.isnan(residuals), np.nan, white[:, : residuals.shape[1]])
+def _innovations(likelihood: Likelihood, grid: Grid, *arrays: Any) -> Any:
+    return jax.vmap(functools.partial(likelihood.innovations, grid))(*arrays)
+
+
+def _predictions(likelihood: Likelihood, one_step: bool, grid: Grid, *arrays: Any) -> Any:
+    return jax.vmap(functools.partial(likelihood.predict, one_step, grid))(*arrays)
+
+
+def series_per_chunk(rows: int, count: int) -> int:
+    """For light kernels over `rows` series of `count` times."""
+    return chunk_size(rows, on_cpu=int(np.clip(_CHUNK_VALUES // capacity(count), 1, _MOST_LANES)))
+
+
+def _for_each_point(
+    problem: Problem, kernel: Callable[..., Any], points: np.ndarray, paths: np.ndarray, logs: np.ndarray
+) -> Any:
+    def run(chunk: tuple[np.ndarray, ...]) -> Any:
+        psi, *series = chunk
+        return kernel(problem.grid, psi, *(padded(one.swapaxes(1, 2), np.nan) for one in series))
+
+    batch, count = (points[:, problem.psi], paths, np.broadcast_to(logs, paths.shape)), len(problem.times)
+    found = map_chunks(run, batch, size=series_per_chunk(len(points), count))
+    return jax.tree.map(lambda values: values[..., :count].swapaxes(1, 2), found)

@@ -1,6 +1,7 @@
-"""What the times of the counts allow: the sampling gap, and rows that lie far from all others."""
+"""What the times of the counts allow: the sampling gap, stray rows, and times in between."""
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -58,3 +59,29 @@ def refuse_stray_times(data: Series) -> None:
 def stray_time_cautions(data: Series) -> list[str]:
     strays = _describe_strays(data, _DOUBTFUL)
     return [f"{strays} Check for a mistyped time, which would distort the period."] if strays else []
+
+
+class Timeline(NamedTuple):
+    """The times of the data and other wanted times, on one increasing axis."""
+
+    times: np.ndarray
+    observed: np.ndarray  # the place of each time of the data
+    wanted: np.ndarray
+
+    @classmethod
+    def of(cls, observed: np.ndarray, wanted: np.ndarray) -> "Timeline":
+        """Times that differ only by rounding, such as 0.3 and 3 * 0.1, become one."""
+        rounding = 1e-8 * np.diff(observed).min() if len(observed) > 1 else 0.0
+        nearest = observed[np.searchsorted((observed[1:] + observed[:-1]) / 2, wanted)]
+        same = np.abs(wanted - nearest) <= np.maximum(rounding, 4 * np.spacing(np.abs(nearest)))
+        distinct, places = np.unique(np.where(same, nearest, wanted), return_inverse=True)
+        apart = np.r_[True, np.diff(distinct) > rounding]
+        wanted = distinct[apart][np.cumsum(apart) - 1][places]
+        times = np.union1d(observed, wanted)
+        return cls(times, np.searchsorted(times, observed), np.searchsorted(times, wanted))
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """Values (..., times of the data) on the whole axis, with NaN between."""
+        whole = np.full((*values.shape[:-1], len(self.times)), np.nan)
+        whole[..., self.observed] = values
+        return whole

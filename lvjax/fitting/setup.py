@@ -7,22 +7,23 @@ from typing import Any
 import numpy as np
 
 from ..data.series import Series, check_series
-from ..dynamics.catalogue import MODELS
-from ..dynamics.lotka_volterra import LotkaVolterra
-from ..dynamics.model import Model, check_rates
+from ..dynamics.catalogue import DEFAULT_MODEL, MODELS
+from ..dynamics.model import Model, check_rates, is_searchable
 from ..dynamics.pace import CosinePace, Pace
+from ..engine.coordinates import Coordinates
+from ..engine.curve import Curve
+from ..engine.exact import ExactLikelihood
+from ..engine.problem import Problem, check_fixed
+from ..engine.refinement import BATCH, TIGHT, Precision
+from ..engine.solution import CAUSES, LEAST_COUNTS, Solution, Status, least_observations
 from ..errors import InputError, check_choice
-from ..noise import OUNoise
 from ..process import Process
 from ..progress import Advance, ignore_progress
-from .core.coordinates import Coordinates
-from .core.curve import Curve
-from .driver import BATCH, TIGHT, Precision, solve
-from .problem import Problem
+from .batches import counted_species, log_rows, screen
+from .driver import solve
 from .sampling import observed_gap, refuse_stray_times
-from .search.race import Search, search
-from .search.starts import SEARCHABLE, first_logs
-from .solution import CAUSES, Solution, Status, counted_species, least_observations, log_rows, screen
+from .search.multistart import Search, search
+from .search.starts import first_logs
 
 ModelChoice = type[Model] | str | None
 Start = Process | Model | None
@@ -46,8 +47,7 @@ def pose(
     refuse_stray_times(data)
     if not isinstance(start, Process | Model | None):
         raise InputError(f"start must be a Process or a model with its values, not {type(start).__name__}.")
-    if not isinstance(fixed, Mapping | None):
-        raise InputError('fixed must map names to values, as in fixed={"death": 0.8}.')
+    fixed = check_fixed(fixed)
     coordinates = _coordinates(model, start.model if isinstance(start, Process) else start)
     if isinstance(start, Process):
         pace = start.pace if pace is None else pace
@@ -58,7 +58,6 @@ def pose(
         raise InputError(f"pace must be a function of time, such as CosinePace, not {pace!r}.")
     if estimate_pace and not isinstance(pace, CosinePace):
         raise InputError("Only a cosine can be estimated: give pace=CosinePace(...) with its period.")
-    fixed = dict(fixed or {})
     if independent:
         if fixed.get("phi", 0) or fixed.get("rho", 0):
             raise InputError(
@@ -66,7 +65,9 @@ def pose(
             )
         fixed |= {"phi": 0.0, "rho": 0.0}
     curve, gap = Curve(coordinates, paced=estimate_pace), observed_gap(data.times, counted_species(data))
-    problem = Problem(curve, data.times, bool(sigma_per_species), fixed, pace, typical_gap=gap)
+    problem = Problem(
+        curve, ExactLikelihood(bool(sigma_per_species)), data.times, fixed, pace, typical_gap=gap
+    )
     return problem, None if start is None else starting_points(problem, data, start)
 
 
@@ -85,20 +86,23 @@ def _coordinates(model: Any, values: Model | None) -> Coordinates:
         if kind is not None and kind is not type(values):
             raise InputError(f"model is {kind.__name__}, but start holds a {type(values).__name__}.")
         return Coordinates.of(check_rates(values))
-    if kind is not None and kind not in SEARCHABLE:
-        raise InputError(f"{kind.__name__} is not a built-in model, so it needs rough values in start=.")
-    return Coordinates.of_kind(kind or LotkaVolterra)
+    if kind is not None and not is_searchable(kind):
+        raise InputError(
+            f"{kind.__name__} is not a built-in model, so it needs rough values in start=. For a search, "
+            "declare every unit with lvjax.parameter and define values_for_cycle."
+        )
+    coordinates = Coordinates.of_kind(kind or MODELS[DEFAULT_MODEL])
+    check_rates(coordinates.model(np.zeros(len(coordinates.names))))
+    return coordinates
 
 
 def starting_points(problem: Problem, data: Series, start: Process | Model) -> np.ndarray:
     """A bare model starts from each series' first counts."""
     if isinstance(start, Process):
         return problem.point(start)[None]
-    point = problem.point(Process(start, (1, 1), OUNoise(sigma=1), data.times[0]))
-    points, first = np.tile(point, (data.replicates or 1, 1)), problem.curve.model_size
-    points[:, first : first + 2] = first_logs(log_rows(data, slice(None)))
-    points[:, -2] = np.log(np.log(2))
-    return points
+    initial = first_logs(log_rows(data, slice(None)))
+    model = np.tile(problem.curve.coordinates.vector(start), (len(initial), 1))
+    return problem.assemble(np.hstack([model, initial]), problem.likelihood.guess(np.ones(2)))
 
 
 def refuse_unusable(problem: Problem, data: Series, least: int | None = None) -> None:
@@ -111,7 +115,8 @@ def refuse_unusable(problem: Problem, data: Series, least: int | None = None) ->
         prey, predator = (np.count_nonzero(counts == counts) for counts in species.values())
         raise InputError(
             f"Too few points to fit: {prey} counts of prey and {predator} of predators. {problem.free.sum()} "
-            f"parameters need at least {least or least_observations(problem)} counts, and 3 of each species."
+            f"parameters need at least {least or least_observations(problem)} counts, and {LEAST_COUNTS} "
+            "of each species."
         )
     if fault == Status.CONSTANT:
         role = min(species, key=lambda role: np.nanmax(species[role]) / np.nanmin(species[role]))

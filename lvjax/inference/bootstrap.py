@@ -8,19 +8,20 @@ import numpy as np
 import pandas as pd
 
 from ..batching import in_64_bit
+from ..data.series import Series
+from ..engine.solution import Solution
 from ..errors import InputError, check_choice, check_count, check_probability, check_seed, warn
-from ..fitting import quantities
-from ..fitting.problem import MOST_RHO
-from ..fitting.result import Fit, describe_fit, has_errors, one_solution
-from ..fitting.solution import Solution, causes, count_failures, describe_failures
-from ..fitting.undetermined import undetermined_cautions, working_scales
+from ..fitting.batches import causes, count_failures, describe_failures
+from ..fitting.result import quantities
+from ..fitting.result.fit import Fit, describe_fit, estimation_of
+from ..fitting.result.undetermined import undetermined_cautions, working_scales
 from ..progress import progress_bar
 from ..results import Result, Summary, plain
-from .resampling import Pool, resample
+from .resampling import MANY_FAILURES, Pool, Source, resample
 
 RESAMPLINGS = ("parametric", "innovations")
 INTERVALS = ("studentised", "basic", "percentile")
-_MANY_FAILURES = 0.01
+_LEAST_REFITS = 39  # for a 95% interval
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -39,7 +40,7 @@ class Bootstrap(Result):
     @property
     def params(self) -> pd.DataFrame:
         """The estimates from each resample; NaN where the refit failed."""
-        problem = self.fit._problem
+        problem = estimation_of(self.fit).problem
         values = np.where(self._refits.converged[:, None], problem.values(self._refits.point), np.nan)
         return pd.DataFrame(values, columns=problem.names).rename_axis("replicate")
 
@@ -59,7 +60,7 @@ class Bootstrap(Result):
 
     @property
     def _default_interval(self) -> str:
-        return "studentised" if has_errors(self.fit) else "percentile"
+        return "studentised" if estimation_of(self.fit).has_errors else "percentile"
 
     def conf_int(
         self, alpha: float = 0.05, *, method: str | None = None, derived: bool = False
@@ -78,13 +79,13 @@ class Bootstrap(Result):
             raise InputError(
                 'This estimator has no standard errors to studentise by. Use method="percentile".'
             )
-        problem, usable = self.fit._problem, self._refits.converged
+        problem, usable = estimation_of(self.fit).problem, self._refits.converged
         if (usable.sum() + 1) * tails[0] < 1 - 1e-9:
             raise InputError(
                 f"{usable.sum()} successful refits are too few for alpha = {alpha:g}, "
                 f"which needs {np.ceil(2 / alpha) - 1:.0f}."
             )
-        names, (estimate,), (error,) = working_scales(problem, self.fit.data, self.fit._solution, derived)
+        names, (estimate,), (error,) = working_scales(estimation_of(self.fit), derived)
         _, draws, errors = quantities.working(problem, self._refits, derived)
         deviations = draws[usable] - estimate
         if method == "studentised":
@@ -94,13 +95,13 @@ class Bootstrap(Result):
         quantiles = np.quantile(deviations, tails, axis=0, method="weibull")
         if method == "studentised":
             rho = names.index("rho")
-            if np.mean(np.abs(self._refits.point[usable, -1]) > MOST_RHO - 1e-6) > tails[0]:
+            if np.logical_or(*problem.on_bounds(self._refits.point))[usable, rho].mean() > tails[0]:
                 # On rho's boundary a refit's error is vast, which hides a tail. The normal one stands in.
                 normal = statistics.NormalDist().inv_cdf(tails[1])
                 quantiles[:, rho] = min(quantiles[0, rho], -normal), max(quantiles[1, rho], normal)
             with np.errstate(invalid="ignore"):
                 quantiles = quantiles * error
-        if method != "percentile" and 0 < error[problem.names.index("phi")] < np.inf:
+        if method != "percentile" and 0 < error[problem.index("phi")] < np.inf:
             phi = names.index("phi")
             quantiles[0, phi] -= _hidden_tail(draws[usable, phi] == 0, tails[0]) * error[phi]
         # Refits start at the estimate, and stay near it where nothing in the data moves them.
@@ -113,7 +114,7 @@ class Bootstrap(Result):
             f"{self.replicates} {'parametric' if self.method == 'parametric' else 'innovation'} resamples"
         )
         failures = describe_failures(self.failures, self.replicates, "refits")
-        if self._refits.converged.sum() < 39:
+        if self._refits.converged.sum() < _LEAST_REFITS:
             return Summary.of(
                 f"Bootstrap: {source}, seed {self.seed}", failures, "That is too few for 95% intervals."
             )
@@ -121,7 +122,7 @@ class Bootstrap(Result):
         return describe_fit(self.fit, self.conf_int(derived=True), note, failures)
 
     def to_dict(self) -> dict[str, Any]:
-        enough = self._refits.converged.sum() >= 39
+        enough = self._refits.converged.sum() >= _LEAST_REFITS
         shown = {name: getattr(self, name) for name in ("method", "replicates", "seed", "failures", "bse")}
         return plain(
             shown
@@ -162,25 +163,25 @@ def bootstrap(
     >>> bool(intervals.loc["death", "lower"] < 0.79 < intervals.loc["death", "upper"])
     True
     """
-    point, problem = one_solution(fit, "bootstrap").point, fit._problem
+    problem, data, solution, estimator = fitted = estimation_of(fit, "bootstrap")
     replicates, seed = check_count("replicates", replicates), check_seed(seed)
     pool = Pool.of(fit.innovations) if check_choice("method", method, RESAMPLINGS) == "innovations" else None
-    if np.isnan(fit._log_paths).any():
+    source = Source.at(problem, data, solution.point, seed)._replace(pool=pool)
+    if not source.followed[0]:
         raise InputError(
             "The fitted path is too stiff to follow accurately, so nothing can be drawn from it."
         )
-    refits, done = Solution.failed(problem, np.zeros(replicates)), 0
     with progress_bar(progress, "Bootstrap refits", replicates) as advance:
-        for rows, batch in resample(
-            problem, fit.data, point, fit._log_paths, np.array([0]), replicates, seed, pool=pool
-        ):
-            refits.put(slice(done, done + len(rows)), fit._estimator(problem, batch, point, advance=advance))
-            done += len(rows)
+
+        def refit(rows: np.ndarray, batch: Series) -> Solution:
+            return estimator(problem, batch, solution.point, advance=advance)
+
+        refits = resample([source], np.zeros(1, int), replicates, refit)
     result = Bootstrap(fit, method, seed, refits)
-    for message in undetermined_cautions(problem, fit.data, fit._solution):
+    for message in undetermined_cautions(fitted):
         if message not in fit.warnings:  # one replicate of a batch has none
             warn(message)
-    if sum(result.failures.values()) > _MANY_FAILURES * replicates:
+    if sum(result.failures.values()) > MANY_FAILURES * replicates:
         warn(
             describe_failures(result.failures, replicates, "bootstrap refits")
             + " Intervals may be too narrow."

@@ -10,16 +10,18 @@ import pandas as pd
 
 from ..batching import in_64_bit
 from ..data.series import Series, check_series
+from ..engine.known import normal_power
+from ..engine.solution import Status
 from ..errors import InputError, check_choice, check_probability, listing
+from ..fitting.batches import as_rows, counted_times, per_series
 from ..fitting.setup import check_options, pose
-from ..fitting.solution import Status, as_rows, counted_times, per_series
 from ..process import Process, check_process, solved_log_path
 from ..results import number, plain
-from .efficiency import normal_power
 from .fixed_values import estimates
 from .hypothesis import HypothesisTest, normal_pvalue, outcome
-from .known import known_noise, whitened_products
-from .nested import METHODS, Calibration, Nesting
+from .known import known_law, projection
+from .nested import METHODS, Nesting
+from .resampling import Calibration
 
 _SAME_PATH = 1e-6  # in log abundance; the solver's error is below it
 LEAST_SIDE = 5  # observation times before a change, and after it
@@ -68,11 +70,11 @@ def change_test(data: Series, null: Process, alternative: Process) -> ChangeTest
     True
     """
     check_series(data)
-    noises = [
-        known_noise(check_process(*pair).noise, data.times)
+    laws = [
+        known_law(check_process(*pair).noise, data.times)
         for pair in (("null", null), ("alternative", alternative))
     ]
-    if not all(np.allclose(one, other, rtol=1e-9, atol=0) for one, other in zip(*noises, strict=True)):
+    if not all(np.allclose(one, other, rtol=1e-9, atol=0) for one, other in zip(*laws, strict=True)):
         raise InputError(
             "The two processes must have the same noise. To test the noise, use likelihood_ratio_test."
         )
@@ -84,9 +86,7 @@ def change_test(data: Series, null: Process, alternative: Process) -> ChangeTest
         raise InputError(
             "The two processes have the same path at the observed times, so no test can tell them apart."
         )
-    products = whitened_products(data, path, difference[None], noises[0])
-    distance = np.sqrt(np.where(apart, products[:, 1, 1], np.nan))
-    statistic = products[:, 0, 1] / distance
+    statistic, distance = np.where(apart, projection(data, path, difference, laws[0]), np.nan)
     return ChangeTest(
         title="Test of one known process against another",
         hypothesis=f"Null: {null.model!r}. Alternative: {alternative.model!r}.",

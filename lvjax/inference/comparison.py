@@ -8,13 +8,14 @@ import pandas as pd
 
 from ..batching import in_64_bit
 from ..data.series import Series, check_series
-from ..dynamics.catalogue import MODELS, model_name
+from ..dynamics.catalogue import COMPARED, model_name
 from ..dynamics.model import Model
 from ..errors import InputError, check_choice, listing, warn
-from ..fitting.limits import describe_limits, runaways
-from ..fitting.result import Fit
+from ..fitting.batches import describe_failures
+from ..fitting.result.estimation import Estimation
+from ..fitting.result.fit import Fit
+from ..fitting.result.limits import describe_limits, runaways
 from ..fitting.setup import attempt_maximum, check_options, pose, refuse_unusable
-from ..fitting.solution import describe_failures
 from ..process import Process
 from ..progress import progress_bar
 
@@ -24,7 +25,7 @@ CRITERIA = ("aic", "aicc", "bic")
 @in_64_bit
 def compare(
     data: Series,
-    models: Sequence[Any] | Mapping[str, Any] = tuple(MODELS),
+    models: Sequence[Any] | Mapping[str, Any] = COMPARED,
     *,
     criterion: str = "aicc",
     progress: bool = False,
@@ -34,8 +35,8 @@ def compare(
 
     Args:
         data: one series or a batch.
-        models: by default the four built-in ones. A class or a name is searched; a `Process` or a model
-            with values is fitted from there. Give a mapping to choose the labels.
+        models: by default Lotka-Volterra, Holling, Hanski and Arditi. A class or a name is searched;
+            a `Process` or a model with values is fitted from there. Give a mapping to choose the labels.
         criterion: "aicc", "aic" or "bic", for the order, `delta` and `weight`.
         progress: show a bar on standard error.
         options: `fixed`, `independent`, `sigma_per_species`, `pace` and `estimate_pace`, as in `fit`.
@@ -61,7 +62,7 @@ def compare(
         else pose(data, model=entry, **options)
         for entry in entries
     ]
-    kinds = [model_name(problem.curve.coordinates.kind) for problem, _ in posed]
+    kinds = [model_name(problem.curve.kind) for problem, _ in posed]
     labels = list(models) if isinstance(models, Mapping) else kinds
     if len(set(labels)) < len(labels):
         raise InputError('Two of the models have one name. Label them: models={"a": first, "b": second}.')
@@ -71,7 +72,7 @@ def compare(
     with progress_bar(progress, "Fitting the models", count * len(posed)) as advance:
         for label, (problem, starts) in zip(labels, posed, strict=True):
             solution = attempt_maximum(problem, data, starts, advance).solution
-            rows[label] = _row(Fit(data, problem, solution), label)
+            rows[label] = _row(Estimation(problem, data, solution), label)
     table = pd.concat(rows, axis=1).swaplevel(axis=1)
     delta = table[criterion].sub(table[criterion].min(axis=1), axis=0)
     weight = np.exp(-delta / 2).div(np.exp(-delta / 2).sum(axis=1), axis=0)
@@ -88,15 +89,16 @@ def compare(
     return single.rename_axis("model").sort_values("delta", kind="stable")
 
 
-def _row(fit: Fit, label: str) -> pd.DataFrame:
+def _row(fitted: Estimation, label: str) -> pd.DataFrame:
+    fit = Fit(fitted.data, fitted.problem, fitted.solution)
     names = ("llf", *CRITERIA, "converged")
     table = pd.DataFrame({name: np.atleast_1d(getattr(fit, name)) for name in names}).assign(
         df_model=fit.df_model
     )
     note = np.where(table["converged"], "", fit.status)
     if fit.data.replicates is None:
-        limits = runaways(fit._problem, fit.data, fit._solution)
-        parts = [note[0], describe_limits(fit._problem, limits) if limits else ""]
+        limits = runaways(fitted)
+        parts = [note[0], describe_limits(fitted.problem.curve.kind, limits) if limits else ""]
         return table.assign(note="; ".join(filter(None, parts)))
     if fit.failures:
         warn(describe_failures(fit.failures, fit.data.replicates, f"fits of {label}"))

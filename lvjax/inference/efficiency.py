@@ -13,22 +13,27 @@ from numpy.typing import ArrayLike
 
 from ..batching import in_64_bit
 from ..data.series import Series, as_numbers, check_series
-from ..dynamics.lotka_volterra import LotkaVolterra
 from ..dynamics.model import check_positive
+from ..dynamics.models.lotka_volterra import LotkaVolterra
+from ..engine.exact import error_law_at
+from ..engine.known import ALTERNATIVES, check_exact_model, normal_power
+from ..engine.problem import Problem, check_steady
+from ..engine.solution import Solution, Status
 from ..errors import InputError, check_choice, check_probability, warn
-from ..fitting.diagnostics import cautions
-from ..fitting.paths import noise_arrays
-from ..fitting.problem import Problem, check_mean_ratio
-from ..fitting.quantities import log_ratio
+from ..fitting.batches import per_series
+from ..fitting.result.diagnostics import cautions
+from ..fitting.result.estimation import Estimation
+from ..fitting.result.quantities import log_ratio
 from ..fitting.setup import check_options, maximum, pose
-from ..fitting.solution import Solution, Status, per_series
 from ..process import Process, check_process, solved_log_path
 from ..results import number, plain
 from .fixed_values import tested
-from .hypothesis import ALTERNATIVES, HypothesisTest, bootstrap_pvalue, normal_pvalue, outcome
-from .known import known_noise, level_difference
-from .nested import Calibration, Nesting, usable_null
-from .signed_root import invert_root, root_quantiles, signed_root
+from .hypothesis import HypothesisTest, bootstrap_pvalue, normal_pvalue, outcome
+from .inversion import invert
+from .known import known_law, level_difference
+from .nested import Nesting, usable_null
+from .resampling import Calibration
+from .signed_root import root_quantiles, signed_root
 
 METHODS = ("bootstrap", "likelihood-ratio", "wald", "plug-in", "exact")
 _WORDS = {"efficiency": "gain/attack", "mean_ratio": "the predator's cycle mean over the prey's"}
@@ -56,9 +61,8 @@ class EfficiencyTest(HypothesisTest):
     null: float
     _interval: _Interval
     _known_error: Any = None
-    _log_ends: dict[float, np.ndarray] = dataclasses.field(
-        default_factory=dict
-    )  # by alpha: each is a bootstrap
+    # By alpha, since each takes a bootstrap.
+    _log_ends: dict[float, np.ndarray] = dataclasses.field(default_factory=dict)
 
     @in_64_bit
     def conf_int(self, alpha: float = 0.05) -> Any:
@@ -92,15 +96,6 @@ class EfficiencyTest(HypothesisTest):
 
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {"conf_int": plain(self._shown_interval())}
-
-
-def normal_power(shift: np.ndarray, alternative: str, alpha: float) -> np.ndarray:
-    """The power of a test whose statistic is normal with mean `shift` and variance 1."""
-    from scipy.special import ndtr, ndtri
-
-    if alternative == "two-sided":
-        return ndtr(ndtri(alpha / 2) + shift) + ndtr(ndtri(alpha / 2) - shift)
-    return ndtr(ndtri(alpha) + (shift if alternative == "greater" else -shift))
 
 
 @in_64_bit
@@ -161,9 +156,7 @@ def efficiency_test(
     else:
         problem, starts = pose(data, **check_options(options))
         if of not in problem.quantities or of in problem.names:
-            raise InputError(
-                f"The {problem.curve.coordinates.kind.__name__} model has no {of} ({_WORDS[of]})."
-            )
+            raise InputError(f"The {problem.curve.kind.__name__} model has no {of} ({_WORDS[of]}).")
         under_null = tested(problem, {of: null})
         if method in ("wald", "plug-in"):
             fields = _by_estimate(problem, data, starts, of, null, alternative, method == "plug-in")
@@ -207,16 +200,12 @@ def _normal_test(
 
 
 def _exact(data: Series, known: Process, of: str, null: float, alternative: str) -> dict[str, Any]:
-    model = known.model
-    if not isinstance(model, LotkaVolterra):
-        raise InputError(
-            "The exact test holds for Lotka-Volterra only. For other models use the default test."
-        )
+    model = check_exact_model(known)
     if of == "mean_ratio":
-        check_mean_ratio(known.pace)
+        check_steady(of, known.pace)
     # The path with gain = attack = 1; the data lie -log gain and -log attack above it.
     scaled = solved_log_path(known, data.times) + np.log([model.gain, model.attack])
-    estimate, error = level_difference(data, scaled, known_noise(known.noise, data.times))
+    estimate, error = level_difference(data, scaled, known_law(known.noise, data.times))
     estimate += np.log(model.growth / model.death) * (of == "mean_ratio")
     status = np.where(np.isnan(error), Status.TOO_FEW, 0)
     return _normal_test(data, estimate, error, status, null, alternative) | {
@@ -233,15 +222,21 @@ def _by_estimate(
     alternative: str,
     plug_in: bool,
 ) -> dict[str, Any]:
-    if plug_in and problem.curve.coordinates.kind is not LotkaVolterra:
+    if plug_in and problem.curve.kind is not LotkaVolterra:
         raise InputError("The plug-in test is defined for Lotka-Volterra only. Use the default test.")
     found = maximum(problem, data, starts)
     estimate, error = log_ratio(problem, found.solution, of)
-    messages = [] if data.replicates else list(cautions(problem, data, found.solution, found.peaks, starts))
+    messages = (
+        []
+        if data.replicates
+        else list(cautions(Estimation(problem, data, found.solution), found.peaks, starts))
+    )
     if plug_in:
         messages.append(_PLUG_IN_WARNING)
         error = level_difference(
-            data, np.zeros((len(data.times), 2)), noise_arrays(problem, found.solution.point)
+            data,
+            np.zeros((len(data.times), 2)),
+            error_law_at(problem.grid, found.solution.point[:, problem.psi]),
         )[1]
     for message in messages:
         warn(message)
@@ -277,4 +272,4 @@ def _root_interval(
     problem: Problem, of: str, data: Series, free: Solution, how: Calibration | None, alpha: float
 ) -> np.ndarray:
     targets = root_quantiles(problem, of, data, free, alpha, how)
-    return np.column_stack([invert_root(problem, of, data, free, target) for target in targets.T])
+    return np.column_stack([invert(problem, of, data, free, target)[0] for target in targets.T])

@@ -11,7 +11,8 @@ from ..batching import in_64_bit
 from ..data.series import Series, check_series, log_counts
 from ..errors import InputError, LvjaxWarning, check_count, warn
 from ..fitting.fit import fit
-from ..fitting.result import Fit
+from ..fitting.result.fit import Fit, estimation_of
+from ..fitting.result.quantities import working_of
 from ..progress import progress_bar
 from ..results import Result, Summary, plain
 from .prediction import predict
@@ -162,12 +163,14 @@ def _fit_first(data: Series, count: int, options: dict[str, Any]) -> Fit:
 
 def _model_forecasts(fitted: Fit, data: Series, origins: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """Log medians (origins, 2). The error expected one row past an origin only decays from there on."""
-    problem, point, data = fitted._problem, fitted._solution.point, _first(data, targets[-1] + 1)
-    (path,), (one_step,), _ = predict(problem, point, data, data.times, one_step=True)
+    (problem, _, solution, _), data = estimation_of(fitted), _first(data, targets[-1] + 1)
+    (path,), (one_step,), _ = predict(problem, solution.point, data, data.times, one_step=True)
     if np.isnan(path).any():
         raise InputError("The fitted path cannot be followed through the held-out times.")
-    kept = problem.memory(point) ** ((data.times[targets] - data.times[origins]) / problem.gap)
-    return path[targets] + kept[:, None] * (one_step - path)[origins]
+    memory = working_of(problem, solution, "phi")[0] ** (
+        (data.times[targets] - data.times[origins]) / problem.gap
+    )
+    return path[targets] + memory[:, None] * (one_step - path)[origins]
 
 
 def _baselines(logs: np.ndarray, origins: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

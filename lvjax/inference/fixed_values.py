@@ -8,12 +8,13 @@ import pandas as pd
 
 from ..batching import in_64_bit
 from ..data.series import Series
+from ..engine.problem import Problem
+from ..engine.solution import Solution
 from ..errors import InputError, check_choice
-from ..fitting.problem import Problem
 from ..fitting.setup import check_options, pose
-from ..fitting.solution import Solution
 from .hypothesis import HypothesisTest
-from .nested import METHODS, Calibration, Nesting
+from .nested import METHODS, Nesting
+from .resampling import Calibration
 
 
 @in_64_bit
@@ -69,7 +70,7 @@ def estimates(problem: Problem, data: Series, solution: Solution, names: list[st
     points = np.where(solution.converged[:, None], solution.point, np.nan)
     values = problem.values(points)
     columns = {
-        name: values[:, problem.names.index(name)]
+        name: values[:, problem.index(name)]
         if name in problem.names
         else np.exp(points @ problem.quantities[name])
         for name in names

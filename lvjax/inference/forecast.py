@@ -10,16 +10,17 @@ from numpy.typing import ArrayLike
 
 from ..batching import in_64_bit
 from ..data.series import as_numbers, as_times
+from ..engine.solution import Status
 from ..errors import InputError, check_count, check_probability, check_seed, warn
-from ..fitting.result import Fit, one_solution
-from ..fitting.solution import Status, count_failures, describe_failures
+from ..fitting.batches import count_failures, describe_failures
+from ..fitting.result.fit import Fit, estimation_of
 from ..progress import progress_bar
 from ..results import Result, Summary, plain
 from .plausible import plausible_points
 from .prediction import mixture_quantile, predict
+from .resampling import MANY_FAILURES
 
 _LEAST_REPLICATES = 20
-_MANY_FAILURES = 0.01
 _FARTHEST_GAPS, _FARTHEST_SPANS = 10_000, 10  # the solver must cross every gap on the way
 _BLOCK_VALUES = 2**21
 _COLUMNS = ("median", "mean", "lower", "upper")
@@ -67,7 +68,7 @@ class Forecast(Result):
             source += describe_failures(self.failures, self.replicates, "replicates")
         kind = "One-step-ahead predictions" if self.one_step else "Forecast"
         return Summary.of(
-            f"{kind} from the {self.fit._problem.curve.coordinates.kind.__name__} fit ({self.fit.method})",
+            f"{kind} from the {type(self.fit.process.model).__name__} fit ({self.fit.method})",
             table,
             f"{100 * (1 - self.alpha):g}% intervals {source}",
             *(f"Warning about the fit: {warning}" for warning in self.fit.warnings),
@@ -111,7 +112,8 @@ def forecast(
     array([[38.,  7.],
            [57.,  9.]])
     """
-    point, problem = one_solution(fit, "forecast").point, fit._problem
+    fitted = estimation_of(fit, "forecast")
+    point, problem = fitted.solution.point, fitted.problem
     alpha, seed = check_probability("alpha", alpha), check_seed(seed)
     if 0 < (replicates := check_count("replicates", replicates, least=0)) < _LEAST_REPLICATES:
         raise InputError(f"replicates must be at least {_LEAST_REPLICATES}, or 0 for no bootstrap.")
@@ -130,7 +132,7 @@ def forecast(
             point, status = plausible_points(fit, replicates, seed, advance)
     lower, upper = _interval(fit, point, status, times, one_step, alpha)
     failures = count_failures(status)
-    if sum(failures.values()) > _MANY_FAILURES * replicates:
+    if sum(failures.values()) > MANY_FAILURES * replicates:
         warn(
             describe_failures(failures, replicates, "bootstrap replicates") + " Intervals may be too narrow."
         )
@@ -143,12 +145,12 @@ def forecast(
 
 def _next_cycle(fit: Fit) -> np.ndarray:
     """No further than the data are long, which also serves for a model that does not oscillate."""
-    times, gap = fit.data.times, fit._problem.gap
+    times, gap = fit.data.times, estimation_of(fit).problem.gap
     return times[-1] + gap * np.arange(1, math.ceil(np.fmin(fit.period / gap - 1e-6, len(times))) + 1)
 
 
 def _check_times(fit: Fit, times: Any) -> np.ndarray:
-    times, gap = as_times(np.atleast_1d(as_numbers("times", times))), fit._problem.gap
+    times, gap = as_times(np.atleast_1d(as_numbers("times", times))), estimation_of(fit).problem.gap
     first, last = fit.data.times[[0, -1]]
     if times.min() < first:
         raise InputError(
@@ -172,7 +174,7 @@ def _interval(
     size, order = max(_BLOCK_VALUES // len(points), len(fit.data.times)), np.argsort(-times)
     for block in (order[first : first + size] for first in range(0, len(times), size)):
         rows = _usable(status)
-        _, means, sds = predict(fit._problem, points[rows], fit.data, times[block], one_step)
+        _, means, sds = predict(estimation_of(fit).problem, points[rows], fit.data, times[block], one_step)
         status[rows[np.isnan(means).any(axis=(1, 2))]] = Status.LOST_PATH
         followed = np.isin(rows, _usable(status))
         for end, sign in zip(ends, (1, -1), strict=True):

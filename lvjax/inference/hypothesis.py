@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 
 from ..data.series import Series
+from ..engine.solution import Status
 from ..errors import warn
-from ..fitting.solution import Status, causes, count_failures, describe_failures, per_series
+from ..fitting.batches import causes, count_failures, describe_failures, per_series
 from ..results import Result, Summary, number, plain
-
-ALTERNATIVES = ("two-sided", "greater", "less")
-_MANY_FAILURES = 0.01
+from .resampling import MANY_FAILURES
 
 
 def extremity(statistic: np.ndarray, alternative: str) -> np.ndarray:
@@ -135,6 +134,6 @@ def outcome(
     if resampled is not None:
         fields["resampled"] = resampled
         failed = np.isnan(resampled[status == 0])
-        if failed.sum() > _MANY_FAILURES * failed.size:
+        if failed.sum() > MANY_FAILURES * failed.size:
             warn(f"{failed.sum()} of {failed.size} resamples could not be fitted; p-values use the others.")
     return {name: per_series(data, values) for name, values in fields.items()} | {"failures": failures}

@@ -7,33 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..data.series import Series
-from ..errors import InputError, check_count, check_seed, warn
-from ..fitting.diagnostics import cautions
+from ..engine.problem import Problem
+from ..engine.solution import CAUSES, Solution, Status
+from ..errors import InputError, warn
 from ..fitting.driver import constrained_starts, solve
-from ..fitting.paths import log_paths
-from ..fitting.problem import Problem
+from ..fitting.result.diagnostics import cautions
+from ..fitting.result.estimation import Estimation
 from ..fitting.setup import maximum, precision_for, refuse_unusable
-from ..fitting.solution import CAUSES, Solution, Status
-from ..progress import progress_bar
 from .hypothesis import bootstrap_pvalue, outcome
-from .resampling import resample
+from .resampling import Calibration, Source, null_distribution
 
 METHODS = ("bootstrap", "likelihood-ratio")
 _SLACK = 1e-3  # by which rounding may put the null above the alternative
-_MOST_RESAMPLES = 2 * 10**8  # their statistics are kept
-
-
-class Calibration(NamedTuple):
-    replicates: int
-    seed: int
-    first_replicate: int
-    progress: bool
-
-    def checked(self) -> "Calibration":
-        first = check_count("first_replicate", self.first_replicate, least=0)
-        return Calibration(
-            check_count("replicates", self.replicates), check_seed(self.seed), first, self.progress
-        )
 
 
 class Fits(NamedTuple):
@@ -63,7 +48,7 @@ class Nesting:
     def widen(self, points: np.ndarray) -> np.ndarray:
         """Null points as points of the alternative."""
         wide = np.zeros((len(points), len(self.free.names)))
-        wide[:, [self.free.names.index(name) for name in self.null.names]] = points
+        wide[:, [self.free.index(name) for name in self.null.names]] = points
         return wide
 
     def from_null(self, data: Series, points: np.ndarray) -> Fits:
@@ -99,29 +84,18 @@ class Nesting:
                     f"The test needs the fit under the {which}, which failed: {CAUSES[fits.status[0]]}."
                 )
             own = self.widen(starts) if starts is not None and self.free.curve.changes else starts
-            for message in cautions(self.free, data, fits.free, peaks, own):
+            for message in cautions(Estimation(self.free, data, fits.free), peaks, own):
                 warn(message)
         return fits
 
     def resampled(self, data: Series, null: Solution, statistic: Statistic, how: Calibration) -> np.ndarray:
         """(series, replicates): the statistic of series drawn from each row's null fit."""
-        if len(null.llf) * how.replicates > _MOST_RESAMPLES:
-            raise InputError(
-                f"That is over {_MOST_RESAMPLES:,} resamples. Test the batch in parts, or use a study."
-            )
-        paths = log_paths(self.null, null.point)
-        rows = np.flatnonzero(null.converged & ~np.isnan(paths).any(axis=(1, 2)))
-        values = [np.empty(0)]
-        with progress_bar(how.progress, "Resamples", len(rows) * how.replicates) as advance:
-            draws = resample(
-                self.null, data, null.point, paths, rows, how.replicates, how.seed, first=how.first_replicate
-            )
-            for own, batch in draws:
-                values.append(statistic(self.from_null(batch, null.point[own])))
-                advance(len(own))
-        resampled = np.full((len(paths), how.replicates), np.nan)
-        resampled[rows] = np.concatenate(values).reshape(-1, how.replicates)
-        return resampled
+
+        def of_resamples(rows: np.ndarray, batch: Series) -> np.ndarray:
+            return statistic(self.from_null(batch, null.point[rows]))
+
+        source = Source.at(self.null, data, null.point, how.seed)
+        return null_distribution([source], null.converged, of_resamples, how)
 
     def chi_square_test(self, data: Series, fits: Fits, method: str, how: Calibration) -> dict[str, Any]:
         """The fields of a `HypothesisTest` whose statistic is the likelihood ratio."""

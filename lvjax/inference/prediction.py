@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.series import Series
-from ..fitting.conditioning import Timeline, given_all, given_earlier
-from ..fitting.paths import log_paths
-from ..fitting.problem import Problem
-from ..fitting.solution import log_rows
+from ..engine.problem import Problem
+from ..fitting.batches import log_rows
+from ..fitting.paths import log_paths, predictions
+from ..fitting.sampling import Timeline
 
 _BLOCK_VALUES = 2**18
 _QUANTILE_ERROR = 1e-9  # in the log count
@@ -31,15 +31,12 @@ def predict(
     """
     line = Timeline.of(data.times, times)
     extended = problem.at_times(line.times)
-    logs, gaps = line.spread(log_rows(data, [0])), np.diff(line.times) / problem.gap
-    condition = given_earlier if one_step else given_all
+    logs = line.spread(log_rows(data, [0])).swapaxes(1, 2)
 
     def of_block(points: np.ndarray) -> Prediction:
-        path, sigma = log_paths(extended, points).swapaxes(1, 2), np.exp(points[:, [problem.size, -3]])
-        kept = problem.memory(points)[:, None] ** gaps
-        law = condition((logs - path) / sigma[..., None], kept, points[:, -1]).around(path, sigma)
-        fields = path, law.mean, np.sqrt(law.variance)
-        return Prediction(*(field.swapaxes(1, 2)[:, line.wanted] for field in fields))
+        paths = log_paths(extended, points)
+        mean, variance = predictions(extended, points, paths, logs, one_step)
+        return Prediction(*(field[:, line.wanted] for field in (paths, mean, np.sqrt(variance))))
 
     size = max(_BLOCK_VALUES // len(line.times), 128)
     blocks = [of_block(points[first : first + size]) for first in range(0, len(points), size)]

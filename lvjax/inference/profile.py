@@ -10,19 +10,22 @@ from numpy.typing import ArrayLike
 
 from ..batching import in_64_bit
 from ..data.series import as_numbers
+from ..engine.refinement import BATCH
+from ..engine.solution import Solution
 from ..errors import InputError, check_choice, check_probability, warn
-from ..fitting import quantities
-from ..fitting.driver import BATCH, constrained_starts, solve
-from ..fitting.problem import MOST_AMPLITUDE, MOST_RHO
-from ..fitting.result import Fit, one_solution
-from ..fitting.solution import Solution, causes
-from ..fitting.undetermined import undetermined, undetermined_cautions, working_scales
+from ..fitting.batches import causes, repeated
+from ..fitting.driver import constrained_starts, solve
+from ..fitting.result.estimation import Estimation
+from ..fitting.result.fit import Fit, estimation_of
+from ..fitting.result.quantities import working_of
+from ..fitting.result.undetermined import undetermined, undetermined_cautions
 from ..results import Result, Summary, number, plain
+from .inversion import invert
 
 # In units of the signed root of the likelihood ratio, which is nearly a normal deviate.
 _STRIDE, _REACH = 0.35, 3.4
-_MOST_POINTS = 30  # on each side
-_MOST_MEMORY = 0.999
+_FLAT = np.log(1e4)  # a profile that stays low this far from the estimate is taken never to rise
+_HIGHER = 0.01  # in deviance: more than the fits' own error
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -46,36 +49,22 @@ class Profile(Result):
         has come to that. A parameter that the design cannot determine gets its whole range.
         """
         cutoff = statistics.NormalDist().inv_cdf(1 - check_probability("alpha", alpha) / 2)
-        if undetermined(self.fit._problem, self.fit.data, self.fit._solution).get(self.name, [False])[0]:
-            return pd.Series([self._range_end(side) for side in (-1, 1)], ["lower", "upper"], name=self.name)
+        fitted = estimation_of(self.fit)
+        scale, spacing = fitted.problem.scale(self.name), fitted.problem.spacing
         rows = self.table[self.table["status"] == "converged"]
-        values, roots = rows["value"].to_numpy(), np.sqrt(rows["deviance"].clip(lower=0).to_numpy())
-        ends = []
-        for side in (-1, 1):
-            outward = np.flatnonzero(side * (values - self.estimate) > 0)[::side]
-            ends.append(
-                self._crossing(np.r_[self.estimate, values[outward]], np.r_[0, roots[outward]], cutoff, side)
+        values, roots = np.r_[self.estimate, rows["value"]], np.sqrt(np.r_[0, rows["deviance"].clip(lower=0)])
+        positions = scale.working(scale.coordinate(values, spacing), spacing)
+        ends = [-np.inf, np.inf]
+        if not undetermined(fitted).get(self.name, [False])[0]:
+            outward = (
+                np.r_[0, np.flatnonzero(side * (values - self.estimate) > 0)[::side]] for side in (-1, 1)
             )
-        return pd.Series(ends, ["lower", "upper"], name=self.name)
-
-    def _range_end(self, side: int) -> float:
-        return float(quantities.natural(self.fit._problem, [self.name], np.array([side * np.inf]))[0])
-
-    def _crossing(self, values: np.ndarray, roots: np.ndarray, cutoff: float, side: int) -> float:
-        last = np.flatnonzero(roots < cutoff)[-1]
-        positive = self.fit._problem.is_logged(self.name)
-        power = self.fit._problem.gap if self.name == "phi" else 1
-        if last == len(roots) - 1:
-            most = {"phi": _MOST_MEMORY, "rho": MOST_RHO, "pace_amplitude": MOST_AMPLITUDE}.get(self.name)
-            if (self.name == "phi" and values[-1] == 0) or (
-                most and side * values[-1] ** power > most - 1e-9
-            ):
-                return self._range_end(side) if values[-1] else 0.0
-            flat = positive and last > 0 and abs(np.log(values[-1] / self.estimate)) > np.log(1e4)
-            return (np.inf if side > 0 else 0.0) if flat else np.nan
-        ends = values[last : last + 2]
-        crossing = np.interp(cutoff, roots[last : last + 2], np.log(ends) if positive else ends**power)
-        return float(np.exp(crossing) if positive else crossing ** (1 / power))
+            limits = [positions[0] - _FLAT, positions[0] + _FLAT] if scale.logged else scale.working_range
+            ends = [
+                _crossing(positions[rows], roots[rows], cutoff, side, limit)
+                for rows, side, limit in zip(outward, (-1, 1), limits, strict=True)
+            ]
+        return pd.Series(scale.from_working(np.array(ends), spacing), ["lower", "upper"], name=self.name)
 
     def summary(self) -> Summary:
         lower, upper = map(number, self.conf_int())
@@ -93,6 +82,14 @@ class Profile(Result):
         )
 
 
+def _crossing(positions: np.ndarray, roots: np.ndarray, cutoff: float, side: int, limit: float) -> float:
+    """Where the table passes the cutoff for the last time, going outwards; infinite if not by the limit."""
+    last = np.flatnonzero(roots < cutoff)[-1]
+    if last == len(roots) - 1:
+        return side * np.inf if side * (positions[-1] - limit) > -1e-9 else np.nan
+    return float(np.interp(cutoff, roots[last : last + 2], positions[last : last + 2]))
+
+
 @in_64_bit
 def profile(fit: Fit, name: str, *, values: ArrayLike | None = None) -> Profile:
     """Hold one parameter at a range of values and maximise over the rest.
@@ -101,86 +98,60 @@ def profile(fit: Fit, name: str, *, values: ArrayLike | None = None) -> Profile:
 
     Args:
         fit: a maximum-likelihood fit of one series.
-        name: one of `fit.params`, or "efficiency".
+        name: one of `fit.params`, "efficiency", or Lotka-Volterra's "mean_ratio".
         values: where to evaluate. By default the profile goes on until it has passed the 99.9% interval.
 
     >>> import lvjax as lv
     >>> lv.profile(lv.fit(lv.example("hare_lynx")), "death").conf_int().round(2).tolist()
     [0.62, 1.04]
     """
-    solution, problem = one_solution(fit, "profile"), fit._problem
+    problem, data, solution, _ = fitted = estimation_of(fit, "profile")
     if fit.method != "maximum-likelihood":
         raise InputError(f"A profile needs a maximum-likelihood fit, not a {fit.method} one.")
-    check_choice("parameter", name, problem.names + ["efficiency"] * problem.has_efficiency)
-    names, (estimates,), (errors,) = working_scales(problem, fit.data, solution, derived=True)
-    centre, error = estimates[names.index(name)], errors[names.index(name)]
-    if name in problem.fixed or error == 0:
+    scale = problem.scale(check_choice("parameter", name, problem.quantities))
+    if name in problem.fixed or not (problem.quantities[name] @ problem.ties).any():
         raise InputError(f"{name} is held fixed in this fit, so it has no profile.")
-    estimate = float(quantities.natural(problem, [name], np.array([centre]))[0])
-    points = [(estimate, solution)]
+    estimate = float(scale.from_working(working_of(problem, solution, name)[0], problem.spacing)[0])
+    points = [([estimate], solution)]
     if values is None:
-        for side in (-1, 1):
-            points += _walk(fit, name, centre, side * _STRIDE * min(np.nan_to_num(error, nan=0.1), 1))
+        both_sides, reach = solution.take([0, 0]), np.array([1, -1]) * (_REACH + _STRIDE)
+        _, visits = invert(problem, name, repeated(data, 2), both_sides, reach, stride=_STRIDE, close=_STRIDE)
+        points += [(scale.from_working(visit.position, problem.spacing), visit.fits) for visit in visits]
     else:
         wanted = np.unique(as_numbers("values", values))
         for outward in (wanted[wanted < estimate][::-1], wanted[~(wanted <= estimate)]):
             previous = solution
             for value in outward:
-                points.append((value, held := _hold(fit, name, value, previous)))
+                points.append(([value], held := _hold(fitted, name, value, previous)))
                 previous = held if held.converged[0] else previous
     fits = Solution.join([held for _, held in points])
     table = pd.DataFrame(
-        {"value": [value for value, _ in points], "llf": fits.llf, "deviance": 2 * (fit.llf - fits.llf)}
+        {
+            "value": np.hstack([value for value, _ in points]),
+            "llf": fits.llf,
+            "deviance": 2 * (fit.llf - fits.llf),
+        }
     )
     table = (
         table.assign(status=causes(fits.status))
         .drop_duplicates("value")
         .sort_values("value", ignore_index=True)
     )
-    if table["deviance"].min() < -0.01:
+    if table["deviance"].min() < -_HIGHER:
         better = table["value"][table["deviance"].idxmin()]
         warn(
             f"The profile found a higher likelihood than the fit, at {name} = {better:.4g}. Refit from there."
         )
     if failed := int((~fits.converged).sum()):
-        warn(f"{failed} of the profile's {len(table)} fits failed; the interval comes from the others.")
-    for message in undetermined_cautions(problem, fit.data, solution):
+        warn(f"{failed} of the profile's {len(fits.llf)} fits failed; the interval comes from the others.")
+    for message in undetermined_cautions(fitted):
         if name in message.partition(":")[0] and message not in fit.warnings:
             warn(message)
     return Profile(fit, name, estimate, table)
 
 
-def _hold(fit: Fit, name: str, value: float, previous: Solution) -> Solution:
+def _hold(fitted: Estimation, name: str, value: float, previous: Solution) -> Solution:
     """The maximum with `name` at `value`, from the previous one moved along the ridge of the likelihood."""
-    held = fit._problem.fixing({name: value})
-    starts = constrained_starts(held, previous._replace(covariance=fit._solution.covariance))
-    return solve(held, fit.data, starts, BATCH)
-
-
-def _walk(fit: Fit, name: str, position: float, stride: float) -> list[tuple[float, Solution]]:
-    """Steps along the working scale, sized so that the signed root advances evenly."""
-    limits: dict[str, Any] = {
-        "phi": (0, _MOST_MEMORY),
-        "rho": np.arctanh([-MOST_RHO, MOST_RHO]),
-        "pace_amplitude": (-MOST_AMPLITUDE, MOST_AMPLITUDE),
-    }
-    lower, upper = limits.get(
-        name, (position - 12, position + 12) if fit._problem.is_logged(name) else (-np.inf, np.inf)
-    )
-    points: list[tuple[float, Solution]] = []
-    previous, root = fit._solution, 0.0
-    while (
-        len(points) < _MOST_POINTS
-        and root < _REACH
-        and (position > lower if stride < 0 else position < upper)
-    ):
-        position = float(np.clip(position + stride, lower, upper))
-        value = float(quantities.natural(fit._problem, [name], np.array([position]))[0])
-        held = _hold(fit, name, value, previous)
-        points.append((value, held))
-        if np.isnan(held.llf[0]):
-            break
-        reached = np.sqrt(max(2 * (fit.llf - held.llf[0]), 0))
-        stride *= np.clip(_STRIDE / max(reached - root, 1e-9), 0.5, 1.7)
-        previous, root = held, reached
-    return points
+    held = fitted.problem.fixing({name: value})
+    starts = constrained_starts(held, previous._replace(covariance=fitted.solution.covariance))
+    return solve(held, fitted.data, starts, BATCH)

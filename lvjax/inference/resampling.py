@@ -1,7 +1,8 @@
-"""New series from fitted points: the draws behind every bootstrap."""
+"""The driver of every bootstrap: it draws series from fitted points in blocks, and analyses each block."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +12,37 @@ from jaxtyping import Array
 from ..batching import map_chunks
 from ..compiling import capacity, compiled, padded
 from ..data.series import Series
-from ..fitting.paths import noise_arrays
-from ..fitting.problem import Problem
+from ..engine.curve import Grid
+from ..engine.likelihood import Likelihood
+from ..engine.problem import Problem
+from ..errors import InputError, check_count, check_memory, check_seed
+from ..fitting.batches import as_rows
+from ..fitting.paths import log_paths
 from ..fitting.rounds import lane_count
-from ..fitting.solution import as_rows
-from ..noise import colour, replicate_key
+from ..noise import replicate_key
+from ..progress import progress_bar
 
-# Keeps resamples apart from series simulated with the same seed.
-_STREAM = 2**32 - 1
-_BLOCK_VALUES = 2**21
+MANY_FAILURES = 0.01  # of the resamples: fewer hardly move an interval or a p-value
+_STREAM = 2**32 - 1  # keeps resamples apart from series simulated with the same seed
+_BLOCK_VALUES = 2**20  # times in a block of series, which bounds the working memory
+_LEAST_CHUNKS = 8  # in a block, so that every core has work
+_MOST_RESAMPLES = 2 * 10**8  # their statistics are stored
+_LARGEST_LOG = 700  # whose exponential is still a number
+
+
+class Calibration(NamedTuple):
+    """How a test resamples."""
+
+    replicates: int
+    seed: int
+    first_replicate: int
+    progress: bool
+
+    def checked(self) -> "Calibration":
+        first = check_count("first_replicate", self.first_replicate, least=0)
+        return Calibration(
+            check_count("replicates", self.replicates), check_seed(self.seed), first, self.progress
+        )
 
 
 class Pool(NamedTuple):
@@ -36,54 +59,110 @@ class Pool(NamedTuple):
         packed = np.take_along_axis(standard, np.argsort(~seen, axis=0, kind="stable"), axis=0)
         return cls(padded(np.nan_to_num(packed).T).T, seen.sum(axis=0), np.array(seen.all()))
 
+    def draw(self, key: Array, count: int) -> Array:
+        uniform = jax.random.uniform(key, (count, 2))
+        places = jnp.where(self.paired, uniform[:, :1], uniform) * self.counts[None].astype(uniform.dtype)
+        return jnp.take_along_axis(self.values, places.astype(int), axis=0)
 
-def error_kernel(seed: Array, pool: Pool | None, series: Array, resamples: Array, *noise: Array) -> Array:
-    """Errors (lanes, 2, capacity). Each depends on the seed and its series' and resample's numbers alone."""
 
-    def one(series: Array, resample: Array, kept: Array, sigma: Array, rho: Array) -> Array:
-        key = jax.random.fold_in(jax.random.fold_in(replicate_key(seed, _STREAM), series), resample)
-        if pool is None:
-            white = jax.random.normal(key, (len(kept), 2))
-        else:
-            uniform = jax.random.uniform(key, (len(kept), 2))
-            places = jnp.where(pool.paired, uniform[:, :1], uniform) * pool.counts[None].astype(uniform.dtype)
-            white = jnp.take_along_axis(pool.values, places.astype(int), axis=0)
-        return colour(white, kept, sigma, rho).T
+class Source(NamedTuple):
+    """Row r is resampled around the log path `paths[r]` from `points[r]`, and keeps the missing values of
+    the data's row r. An array with a single row serves for all."""
 
-    return jax.vmap(one)(series, resamples, *noise)
+    problem: Problem
+    data: Series
+    points: np.ndarray
+    paths: np.ndarray
+    seed: int
+    pool: Pool | None = None
+
+    @classmethod
+    def at(cls, problem: Problem, data: Series, points: np.ndarray, seed: int) -> "Source":
+        return cls(problem, data, points, log_paths(problem, points), seed)
+
+    @property
+    def followed(self) -> np.ndarray:
+        """The rows whose path could be solved."""
+        return ~np.isnan(self.paths).any(axis=(1, 2))
+
+    def draw(self, rows: np.ndarray, resamples: np.ndarray, first: int = 0) -> Series:
+        """Each draw depends on the seed, on the series' number `first + row` and on its own number alone."""
+        problem, count = self.problem, len(self.problem.times)
+        kernel = functools.partial(compiled(draw_kernel, problem.likelihood), problem.grid, self.pool)
+
+        def run(chunk: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+            own, numbers = chunk
+            psi, paths, *counts = (
+                array[own % len(array)]
+                for array in (self.points[:, problem.psi], self.paths, *as_rows(self.data))
+            )
+            labels = (first + own).astype(np.uint32), numbers.astype(np.uint32)
+            logs = np.asarray(kernel(np.uint64(self.seed), *labels, psi, padded(paths.swapaxes(1, 2))))
+            return np.exp(np.clip(logs[..., :count], -_LARGEST_LOG, _LARGEST_LOG)) + 0 * np.stack(
+                counts, axis=1
+            )
+
+        counts = map_chunks(run, (rows, resamples), size=lane_count(problem, len(rows)))
+        return Series(problem.times, counts[:, 0], counts[:, 1])
+
+
+def draw_kernel(likelihood: Likelihood, grid: Grid, pool: Pool | None, seed: Array, *lanes: Array) -> Array:
+    """Log counts (lanes, 2, capacity)."""
+
+    def one(series: Array, resample: Array, psi: Array, path: Array) -> Array:
+        key, count = (
+            jax.random.fold_in(jax.random.fold_in(replicate_key(seed, _STREAM), series), resample),
+            len(path.T),
+        )
+        white = jax.random.normal(key, (count, 2)) if pool is None else pool.draw(key, count)
+        return likelihood.draw(grid, psi, path, white.T)
+
+    return jax.vmap(one)(*lanes)
 
 
 def resample(
-    problem: Problem,
-    data: Series,
-    points: np.ndarray,
-    paths: np.ndarray,
-    rows: np.ndarray,
-    replicates: int,
-    seed: int,
-    *,
-    first: int = 0,
-    pool: Pool | None = None,
-) -> Iterator[tuple[np.ndarray, Series]]:
-    """Yield `replicates` resamples of each of the data's `rows`, in blocks: (the row of each, the batch).
+    sources: Sequence[Source], rows: np.ndarray, replicates: int, analyse: Callable[..., Any], first: int = 0
+) -> Any:
+    """Draw `replicates` resamples of each row from every source, and analyse them.
 
-    Row r is resampled around the log path `paths[r]` with the noise of `points[r]`, and keeps its missing
-    values. Its draws are those of series `first + r`, where the data are part of a larger batch.
+    `analyse(the row of each resample, a batch from each source)` returns arrays with an entry for each
+    resample, and so does this. `first` numbers the first series, where the data are part of a larger batch.
     """
-    count, total = len(problem.times), len(rows) * replicates
-    width, kernel = lane_count(problem, total), compiled(error_kernel)
-    block = max(_BLOCK_VALUES // capacity(count) // 2, 8 * width)
+    total, joined = len(rows) * replicates, None
+    times = sum(capacity(len(source.problem.times)) for source in sources)
+    size = max(
+        _BLOCK_VALUES // times, _LEAST_CHUNKS * lane_count(sources[0].problem, total) // len(sources), 1
+    )
+    for done in range(0, total, size):
+        own, resamples = np.divmod(np.arange(done, min(done + size, total)), replicates)
+        found = analyse(rows[own], *(source.draw(rows[own], resamples, first) for source in sources))
+        if joined is None:
+            each = sum(part[:1].nbytes for part in jax.tree.leaves(found))
+            check_memory(f"The results for {total:,} resamples", total * each)
+            joined = jax.tree.map(lambda part: np.empty((total, *part.shape[1:]), part.dtype), found)
+        for whole, part in zip(jax.tree.leaves(joined), jax.tree.leaves(found), strict=True):
+            whole[done : done + size] = part
+    return joined
 
-    def draw(members: np.ndarray) -> np.ndarray:
-        own = rows[members // replicates]
-        labels = (label.astype(np.uint32) for label in (first + own, members % replicates))
-        errors = np.asarray(kernel(np.uint64(seed), pool, *labels, *noise_arrays(problem, points[own])))[
-            ..., :count
-        ]
-        missing = 0 * np.stack([counts[own] for counts in as_rows(data)], axis=1)
-        return np.exp(np.clip(paths[own].swapaxes(1, 2) + errors, -700, 700)) + missing
 
-    for done in range(0, total, block):
-        members = np.arange(done, min(done + block, total))
-        counts = map_chunks(draw, members, size=width)
-        yield rows[members // replicates], Series(data.times, counts[:, 0], counts[:, 1])
+def null_distribution(
+    sources: Sequence[Source], usable: np.ndarray, statistic: Callable[..., np.ndarray], how: Calibration
+) -> np.ndarray:
+    """(series, replicates): a statistic of the resamples of each usable row; NaN for the other rows."""
+    if len(usable) * how.replicates > _MOST_RESAMPLES:
+        raise InputError(
+            f"That is over {_MOST_RESAMPLES:,} resamples. Test the batch in parts, or use a study."
+        )
+    rows = np.flatnonzero(usable & np.all([source.followed for source in sources], axis=0))
+    resampled = np.full((len(usable), how.replicates), np.nan)
+    with progress_bar(how.progress, "Resamples", len(rows) * how.replicates) as advance:
+
+        def analyse(own: np.ndarray, *batches: Series) -> np.ndarray:
+            values = statistic(own, *batches)
+            advance(len(own))
+            return values
+
+        if len(rows):
+            values = resample(sources, rows, how.replicates, analyse, how.first_replicate)
+            resampled[rows] = values.reshape(-1, how.replicates)
+    return resampled

@@ -7,7 +7,7 @@ import numpy as np
 from ..batching import in_64_bit
 from ..data.series import Series
 from ..errors import InputError
-from ..fitting.result import Fit, one_solution
+from ..fitting.result.fit import Fit, estimation_of
 from ..inference.prediction import predict
 from ..inference.profile import Profile
 from ..results import number
@@ -26,7 +26,7 @@ def plot_fit(fit: Fit, ax: "Axes | None" = None) -> "Axes":
 
     The bands show the noise at the estimates, not the uncertainty of the path.
     """
-    one_solution(fit, "plot_fit")
+    estimation_of(fit, "plot_fit")
     ax = axes(ax)
     times, path = fine_path(fit)
     reach = np.exp(_Z * np.broadcast_to(fit.process.noise.sigma, 2))
@@ -41,7 +41,7 @@ def plot_fit(fit: Fit, ax: "Axes | None" = None) -> "Axes":
 @in_64_bit
 def plot_phase_plane(fit: Fit, ax: "Axes | None" = None) -> "Axes":
     """Predator against prey on log scales: the counts in order, the fitted path and its equilibrium."""
-    one_solution(fit, "plot_phase_plane")
+    estimation_of(fit, "plot_phase_plane")
     ax, data = axes(ax, SQUARE), fit.data
     path = fine_path(fit)[1]
     shown = {
@@ -63,7 +63,7 @@ def plot_phase_plane(fit: Fit, ax: "Axes | None" = None) -> "Axes":
 
 def plot_residuals(fit: Fit, ax: "Axes | None" = None) -> "Axes":
     """The whitened residuals over time. If the model holds, they show no pattern and 95% lie in the band."""
-    one_solution(fit, "plot_residuals")
+    estimation_of(fit, "plot_residuals")
     ax = axes(ax)
     ax.axhspan(-_Z, _Z, color="0.94", lw=0, zorder=0)
     ax.axhline(0, **GUIDE)
@@ -90,7 +90,7 @@ def plot_profile(profile: Profile, ax: "Axes | None" = None) -> "Axes":
         ls=":",
         **GUIDE,
     )
-    if profile.fit._problem.is_logged(profile.name):
+    if estimation_of(profile.fit).problem.scale(profile.name).logged:
         log_scale(ax, "x")
     ax.set_xlabel(profile.name, parse_math=False)
     ax.set_ylabel("deviance")
@@ -101,9 +101,10 @@ def plot_profile(profile: Profile, ax: "Axes | None" = None) -> "Axes":
 def fine_path(fit: Fit, until: float = -np.inf) -> tuple[np.ndarray, np.ndarray]:
     """Times close enough for a smooth line, over the data and on to `until`, and the fitted path at them."""
     first, last = fit.data.times[0], max(fit.data.times[-1], until)
-    gaps = (last - first) / fit._problem.gap
+    problem, _, solution, _ = estimation_of(fit)
+    gaps = (last - first) / problem.gap
     times = np.linspace(first, last, int(max(min(_POINTS_PER_GAP * gaps, _MOST_POINTS), gaps)) + 1)
-    return times, np.exp(predict(fit._problem, fit._solution.point, fit.data, times).path[0])
+    return times, np.exp(predict(problem, solution.point, fit.data, times).path[0])
 
 
 def draw_counts(ax: "Axes", data: Series) -> None:

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..errors import InputError
-from ..panel.grouping import SiteGroups
-from ..panel.joint_result import JointFit
+from ..panel.joint.result import JointFit
+from ..panel.regressions.grouping import SiteGroups
 from .style import COLOURS, GUIDE, MARKERS, axes, label, log_scale, series_style
 
 if TYPE_CHECKING:

@@ -6,11 +6,11 @@ import pandas as pd
 
 from ..data.panel import Panel
 from ..dynamics.catalogue import MODELS, model_name
-from ..panel.common_structure import THRESHOLD_NOTES
-from ..panel.grouping import LEVEL, SiteGroups
-from ..panel.joint import JointTest
-from ..panel.joint_result import JointFit, describe_sharing
-from ..panel.resampling import HYPOTHESES
+from ..panel.joint.fit import JointTest
+from ..panel.joint.result import JointFit, describe_sharing, stack_of
+from ..panel.regressions.common_structure import THRESHOLD_NOTES
+from ..panel.regressions.grouping import LEVEL, SiteGroups
+from ..panel.regressions.resampling import HYPOTHESES
 from ..results import number
 from .document import Block, Code, Report, Table, facts, picture, section
 from .panel_plots import plot_dendrogram, plot_similarity, plot_site_estimates, plot_site_map
@@ -44,7 +44,7 @@ def _groups_report(panel: Panel, result: SiteGroups) -> Report:
 
 def _joint_report(panel: Panel, test: JointTest) -> Report:
     fit = test.fit
-    model = model_name(fit._stack.problem.curve.coordinates.kind)
+    model = model_name(stack_of(fit).problem.curve.kind)
     estimates = pd.DataFrame({"estimate": fit.params, "std_error": fit.bse}).join(fit.conf_int())
     estimates = estimates.rename_axis("parameter").reset_index()
     return Report(
@@ -109,7 +109,7 @@ def _pooled(result: SiteGroups) -> Iterator[Block]:
 
 
 def _verdict(test: JointTest) -> Iterator[Block]:
-    yield f"The hypothesis: {describe_sharing(test.fit._stack)}"
+    yield f"The hypothesis: {describe_sharing(stack_of(test.fit))}"
     if pd.isna(test.pvalue):
         yield f"The test has no p-value: {test.status}."
     elif test.pvalue <= LEVEL:

@@ -8,8 +8,8 @@ import pandas as pd
 
 from ..data.series import Series
 from ..dynamics.catalogue import model_name
-from ..fitting.result import Fit, estimates_table
-from ..fitting.solution import describe_failures
+from ..fitting.batches import describe_failures
+from ..fitting.result.fit import Fit, estimates_table
 from ..inference.bootstrap import Bootstrap
 from ..inference.comparison import compare
 from ..inference.efficiency import UNITS_NOTE

@@ -10,7 +10,7 @@ import pandas as pd
 from ..batching import in_64_bit
 from ..data.series import Series
 from ..errors import InputError, check_count, listing
-from ..fitting.solution import describe_failures
+from ..fitting.batches import describe_failures
 from ..results import Result, Summary, plain
 from .scenario import Scenario
 

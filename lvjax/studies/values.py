@@ -1,6 +1,7 @@
 """A process's values by name: reading them, and making a process with some replaced."""
 
 import dataclasses
+import math
 import numbers
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -8,8 +9,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from ..dynamics.lotka_volterra import LotkaVolterra
-from ..dynamics.model import Model, as_leaf, scalar_parameters
+from ..dynamics.model import ClosedOrbits, Model, as_leaf, scalar_parameters
 from ..dynamics.pace import CosinePace, is_steady
 from ..errors import InputError, check_choice, listing
 from ..noise import OUNoise
@@ -118,9 +118,9 @@ def model_truth(process: Process) -> dict[str, float]:
     truth = scalar_parameters(model)
     if _has_efficiency(model):
         truth["efficiency"] = truth["gain"] / truth["attack"]
-    if isinstance(model, LotkaVolterra):
-        if is_steady(process.pace):  # otherwise the cycle means have no fixed ratio
-            truth["mean_ratio"] = truth["efficiency"] * model.growth / model.death
+    for ratio, powers in model._ratios.items() if is_steady(process.pace) else ():
+        truth[ratio] = math.prod(truth[name] ** power for name, power in powers.items())
+    if isinstance(model, ClosedOrbits):
         truth["period"] = model.period(*process.initial)
     return {name: float(value) for name, value in truth.items()}
 

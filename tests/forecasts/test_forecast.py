@@ -10,8 +10,8 @@ from reference import dense_covariance, scipy_log_path, standard_process, uneven
 from scipy import stats
 
 import lvjax as lv
+from lvjax.engine.solution import Solution, Status
 from lvjax.fitting.setup import pose
-from lvjax.fitting.solution import Solution, Status
 from lvjax.inference.plausible import plausible_points
 from lvjax.inference.prediction import mixture_quantile
 from lvjax.progress import ignore_progress

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lvjax.panel.resampling import uniform_draws
+from lvjax.panel.regressions.resampling import uniform_draws
 
 
 def inner_values(level):

@@ -14,8 +14,8 @@ from scipy import stats
 import lvjax as lv
 from lvjax.cli.main import cli
 from lvjax.data.panel import Panel
-from lvjax.panel.batch import common_structure_batch
-from lvjax.panel.resampling import Status
+from lvjax.panel.regressions.batch import common_structure_batch
+from lvjax.panel.regressions.resampling import Status
 from lvjax.report.panel_plots import plot_dendrogram, plot_similarity, plot_site_map
 
 

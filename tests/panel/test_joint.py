@@ -14,9 +14,9 @@ import lvjax as lv
 from lvjax.cli.main import cli
 from lvjax.data.panel import Panel
 from lvjax.dynamics.model import parameter
-from lvjax.fitting.core.coordinates import Coordinates
-from lvjax.panel import joint
-from lvjax.panel.sharing import sharing_of
+from lvjax.engine.coordinates import Coordinates
+from lvjax.inference import resampling
+from lvjax.panel.joint.sharing import sharing_of
 
 TIMES = np.arange(24.0)
 TRUTH = {
@@ -184,7 +184,8 @@ def test_a_clear_difference_is_found():
 def test_replicates_do_not_depend_on_their_batch(monkeypatch):
     batches = simulated(replicates=5)
     whole = lv.joint_test(batches, start=TRUTH, replicates=50, seed=3)
-    monkeypatch.setattr(joint, "_BLOCK_SERIES", 1)
+    monkeypatch.setattr(resampling, "_BLOCK_VALUES", 1)
+    monkeypatch.setattr(resampling, "_LEAST_CHUNKS", 1)
     last = {site: batches[site][2:] for site in reversed(batches)}
     part = lv.joint_test(last, start=TRUTH, replicates=50, seed=3, first_replicate=2)
     np.testing.assert_allclose(part.statistic, whole.statistic[2:], atol=0.01)

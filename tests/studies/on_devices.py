@@ -13,13 +13,13 @@ from reference import standard_process
 import lvjax as lv
 from lvjax import batching
 from lvjax.compiling import padded
-from lvjax.fitting import rounds
-from lvjax.fitting.core.iteration import Lanes, maximise
-from lvjax.fitting.paths import noise_arrays
+from lvjax.engine.exact import error_law_at
+from lvjax.engine.known import level_difference
+from lvjax.engine.refinement import Iterates, Precision, Rules, checked_fit
+from lvjax.fitting.batches import log_rows
+from lvjax.fitting.rounds import lane_logs
 from lvjax.fitting.setup import pose
-from lvjax.fitting.solution import log_rows
-from lvjax.inference.known import products_kernel
-from lvjax.inference.resampling import error_kernel
+from lvjax.inference.resampling import draw_kernel
 from lvjax.process import simulate_kernel
 
 SHARED, FIRST, LAST = PartitionSpec(), PartitionSpec("replicates"), PartitionSpec(None, "replicates")
@@ -32,13 +32,15 @@ def kernels():
     problem, start = pose(data, start=PROCESS)
     rows, points = np.arange(COUNT), np.tile(start, (COUNT, 1))
     mean = np.log([data.prey[0], data.predator[0]]).T
-    numbers, seed, noise = rows.astype(np.uint32), np.uint64(0), noise_arrays(problem, points)
-    errors = padded(log_rows(data, rows) - mean.T, np.nan)
-    lanes = Lanes(rounds.lane_logs(data, rows), *np.split(points.T, [problem.size]), np.zeros(COUNT))
-    levels = np.ones((1, *errors.shape[1:]))
+    numbers, seed, psi = rows.astype(np.uint32), np.uint64(0), points[:, problem.psi]
+    errors, paths = padded(log_rows(data, rows) - mean.T, np.nan), padded(log_rows(data, rows))
+    rules = Rules.of(problem.constraints, Precision(1e-8, 1e-8), float, iterations=60)
 
     def fit(*arguments):
-        return jax.tree.map(lambda lanes_last: lanes_last.T, maximise(problem.curve, True, *arguments))
+        return checked_fit(problem.curve, problem.likelihood, True, *arguments).result
+
+    def draw(*lanes):
+        return draw_kernel(problem.likelihood, problem.grid, None, *lanes)
 
     return {
         "simulate": (
@@ -46,12 +48,12 @@ def kernels():
             (mean, np.diff(TIMES), PROCESS.noise, seed, numbers),
             (*[SHARED] * 4, FIRST),
         ),
-        "test": (products_kernel, (levels, errors, *noise), (SHARED, *[FIRST] * 4)),
-        "resample": (error_kernel, (seed, None, numbers, numbers, *noise), (SHARED, SHARED, *[FIRST] * 5)),
+        "test": (jax.vmap(level_difference), (errors, error_law_at(problem.grid, psi)), (FIRST, FIRST)),
+        "resample": (draw, (seed, numbers, numbers, psi, paths), (SHARED, *[FIRST] * 4)),
         "fit": (
             fit,
-            (problem.grid(4), rounds.rules_for(problem, 1e-8, 60), lanes),
-            (SHARED, SHARED, Lanes(LAST, LAST, LAST, FIRST)),
+            (problem.grid, rules, lane_logs(data, rows), Iterates.at(rows, points, level=4)),
+            (SHARED, SHARED, LAST, FIRST),
         ),
     }
 

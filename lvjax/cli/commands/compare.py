@@ -4,6 +4,7 @@ from typing import Any
 
 import click
 
+from ...dynamics.catalogue import COMPARED
 from ...errors import InputError
 from ..fitting import noise_and_pace_options
 from ..models import MODEL_NAMES
@@ -18,7 +19,7 @@ from ..reading import series_source
     "models",
     type=click.Choice(MODEL_NAMES, case_sensitive=False),
     multiple=True,
-    help="A model to include. May be repeated; by default all four.",
+    help="A model to include. May be repeated; by default all but logistic.",
 )
 @click.option(
     "--criterion", type=click.Choice(["aicc", "aic", "bic"]), default="aicc", help="What to rank by."
@@ -28,13 +29,13 @@ from ..reading import series_source
 def command(
     data: Any, models: tuple[str, ...], criterion: str, options: dict[str, Any], as_json: bool
 ) -> None:
-    """Fit the four models to FILE and rank them by their likelihood."""
+    """Fit several models to FILE and rank them by their likelihood."""
     from ...inference.comparison import compare
     from ...results import Summary
 
     if data.replicates is not None:
         raise InputError("This file holds several replicates. Choose one: --where replicate=0.")
-    table = compare(data, models or MODEL_NAMES, criterion=criterion, progress=True, **options)
+    table = compare(data, models or COMPARED, criterion=criterion, progress=True, **options)
     if as_json:
         emit_json({"criterion": criterion, "best": table.index[0], "models": table})
         return

@@ -69,8 +69,8 @@ def command(
     if joint is not None and given:
         raise InputError(f"--{given[0]} belongs to the grouping by regressions, which --joint replaces.")
 
-    from ...panel.grouping import group_sites
-    from ...panel.joint import joint_test
+    from ...panel.joint.fit import joint_test
+    from ...panel.regressions.grouping import group_sites
     from ...report.folder import check_folder
     from ...report.panel_report import GROUP_TABLES, JOINT_TABLES, panel_report
 

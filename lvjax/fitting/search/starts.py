@@ -1,31 +1,41 @@
-"""Starting values for the built-in models. All of them move with the units of the data."""
+"""Starting values read off the data. All of them move with the units of the data."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...dynamics.lotka_volterra import LotkaVolterra
-from ...dynamics.model import Model
-from ...dynamics.saturating import Arditi, Hanski, Holling
-from ..orbit_regression import ClosedCurve, phase_bins, place_on_orbit, regress_orbit
+from ...dynamics.model import CycleShape, parameter_units
+from ...engine.coordinates import Coordinates
+from ...errors import InputError, listing
+from .orbit_regression import ClosedCurve, phase_bins, place_on_orbit, regress_orbit
 from .spectrum import candidate_periods, harmonic_fit
+
+_LONG = 2000  # times: beyond them the peaks are sharp, and every start is dear
+# How many periods to try from the periodogram's peaks and from an even spread, and how many shapes. These
+# were raised until scripts/search_reliability.py found no miss.
+_ORBIT_PERIODS, _ORBIT_PERIODS_IF_LONG, _SHAPE_PERIODS = (16, 16), (4, 0), (8, 8)
+_SHAPES, _SHAPES_IF_LONG = 256, 16
+_LEAST_AMPLITUDE = 0.02  # in logs; an orbit at its equilibrium has no phase to fit
+_WIDEST_ORBIT = 200  # energy over the smaller rate: troughs e^-200 deep
 
 
 class Starts(NamedTuple):
     dynamics: (
         np.ndarray
-    )  # (series, starts, parameters + 2): the model's coordinates and the log initial state
+    )  # (series, starts, parameters + 2): the model's coordinates, then the log initial state
     period: np.ndarray  # (series, starts), roughly
     windowed: np.ndarray  # (starts,): too rough to be fitted to the whole series at once
 
 
-def lotka_volterra_starts(elapsed: np.ndarray, logs: np.ndarray) -> Starts:
+def orbit_starts(elapsed: np.ndarray, logs: np.ndarray) -> Starts:
     """Two orbits for each candidate period: from the first harmonic, and from the closed-orbit regression."""
-    long = len(elapsed) > 2000  # then the peaks are sharp, and every start is dear
-    periods = candidate_periods(elapsed, logs, *((4, 0) if long else (16, 16)))
+    periods = candidate_periods(
+        elapsed, logs, *(_ORBIT_PERIODS_IF_LONG if len(elapsed) > _LONG else _ORBIT_PERIODS)
+    )
     logs = logs[:, None]
     waves = harmonic_fit(elapsed, logs, periods)
-    amplitude = np.clip(waves.amplitude, 0.02, 3 * np.nanstd(logs, axis=-1) + 0.02)
+    amplitude = np.clip(waves.amplitude, _LEAST_AMPLITUDE, 3 * np.nanstd(logs, axis=-1) + _LEAST_AMPLITUDE)
     # In a small cycle the amplitudes' ratio is sqrt(growth/death); a mean count is the equilibrium.
     ratio = amplitude[..., 0] / amplitude[..., 1]
     log_equilibrium = waves.coefficients[..., 0] + np.log(np.i0(amplitude))
@@ -34,7 +44,7 @@ def lotka_volterra_starts(elapsed: np.ndarray, logs: np.ndarray) -> Starts:
     regressed = regress_orbit(logs, noise, phase_bins(elapsed, periods))
     # Where the regression finds no believable orbit, a wider and rounder one takes its place.
     with np.errstate(invalid="ignore"):
-        believable = regressed.energy / np.minimum(regressed.growth, regressed.death) < 200
+        believable = regressed.energy / np.minimum(regressed.growth, regressed.death) < _WIDEST_ORBIT
     spread = np.sqrt(2) * np.nanstd(logs, axis=-1) + 0 * amplitude
     ratio = spread[..., 0] / spread[..., 1]
     wide = ClosedCurve(
@@ -52,59 +62,15 @@ def lotka_volterra_starts(elapsed: np.ndarray, logs: np.ndarray) -> Starts:
     return Starts(dynamics, np.tile(periods, 2), np.zeros(dynamics.shape[1], bool))
 
 
-class _Shape(NamedTuple):
-    """The behaviour near an equilibrium at (1, 1), with time in radians of the cycle."""
-
-    ratio: np.ndarray  # of the prey's amplitude to the predator's
-    trace: np.ndarray  # of the Jacobian: above 0 the cycle grows
-    saturation: np.ndarray  # of the predator's appetite, between 0 and 1
-
-
-def _holling(shape: _Shape) -> list[np.ndarray]:
-    ratio, trace, saturation = shape
-    crowding = np.maximum(ratio * saturation - trace, 0.01)
-    growth, death = ratio + crowding, 1 / ratio / (1 - saturation)
-    return [growth, growth / crowding, ratio / saturation, 1 / saturation - 1, death / saturation, death]
-
-
-def _hanski(shape: _Shape) -> list[np.ndarray]:
-    ratio, trace, saturation = shape
-    predator_growth = 1 / ratio
-    prey_feedback = np.maximum(trace + predator_growth, 0.01)
-    predation = prey_feedback + ratio
-    saturation = 1 - (1 - saturation) * ratio / predation
-    crowding = predation * saturation - prey_feedback
-    growth = predation + crowding
-    return [
-        growth,
-        growth / crowding,
-        predation / saturation,
-        1 / saturation - 1,
-        predator_growth,
-        1 + 0 * ratio,
-    ]
-
-
-def _arditi(shape: _Shape) -> list[np.ndarray]:
-    ratio, trace, saturation = shape
-    predation = np.maximum(trace + 1 / ratio + ratio, ratio / 2) / saturation
-    growth, death = predation + ratio, 1 / ratio / (1 - saturation)
-    return [growth, growth / ratio, predation / saturation, 1 / saturation - 1, death / saturation, death]
-
-
-_FROM_SHAPE = {Holling: _holling, Hanski: _hanski, Arditi: _arditi}
-SEARCHABLE = (LotkaVolterra, *_FROM_SHAPE)
-
-
 def _scattered(count: int, dimensions: int) -> np.ndarray:
     """Evenly scattered points in the unit cube, (dimensions, count), the same in every run."""
     return (0.5 + np.sqrt([2, 3, 5, 7, 11, 13, 17, 19])[:dimensions, None] * np.arange(1, count + 1)) % 1
 
 
-def saturating_starts(kind: type[Model], units: np.ndarray, elapsed: np.ndarray, logs: np.ndarray) -> Starts:
+def shape_starts(coordinates: Coordinates, elapsed: np.ndarray, logs: np.ndarray) -> Starts:
     """Models that oscillate about the mean counts at the candidate periods, in many shapes."""
-    count = 16 if len(elapsed) > 2000 else 256
-    candidates = candidate_periods(elapsed, logs, 8, 8)
+    count = _SHAPES_IF_LONG if len(elapsed) > _LONG else _SHAPES
+    candidates = candidate_periods(elapsed, logs, *_SHAPE_PERIODS)
     choice, ratio, trace, saturation, speed, first, prey_level, predator_level = _scattered(count, 8)
     picked = (choice**3 * candidates.shape[1]).astype(int)  # the highest peaks get most
     logs = logs[:, None]
@@ -116,14 +82,22 @@ def saturating_starts(kind: type[Model], units: np.ndarray, elapsed: np.ndarray,
     )
     # A wide cycle is slower than the small ones around its equilibrium.
     quickening = 1 + speed * np.minimum(spread.mean(axis=-1), 1.5)
-    shape = _Shape(
+    shape = CycleShape(
         spread[..., 0] / spread[..., 1] * 4 ** (2 * ratio - 1),
         0.6 * (2 * trace - 0.8) ** 3,
         0.03 + 0.94 * saturation,
     )
     levels = coefficients[..., 0] + spread * np.stack([prey_level - 0.3, predator_level - 0.3], axis=-1)
     scales = np.concatenate([levels, np.log(periods / (2 * np.pi) / quickening)[..., None]], axis=-1)
-    model = np.log(np.stack(np.broadcast_arrays(*_FROM_SHAPE[kind](shape)), axis=-1)) + scales @ units.T
+    values, units = coordinates.kind.values_for_cycle(shape), parameter_units(coordinates.kind)
+    assert values is not None  # the model is searchable
+    assert units is not None
+    if wrong := values.keys() ^ units.keys():
+        raise InputError(
+            f"{coordinates.kind.__name__}.values_for_cycle must give a value for each parameter and nothing "
+            f"else; see {listing(sorted(wrong))}."
+        )
+    model = coordinates_of(coordinates, {name: values[name] * np.exp(scales @ units[name]) for name in units})
     initial = np.where(first[:, None] < 0.5, first_logs(logs), coefficients[..., 0] + coefficients[..., 1])
     return Starts(np.concatenate([model, initial], axis=-1), periods, np.arange(count) % 4 > 0)
 
@@ -133,12 +107,9 @@ def first_logs(logs: np.ndarray) -> np.ndarray:
     return np.take_along_axis(logs, (logs == logs).argmax(axis=-1)[..., None], axis=-1)[..., 0]
 
 
-def holling_near(lotka_volterra: np.ndarray, remoteness: np.ndarray) -> np.ndarray:
-    """Holling's model close to a Lotka-Volterra fit (..., 6), which is its limit as `remoteness` (k, 2),
-    the log of capacity and half-saturation in equilibrium prey, grows. Shape (..., k, 8)."""
-    growth, attack, gain, death, *initial = np.moveaxis(lotka_volterra[..., None], -2, 0)
-    prey = death - gain
-    capacity, half_saturation = prey + remoteness[:, 0], prey + remoteness[:, 1]
-    appetite = np.logaddexp(prey, half_saturation)
-    parts = growth, capacity, attack + appetite, half_saturation, gain + appetite, death, *initial
-    return np.stack(np.broadcast_arrays(*parts), axis=-1)
+def coordinates_of(coordinates: Coordinates, values: Mapping[str, Any]) -> np.ndarray:
+    """(..., parameters) from values (...) by name. What should be positive and is not becomes NaN."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        pairs = zip(coordinates.names, coordinates.logged, strict=True)
+        columns = [np.log(values[name]) if logged else values[name] for name, logged in pairs]
+    return np.stack(np.broadcast_arrays(*columns), axis=-1)

@@ -9,11 +9,10 @@ import numpy as np
 
 from ...data.series import Series
 from ...dynamics.catalogue import MODELS
-from ...dynamics.lotka_volterra import LotkaVolterra
-from ...dynamics.model import Model
+from ...dynamics.model import ClosedOrbits, Model
+from ...engine.solution import CAUSES, Status
 from ...errors import check_choice
 from ...fitting.setup import pose
-from ...fitting.solution import CAUSES, Status
 from ...process import Process
 from ..scenario import Scenario
 from ..values import cosine_pace, model_truth, shared_truth
@@ -125,7 +124,7 @@ def fit_options(scenario: Scenario) -> dict[str, Any]:
 
 
 def search_cost(kind: Any) -> float:
-    return _SEARCH_COST if kind is LotkaVolterra else _RICHER_SEARCH_COST
+    return _SEARCH_COST if isinstance(kind, type) and issubclass(kind, ClosedOrbits) else _RICHER_SEARCH_COST
 
 
 def fit_cost(scenario: Scenario) -> float:

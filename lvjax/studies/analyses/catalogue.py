@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from ...errors import InputError, check_choice
+from ...fitting.estimators.isoclines.analysis import isocline_analysis
 from ...fitting.fit import fit
-from ...fitting.isoclines.analysis import isocline_analysis
 from ...inference.change import change_test, rate_change_test
 from ...inference.comparison import compare
 from ...inference.efficiency import efficiency_test

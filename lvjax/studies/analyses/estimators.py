@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from ...data.series import Series
-from ...dynamics.catalogue import MODELS, model_name
+from ...dynamics.catalogue import COMPARED, MODELS, model_name
 from ...errors import InputError
+from ...fitting.estimators.isoclines.analysis import isocline_analysis
 from ...fitting.fit import fit
-from ...fitting.isoclines.analysis import isocline_analysis
 from ...inference.comparison import compare
 from ..scenario import Scenario
 from ..values import model_truth, shared_truth
@@ -63,7 +63,7 @@ def _fit_note(scenario: Scenario) -> str:
 def _candidates(scenario: Scenario) -> Any:
     """The models to compare. The true one, if it is named and not given a start, starts at the truth."""
     kind, truth = type(scenario.process.model), fit_options(scenario)["start"]
-    models = scenario.options.get("models", list(dict.fromkeys([*MODELS.values(), kind])))
+    models = scenario.options.get("models", list(dict.fromkeys([*(MODELS[name] for name in COMPARED), kind])))
     if not isinstance(models, list | tuple | Mapping):
         raise InputError(f"models must be a list of at least two models, not {models!r}.")
 

@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 
 from ...data.series import Series, log_counts
+from ...engine.known import normal_power
 from ...errors import InputError, check_count
 from ...inference.change import change_test, rate_change_test
-from ...inference.efficiency import efficiency_test, normal_power
+from ...inference.efficiency import efficiency_test
 from ...inference.fixed_values import likelihood_ratio_test
 from ...inference.hypothesis import HypothesisTest, extremity
-from ...panel.batch import common_structure_batch
-from ...panel.joint import joint_test
-from ...panel.resampling import Status as PanelStatus
+from ...panel.joint.fit import joint_test
+from ...panel.regressions.batch import common_structure_batch
+from ...panel.regressions.resampling import Status as PanelStatus
 from ...process import Process
 from ..scenario import Scenario
 from ..values import with_values

@@ -1,0 +1,1 @@
+"""The built-in models, one to a file. `catalogue.py` names them."""

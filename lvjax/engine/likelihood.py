@@ -1,0 +1,155 @@
+"""The likelihood seam: how counts arise around a path."""
+
+import abc
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..dynamics.stepping import State, row
+from ..noise import Pair
+from ..process import Process
+from .curve import Grid
+from .linalg import Data, Matrix, Vector
+from .path import Path
+from .scales import BOUND_SLACK, Scale, Spacing
+from .solved import SolvedPath
+
+# For one series: prey and predator along the first axis, and the grid's times along the second.
+Both = Float[Array, "2 capacity"]
+
+
+class Observed(NamedTuple):
+    """Log counts (capacity, lanes) of each species, NaN where unseen."""
+
+    logs: State
+    grid: Grid
+    complete: bool  # known when compiling: nothing is unseen
+
+    def at(self, index: Array, path: State) -> tuple[Pair, Pair | None]:
+        """The residuals at one time (0 where unseen), and which species are seen."""
+        logs = row(self.logs[0], index), row(self.logs[1], index)
+        errors = logs[0] - row(path[0], index), logs[1] - row(path[1], index)
+        if self.complete:
+            return errors, None
+        seen = logs[0] == logs[0], logs[1] == logs[1]
+        return (jnp.where(seen[0], errors[0], 0), jnp.where(seen[1], errors[1], 0)), seen
+
+    def counts(self) -> Pair:
+        """How often each species is seen."""
+        dtype = self.logs[0].dtype
+        if self.complete:
+            return (self.grid.count.astype(dtype),) * 2
+        used = jnp.arange(len(self.logs[0]))[:, None] < self.grid.count
+        prey, predator = (jnp.sum(used & (logs == logs), axis=0, dtype=dtype) for logs in self.logs)
+        return prey, predator
+
+
+class Constraints(NamedTuple):
+    """Where a point may go. All of it is data, so a new constraint compiles nothing."""
+
+    ties: Data  # column j: how a point moves with its coordinate j; zero where that is not free
+    lower: Data
+    upper: Data
+    logged: Data  # which coordinates are logs
+
+    def of(self, part: slice) -> "Constraints":
+        return Constraints(self.ties[part, part], self.lower[part], self.upper[part], self.logged[part])
+
+    @property
+    def free(self) -> Array:
+        return jnp.any(self.ties != 0, axis=0)
+
+    def movable(self, point: Vector, score: Vector) -> Bool[Array, "p lanes"]:
+        """The free coordinates that are not pressed against a bound."""
+        low = (point <= self.lower[:, None] + BOUND_SLACK) & (score < 0)
+        high = (point >= self.upper[:, None] - BOUND_SLACK) & (score > 0)
+        return self.free[:, None] & ~low & ~high
+
+
+class Evaluation(NamedTuple):
+    """The log-likelihood at a point, and its quadratic model in the free coordinates that are stepped."""
+
+    stepped: Vector
+    profiled: Vector  # after their improvement
+    llf: Array  # minus infinity where the path is lost
+    score: Vector
+    information: Matrix
+    llf_unimproved: Array  # with the profiled coordinates as they came
+    profiled_increase: Array  # what their improvement was predicted to add
+    profiled_information: Matrix
+
+
+@dataclasses.dataclass(frozen=True)
+class Likelihood(abc.ABC):
+    """A point is the curve's theta followed by the likelihood's own coordinates, psi.
+
+    Subclasses are frozen dataclasses, since an instance selects a compiled program. Except in `evaluate`,
+    coordinates lie along the last axis.
+    """
+
+    @property
+    @abc.abstractmethod
+    def scales(self) -> dict[str, Scale]:
+        """The parameters, in the order of psi."""
+
+    @property
+    @abc.abstractmethod
+    def profiled(self) -> int:
+        """How many coordinates, at the end of psi, `evaluate` keeps at their best. The rest are stepped."""
+
+    @property
+    @abc.abstractmethod
+    def equation(self) -> str:
+        """In words, for a summary."""
+
+    @abc.abstractmethod
+    def values_of(self, process: Process) -> dict[str, Any]:
+        """The parameters of a process, by name."""
+
+    @abc.abstractmethod
+    def fields_for(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """The arguments of `Process` that hold the named values."""
+
+    @abc.abstractmethod
+    def guess(self, spread: np.ndarray) -> np.ndarray:
+        """A start for psi, where each species' log counts (..., 2) are so far from the path."""
+
+    @abc.abstractmethod
+    def is_exact(self, psi: Any) -> Any:
+        """Whether the noise has shrunk to its bound, as it does when the path meets the counts."""
+
+    @abc.abstractmethod
+    def reflect(self, estimate: np.ndarray, refits: np.ndarray, spacing: Spacing) -> np.ndarray:
+        """The estimate of psi, moved as far away from each of its refits as that is from it."""
+
+    @abc.abstractmethod
+    def evaluate(
+        self,
+        path: Path,
+        observed: Observed,
+        constraints: Constraints,
+        stepped: Vector,
+        profiled: Vector,
+        relaxation: Array,
+    ) -> Evaluation:
+        """For all lanes. The profiled coordinates go the share `relaxation` of their own step first."""
+
+    @abc.abstractmethod
+    def log_density(self, path: SolvedPath, steps: int, point: Array, logs: Both) -> Array:
+        """Of one series, with so many `steps` to every gap. It can be differentiated in reverse mode."""
+
+    @abc.abstractmethod
+    def draw(self, grid: Grid, psi: Array, path: Both, innovations: Both) -> Both:
+        """Log counts around a log path, from independent innovations of variance 1."""
+
+    @abc.abstractmethod
+    def innovations(self, grid: Grid, psi: Array, path: Both, logs: Both) -> Both:
+        """The errors of predicting each log count from those before it, in their standard deviations."""
+
+    @abc.abstractmethod
+    def predict(self, one_step: bool, grid: Grid, psi: Array, path: Both, logs: Both) -> tuple[Both, Both]:
+        """The mean and variance of each log count given all that were seen, or only the earlier ones."""

@@ -1,0 +1,186 @@
+"""The three forms of a parameter, and the ways between them.
+
+A *value* is what users see. A *coordinate* is what the iteration moves. A *working* value is on the scale
+where the estimate is nearly normal, and intervals are formed there. Everything takes NumPy or JAX arrays.
+"""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from ..tracing import array_library
+
+LEAST_SIGMA = 1e-6  # the path is no more accurate than this, so smaller errors cannot be told from none
+BOUND_SLACK = 1e-6  # a coordinate this near a bound is on it; 32 bits round by less
+
+
+class Spacing(NamedTuple):
+    """How the times lie. The memory of the errors is measured against it, so that it has no unit."""
+
+    gap: Any  # the typical one, in the data's unit
+    least_gap: Any  # in typical gaps
+    span: Any  # in typical gaps
+
+
+@dataclasses.dataclass(frozen=True)
+class Scale:
+    """Of a parameter that may be any number."""
+
+    logged: ClassVar[bool] = False
+    working_range: ClassVar[tuple[float, float]] = (-np.inf, np.inf)  # as far as a profile may go
+    requirement: ClassVar[str] = "be finite"  # what `allows` asks, in words
+
+    def allows(self, value: Any) -> Any:
+        return abs(value) < np.inf
+
+    def bounds(self, spacing: Spacing) -> tuple[Any, Any]:
+        """Of the coordinate."""
+        return -np.inf, np.inf
+
+    def coordinate(self, value: Any, spacing: Spacing) -> Any:
+        return value
+
+    def value(self, coordinate: Any, spacing: Spacing) -> Any:
+        return coordinate
+
+    def value_slope(self, coordinate: Any, spacing: Spacing) -> Any:
+        return 1.0
+
+    def working(self, coordinate: Any, spacing: Spacing) -> Any:
+        return coordinate
+
+    def working_slope(self, coordinate: Any) -> Any:
+        """The size of the working value's derivative in the coordinate."""
+        return 1.0
+
+    def from_working(self, working: Any, spacing: Spacing) -> Any:
+        """The value, kept inside its range."""
+        return self.value(working, spacing)
+
+    def coordinate_of_working(self, working: Any, spacing: Spacing) -> Any:
+        return working
+
+
+class Positive(Scale):
+    logged = True
+    requirement = "be positive"
+
+    def allows(self, value: Any) -> Any:
+        return (value > 0) & (value < np.inf)
+
+    def coordinate(self, value: Any, spacing: Spacing) -> Any:
+        return array_library(value).log(value)
+
+    def value(self, coordinate: Any, spacing: Spacing) -> Any:
+        with np.errstate(over="ignore"):
+            return array_library(coordinate).exp(coordinate)
+
+    def value_slope(self, coordinate: Any, spacing: Spacing) -> Any:
+        return self.value(coordinate, spacing)
+
+
+class Sigma(Positive):
+    def bounds(self, spacing: Spacing) -> tuple[Any, Any]:
+        return np.log(LEAST_SIGMA), np.inf
+
+
+class Amplitude(Scale):
+    """Of a cosine pace, which must stay positive."""
+
+    working_range = (-0.99, 0.99)
+    requirement = "lie strictly between -1 and 1, since the pace must stay positive"
+
+    def allows(self, value: Any) -> Any:
+        return abs(value) < 1
+
+    def bounds(self, spacing: Spacing) -> tuple[Any, Any]:
+        return self.working_range
+
+    def from_working(self, working: Any, spacing: Spacing) -> Any:
+        return np.clip(working, -1, 1)
+
+
+class Phase(Scale):
+    def from_working(self, working: Any, spacing: Spacing) -> Any:
+        return np.where(np.isinf(working), np.sign(working) * np.pi, working)
+
+
+class Correlation(Scale):
+    """The working value is Fisher's z."""
+
+    _MOST = 0.999  # at 1 the covariance is singular
+    working_range = (-np.arctanh(_MOST), np.arctanh(_MOST))
+    requirement = "lie strictly between -1 and 1"
+
+    def allows(self, value: Any) -> Any:
+        return abs(value) < 1
+
+    def bounds(self, spacing: Spacing) -> tuple[Any, Any]:
+        return -self._MOST, self._MOST
+
+    def working(self, coordinate: Any, spacing: Spacing) -> Any:
+        return np.arctanh(coordinate)
+
+    def working_slope(self, coordinate: Any) -> Any:
+        return 1 / (1 - coordinate**2)
+
+    def from_working(self, working: Any, spacing: Spacing) -> Any:
+        return np.tanh(working)
+
+    def coordinate_of_working(self, working: Any, spacing: Spacing) -> Any:
+        return np.tanh(working)
+
+
+class Memory(Scale):
+    """The value is the errors' correlation over one unit of time, and the working value that over a typical
+    gap. The coordinate is the log of the rate at which it decays, per typical gap."""
+
+    working_range = (0.0, 0.999)
+    # Decay over the smallest gap. At the first the errors count as independent; the second makes that exact.
+    _FORGETFUL, _INDEPENDENT = 14.0, 1000.0
+    _SLOWEST = 0.01  # decay over the whole series; the data cannot tell less from none
+    requirement = "be at least 0 and below 1"
+
+    def allows(self, value: Any) -> Any:
+        return (value >= 0) & (value < 1)
+
+    def bounds(self, spacing: Spacing) -> tuple[Any, Any]:
+        log = array_library(spacing).log
+        return log(self._SLOWEST / spacing.span), log(self._FORGETFUL / spacing.least_gap)
+
+    def coordinate(self, value: Any, spacing: Spacing) -> Any:
+        xp, remembers = array_library(value, spacing), value > 0
+        rate = xp.where(remembers, -xp.log(xp.where(remembers, value, 0.5)) * spacing.gap, np.inf)
+        return xp.log(xp.minimum(rate, self._INDEPENDENT / spacing.least_gap))
+
+    def value(self, coordinate: Any, spacing: Spacing) -> Any:
+        return self.across(coordinate, 1 / spacing.gap, spacing)
+
+    def value_slope(self, coordinate: Any, spacing: Spacing) -> Any:
+        exp = array_library(coordinate, spacing).exp
+        rate = exp(coordinate) / spacing.gap
+        return -rate * exp(-rate)
+
+    def working(self, coordinate: Any, spacing: Spacing) -> Any:
+        return self.across(coordinate, 1, spacing)
+
+    def across(self, coordinate: Any, gaps: Any, spacing: Spacing) -> Any:
+        """The correlation over so many typical gaps; exactly 0 on the upper bound and for a phi of 0."""
+        xp = array_library(coordinate, gaps, spacing)
+        ends = self.bounds(spacing)[1], xp.log(self._INDEPENDENT / spacing.least_gap)
+        forgetful = (abs(coordinate - ends[0]) <= BOUND_SLACK) | (coordinate >= ends[1] - BOUND_SLACK)
+        return xp.where(forgetful, 0, xp.exp(-xp.exp(coordinate) * gaps))
+
+    def working_slope(self, coordinate: Any) -> Any:
+        return np.exp(coordinate - np.exp(coordinate))
+
+    def from_working(self, working: Any, spacing: Spacing) -> Any:
+        return np.clip(working, 0, 1) ** (1 / spacing.gap)
+
+    def coordinate_of_working(self, working: Any, spacing: Spacing) -> Any:
+        return self.coordinate(working, spacing._replace(gap=1.0))
+
+
+REAL, POSITIVE, SIGMA = Scale(), Positive(), Sigma()
+AMPLITUDE, PHASE, CORRELATION, MEMORY = Amplitude(), Phase(), Correlation(), Memory()

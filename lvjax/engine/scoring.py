@@ -1,0 +1,191 @@
+"""Fisher scoring with Levenberg-Marquardt damping, for many fits at once. It maximises every likelihood.
+
+An *increase* is the log-likelihood that a step is predicted to add. The damping follows Marquardt (1963),
+and the second-order correction Nocedal and Wright (2006, section 15.6).
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .likelihood import Constraints, Evaluation, Likelihood, Observed
+from .linalg import Data, Matrix, Vector, inverse, outer, sandwich, total, transposed_times
+from .path import Path
+
+# The least damping of a log parameter, as if it had a prior standard deviation of 100. A parameter that
+# runs off to 0 or infinity then stops once nothing more is to be gained.
+RIDGE = 1e-4
+_LONGEST_STEP = 1.5  # in a log parameter; a longer one would leave the peak for another period's
+_ROUNDING = 0.01  # of the tolerance: a smaller change in the log-likelihood counts as none
+# The profiled coordinates have just taken their step, which leaves about this share of its increase.
+_PROFILED_LEFT = 0.05
+# Their step is shortened at once when it fails, and lengthened again slowly, so that it does not oscillate.
+_RELAXATION_DOWN, _RELAXATION_UP = 1 / 3, 1.5
+# Actual over predicted increase. Above the first the damping falls, and below the second it rises.
+_GOOD_RATIO, _POOR_RATIO = 0.7, 0.2
+# It falls to a fifth. It rises so as to halve a step that gained little, and quarter one that lost.
+_DAMPING_DOWN, _POOR_SHORTENING, _FAILED_SHORTENING = 0.2, 2.0, 4.0
+# A correction is damped this much more than the step before it, so it moves only across the valley.
+_CORRECTION_DAMPING = 10.0
+
+
+class Stopping(NamedTuple):
+    tolerance: Data  # a lane stops when a full step would increase its log-likelihood by less
+    iterations: Data  # at most
+    near: Data  # do not wait for lanes whose increase is below this
+    stragglers: Data  # nor for this many others
+
+
+class Maximum(NamedTuple):
+    point: Vector
+    llf: Array
+    score: Vector  # in the stepped coordinates that are free
+    covariance: Matrix  # of the stepped coordinates
+    profiled_covariance: Matrix
+    onward: Vector  # where the next step would go; not evaluated
+    increase: Array  # of a further, full step
+    damping: Array
+    stopped: Bool[Array, " lanes"]
+    iterations: Array
+
+    @classmethod
+    def unevaluated(cls, likelihood: Likelihood, point: Vector, damping: Array) -> "Maximum":
+        zero, blank = jnp.zeros_like(damping), jnp.zeros_like(point)
+        stepped, profiled = jnp.split(blank, [len(point) - likelihood.profiled])
+        blocks = outer(stepped, stepped), outer(profiled, profiled)
+        return cls(point, zero - jnp.inf, stepped, *blocks, point, zero, damping, zero > 0, zero.astype(int))
+
+
+class _State(NamedTuple):
+    best: Evaluation
+    trial: Vector
+    predicted: Array  # the increase from the step to the trial
+    curvature: Array  # along that step
+    damping: Array
+    relaxation: Array  # of the profiled coordinates' step
+    increase: Array  # of a full step from the best point
+    correcting: Array  # the trial is a second step, taken from a rejected one
+    stopped: Array
+    iterations: Array
+
+
+def maximise(
+    likelihood: Likelihood,
+    path: Path,
+    observed: Observed,
+    constraints: Constraints,
+    stopping: Stopping,
+    start: Vector,
+    damping: Array,
+) -> Maximum:
+    """The local maximum from each lane's start. A single iteration moves only the profiled coordinates."""
+    size = len(start) - likelihood.profiled
+    limits, stepped, profiled = constraints.of(slice(size)), start[:size], start[size:]
+    ridge = jnp.where(limits.logged[:, None], RIDGE, jnp.zeros_like(stepped))
+
+    def iterate(carry: tuple[Array, _State]) -> tuple[Array, _State]:
+        done, old = carry
+        new = likelihood.evaluate(path, observed, constraints, old.trial, old.best.profiled, old.relaxation)
+        return done + 1, _next_state(path, limits, ridge, stopping.tolerance, done == 0, old, new)
+
+    def unfinished(carry: tuple[Array, _State]) -> Array:
+        done, now = carry
+        far = ~now.stopped & (now.increase >= stopping.near)
+        return (done == 0) | (done < stopping.iterations) & (jnp.sum(far) > stopping.stragglers)
+
+    blank, zero = Maximum.unevaluated(likelihood, start, damping), jnp.zeros_like(damping)
+    nothing = Evaluation(
+        stepped, profiled, blank.llf, blank.score, blank.covariance, zero, zero, blank.profiled_covariance
+    )
+    no = blank.stopped
+    first = _State(nothing, stepped, zero, zero, damping, zero + 1, zero, no, no, blank.iterations)
+    _, end = jax.lax.while_loop(unfinished, iterate, (jnp.zeros((), int), first))
+
+    best, free = end.best, constraints.free[:, None]
+    return Maximum(
+        jnp.concatenate([best.stepped, best.profiled]),
+        best.llf,
+        best.score,
+        sandwich(limits.ties.T[..., None], inverse(best.information, free[:size], ridge)),
+        inverse(best.profiled_information, free[size:], jnp.zeros_like(profiled)),
+        jnp.concatenate([jnp.where(end.correcting[None], best.stepped, end.trial), best.profiled]),
+        end.increase,
+        end.damping,
+        end.stopped,
+        end.iterations,
+    )
+
+
+def _next_state(
+    path: Path,
+    limits: Constraints,
+    ridge: Vector,
+    tolerance: Array,
+    first: Array,
+    old: _State,
+    new: Evaluation,
+) -> _State:
+    """Accept or reject the trial that was evaluated, and propose the next."""
+    slack, alive = _ROUNDING * tolerance, jnp.isfinite(new.llf) & ~old.stopped
+    accepted = alive & (new.llf > old.best.llf - slack)
+    best = _choose(accepted, new, old.best)
+    # Each part answers for its own failure: the stepped one by damping, the profiled one by relaxation.
+    overshot = new.llf < new.llf_unimproved - slack
+    relaxation = jnp.minimum(old.relaxation * jnp.where(overshot, _RELAXATION_DOWN, _RELAXATION_UP), 1)
+    # In a curved valley a straight step runs up the wall. One short step from there finds the floor
+    # again, further on than any damped step would have come.
+    correcting = alive & ~accepted & ~old.correcting & (new.llf_unimproved < old.best.llf - slack)
+    ratio = (new.llf_unimproved - old.best.llf + slack) / (old.predicted + slack)
+    unchanged = first | correcting | old.stopped
+    damping = jnp.where(unchanged, old.damping, _next_damping(old.damping, ratio, old.curvature))
+
+    base = _choose(correcting, new, best)
+    applied = jnp.where(correcting, _CORRECTION_DAMPING * (damping + old.curvature), damping)
+    step, increase = _damped_step(base, limits, ridge, applied)
+    increase = jnp.where(correcting | old.stopped, old.increase, increase)
+    bend = total(step * transposed_times(base.information, step))
+    predicted = jnp.where(correcting, old.predicted, jnp.abs(total(step * base.score) - bend / 2))
+    stalled = ~accepted & (predicted < slack) & ~overshot
+    alone = jnp.sum(limits.ties != 0, axis=0) == 1
+    trial = path.moved(base.stepped, transposed_times(limits.ties.T[..., None], step), alone)
+    return _State(
+        best,
+        jnp.where(old.stopped[None], old.trial, trial),
+        predicted,
+        jnp.where(correcting, old.curvature, jnp.abs(bend) / (total(step**2) + 1e-30)),
+        damping,
+        relaxation,
+        increase,
+        correcting,
+        old.stopped | ~(increase >= tolerance) | stalled | ~jnp.isfinite(best.llf),
+        old.iterations + (~old.stopped).astype(old.iterations.dtype),
+    )
+
+
+def _damped_step(at: Evaluation, limits: Constraints, ridge: Vector, damping: Array) -> tuple[Vector, Array]:
+    """The step in the free coordinates, within the bounds; and the increase of an undamped one."""
+    moving = limits.movable(at.stepped, at.score)
+    inverses = jax.vmap(functools.partial(inverse, at.information, moving))(
+        jnp.stack([ridge, ridge + damping[None]])
+    )
+    full, step = jax.vmap(transposed_times, in_axes=(0, None))(inverses, at.score)
+    longest = jnp.max(jnp.where(limits.logged[:, None], jnp.abs(step), 0), axis=0)
+    step = step * jnp.minimum(1, _LONGEST_STEP / longest)[None]
+    step = jnp.clip(step, limits.lower[:, None] - at.stepped, limits.upper[:, None] - at.stepped)
+    increase = jnp.abs(total(full * at.score)) / 2 + _PROFILED_LEFT * at.profiled_increase
+    return jnp.where(moving, step, 0), increase
+
+
+def _choose(first: Bool[Array, " lanes"], one: Evaluation, other: Evaluation) -> Evaluation:
+    return jax.tree.map(lambda a, b: jnp.where(jnp.broadcast_to(first, a.shape), a, b), one, other)
+
+
+def _next_damping(damping: Array, ratio: Array, curvature: Array) -> Array:
+    shortening = jnp.where(ratio > 0, _POOR_SHORTENING, _FAILED_SHORTENING)
+    raised = shortening * (damping + curvature) - curvature
+    return jnp.where(
+        ratio > _GOOD_RATIO, _DAMPING_DOWN * damping, jnp.where(ratio > _POOR_RATIO, damping, raised)
+    )

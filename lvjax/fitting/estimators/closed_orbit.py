@@ -1,0 +1,244 @@
+"""The closed-orbit estimator of Lotka-Volterra: two regressions on the conserved quantity H.
+
+Step I makes the mean of H the same at every phase. Step II matches H to its conditional mean under Step I.
+docs/closed-orbit.md lists the departures from Nkurunziza's paper.
+"""
+
+import dataclasses
+import functools
+import numbers
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...compiling import capacity
+from ...data.series import Series
+from ...dynamics.models.lotka_volterra import LotkaVolterra
+from ...dynamics.orbit import SHOWN_NODES
+from ...engine.exact import error_law_at
+from ...engine.problem import Problem
+from ...engine.solution import Solution, Status
+from ...errors import InputError, listing
+from ...progress import Advance, ignore_progress
+from ..batches import log_rows, screen
+from ..paths import log_paths
+from ..periods import models_at, natural_period
+from ..result.diagnostics import chance_evidence
+from ..result.fit import Fit
+from ..search.orbit_regression import (
+    BINS,
+    ClosedCurve,
+    bin_means,
+    expected_terms,
+    phase_bins,
+    place_on_orbit,
+    regress_orbit,
+    weighted_regression,
+)
+from ..search.spectrum import dominant_period, harmonic_fit, typical_gap
+from ..setup import refuse_failed, refuse_unusable
+from ..still import best_noise
+from .moments import conditional_law, normal_moments
+
+_BLOCK_VALUES = 2**16  # times in the series that are handled together, which then stay in the cache
+
+
+@dataclasses.dataclass(frozen=True)
+class _Method:
+    period: float | None
+    grouped: bool
+    least_cycles: float = 2
+
+
+class _Block(NamedTuple):
+    """Series under way, one to a row."""
+
+    rows: np.ndarray  # their places in the batch
+    logs: np.ndarray  # (rows, 2, n)
+    period: np.ndarray
+
+    def take(self, chosen: np.ndarray) -> "_Block":
+        return _Block(*(field[chosen] for field in self))
+
+
+def closed_orbit_fit(
+    problem: Problem, data: Series, period: float | None, grouped: bool, advance: Advance = ignore_progress
+) -> tuple[Fit, Solution]:
+    """Step II, with Step I as its `preliminary`; and Step II's solution."""
+    _check_options(problem, period, grouped)
+    refuse_unusable(problem, data)
+    method = _Method(None if period is None else float(period), bool(grouped))
+    first, second = _both_steps(method, problem, data, advance)
+    warnings = []
+    if data.replicates is None:
+        _refuse_no_estimate(method, problem, data, first, second)
+        warnings += _cautions(problem, data, second)
+    if not grouped:
+        warnings.append("Without grouping the estimates stay biased however long the series is.")
+    # Holding resamples to two cycles would cut the long periods out of a bootstrap.
+    refit = functools.partial(_refit, dataclasses.replace(method, least_cycles=1))
+    preliminary = Fit(data, problem, first, functools.partial(refit, 0), "closed-orbit, Step I")
+    estimator = functools.partial(refit, 1)
+    fit = Fit(
+        data, problem, second, estimator, "closed-orbit", warnings=tuple(warnings), preliminary=preliminary
+    )
+    return fit, second
+
+
+def _refit(
+    method: _Method,
+    step: int,
+    problem: Problem,
+    data: Series,
+    starts: np.ndarray,
+    advance: Advance = ignore_progress,
+) -> Solution:
+    """An `Estimator` that has no use for its starts."""
+    return _both_steps(method, problem, data, advance)[step]
+
+
+def _both_steps(
+    method: _Method, problem: Problem, data: Series, advance: Advance
+) -> tuple[Solution, Solution]:
+    faults = screen(problem, data, slice(None))
+    first, second = Solution.failed(problem, faults), Solution.failed(problem, faults)
+    usable, size = np.flatnonzero(faults == 0), max(_BLOCK_VALUES // capacity(len(problem.times)), 8)
+    advance(len(faults) - len(usable))
+    for rows in (usable[start : start + size] for start in range(0, len(usable), size)):
+        logs = log_rows(data, rows)
+        period, cycles = _periods(method, problem, logs)
+        first.status[rows] = Status.FEW_CYCLES
+        block = _Block(rows, logs, period).take(cycles >= method.least_cycles - 1e-9)
+        if len(block.rows):
+            block, paths = _complete(problem, block, _first_curve(method, problem, block), first)
+        second.status[rows] = first.status[rows]
+        if len(block.rows):
+            _complete(problem, block, _second_curve(method, problem, block, first, paths), second)
+        advance(len(rows))
+    return first, second
+
+
+def _periods(method: _Method, problem: Problem, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each series' period on the model's clock, and how many cycles its counts cover."""
+    elapsed = problem.elapsed[0]
+    period = dominant_period(elapsed, logs) if method.period is None else np.full(len(logs), method.period)
+    seen = np.where(logs == logs, elapsed, np.nan)
+    # Each count stands for one gap, so ten yearly counts cover a cycle of ten years.
+    span = np.nanmax(seen, axis=(1, 2)) - np.nanmin(seen, axis=(1, 2)) + typical_gap(elapsed, logs)
+    return period, span / period
+
+
+def _groups(method: _Method, problem: Problem, block: _Block) -> tuple[np.ndarray, int]:
+    count = len(problem.times)
+    return (
+        (phase_bins(problem.elapsed[0], block.period), BINS) if method.grouped else (np.arange(count), count)
+    )
+
+
+def _first_curve(method: _Method, problem: Problem, block: _Block) -> ClosedCurve:
+    variance = harmonic_fit(problem.elapsed[0], block.logs, block.period, waves=3).variance
+    if "sigma" in problem.names:
+        variance = variance.mean(axis=-1, keepdims=True)
+    return regress_orbit(block.logs, variance, *_groups(method, problem, block))
+
+
+def _second_curve(
+    method: _Method, problem: Problem, block: _Block, first: Solution, paths: np.ndarray
+) -> ClosedCurve:
+    """Regress H's conditional mean on its terms, with that mean and the variance held at Step I."""
+    points, centre = first.point[block.rows], np.nanmean(block.logs, axis=-1, keepdims=True)
+    logs, paths = block.logs - centre, paths - centre
+    models, (prey, predator) = models_at(problem, points)[0], np.exp(centre[..., 0].T)
+    coefficients = np.column_stack(
+        [models.gain * prey, models.attack * predator, models.death, models.growth]
+    )
+    law = conditional_law(logs, paths, error_law_at(problem.grid, points[:, problem.psi]))
+
+    # A species enters both sides of a group's equation at the same times: those at which it was seen.
+    groups = _groups(method, problem, block)
+    observed, counts = bin_means(expected_terms(logs), *groups)
+    expected, _ = bin_means(expected_terms(law.mean + 0 * logs, law.variance), *groups)
+    variance, _ = bin_means(normal_moments(coefficients, law).variance[:, None], *groups)
+    weights = counts.min(axis=1) / np.where(variance[:, 0] > 0, variance[:, 0], np.inf)
+    refined = weighted_regression(observed, np.einsum("rk,rkj->rj", coefficients, expected), weights)
+    # The regression leaves the level open. It is that of Step I's path, over all its times.
+    curve = ClosedCurve.of(refined, np.sum(refined * expected_terms(paths).mean(axis=-1), axis=-1))
+    return curve._replace(log_equilibrium=curve.log_equilibrium + centre[..., 0])
+
+
+def _complete(
+    problem: Problem, block: _Block, curve: ClosedCurve, solution: Solution
+) -> tuple[_Block, np.ndarray]:
+    """Give each curve its period, phase and noise, and record the outcome in `solution`.
+
+    Returns the series that have an estimate, and their log paths (rows, 2, n).
+    """
+    theta = place_on_orbit(curve, block.period, problem.elapsed[0], block.logs, SHOWN_NODES, refinements=3)
+    # The start is interpolated, so it lies a little off the curve; over many cycles that would tell.
+    theta[:, problem.curve.model_part] += np.log(natural_period(problem, theta, SHOWN_NODES) / block.period)[
+        :, None
+    ]
+    paths = log_paths(problem, theta).swapaxes(1, 2)
+    solution.status[block.rows] = np.where(np.isnan(theta[:, 0]), Status.NO_ORBIT, Status.LOST_PATH)
+    found = ~np.isnan(paths[:, 0, 0])
+    block, theta, paths = block.take(found), theta[found], paths[found]
+    if found.any():
+        psi, noise = best_noise(problem, block.logs - paths)
+        solution.point[block.rows], solution.llf[block.rows] = np.hstack([theta, psi]), noise.llf
+        solution.status[block.rows] = noise.status
+    return block, paths
+
+
+def _check_options(problem: Problem, period: Any, grouped: Any) -> None:
+    if (kind := problem.curve.kind) is not LotkaVolterra:
+        raise InputError(f"The closed-orbit method fits only Lotka-Volterra; {kind.__name__} conserves no H.")
+    if problem.curve.paced:
+        raise InputError("The closed-orbit method needs a known pace. Maximum likelihood can estimate one.")
+    if held := [name for name in problem.fixed if name not in problem.fixed_noise]:
+        raise InputError(
+            f"The closed-orbit method cannot hold {listing(held)} fixed; maximum likelihood can."
+        )
+    if not isinstance(grouped, bool | np.bool_):
+        raise InputError(f"grouped must be True or False, not {grouped!r}.")
+    if period is None:
+        return
+    if isinstance(period, bool) or not isinstance(period, numbers.Real) or not 0 < float(period) < np.inf:
+        raise InputError(f"period must be a positive number, not {period!r}.")
+    if period <= 2 * (gap := problem.gap):
+        raise InputError(
+            f"A period of {period:g} cannot be seen: it must exceed two sampling gaps, {2 * gap:g}."
+        )
+
+
+def _refuse_no_estimate(
+    method: _Method, problem: Problem, data: Series, first: Solution, second: Solution
+) -> None:
+    if second.status[0] not in (Status.FEW_CYCLES, Status.NO_ORBIT):
+        return refuse_failed(data, second)
+    (period,), (cycles,) = _periods(method, problem, log_rows(data, [0]))
+    which = f"the {'estimated' if method.period is None else 'given'} period, {period:.4g}"
+    if second.status[0] == Status.FEW_CYCLES:
+        covered = np.floor(100 * cycles) / 100
+        cause = f"The data cover fewer than two cycles ({covered:g} at {which}), too few for this method."
+    else:
+        step = "I" if first.status[0] == Status.NO_ORBIT else "II"
+        cause = (
+            f"The coefficients of Step {step} describe no closed orbit at {which}: the cycle is weak, or the "
+            "period is wrong."
+        )
+    raise InputError(f"{cause} Maximum likelihood may still serve.")
+
+
+def _cautions(problem: Problem, data: Series, solution: Solution) -> list[str]:
+    cautions = []
+    if not solution.converged[0]:
+        cautions.append("The estimates of the noise did not converge. Do not rely on them.")
+    logs = log_rows(data, [0])
+    level = logs - np.nanmean(logs, axis=-1, keepdims=True)
+    constant_llf = best_noise(problem, level)[1].llf
+    if 2 * (solution.llf[0] - constant_llf[0]) < chance_evidence(len(problem.times)):
+        cautions.append(
+            "This orbit fits little or no better than constant means. Check the period, and that prey and "
+            "predator are not swapped; or use maximum likelihood."
+        )
+    return cautions

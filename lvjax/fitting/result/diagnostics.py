@@ -1,0 +1,126 @@
+"""What is wrong with a fit, in plain words."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from ...dynamics.orbit import SHOWN_NODES
+from ...engine.problem import Problem
+from ...engine.solution import Solution
+from ...errors import listing
+from ...results import number
+from ..batches import counted_times
+from ..driver import MOST_FOR_SCORING
+from ..periods import cycle_periods, has_closed_orbits, natural_period
+from ..sampling import stray_time_cautions
+from ..still import constant_means
+from .estimation import Estimation
+from .limits import describe_limits, runaways
+from .outliers import error_cautions
+from .quantities import working
+from .undetermined import undetermined_cautions
+
+VAGUE = 0.5  # standard error of a log: the 95% interval then spans a factor of seven
+_RIVAL = 3.0  # in log-likelihood
+
+
+def ljung_box(problem: Problem, white: np.ndarray, species: tuple[str, str]) -> pd.DataFrame:
+    """The Ljung-Box test on each species' innovations (n, 2), taken in the order they were seen."""
+    from scipy.special import chdtrc
+
+    rows = []
+    for column in white.T:
+        seen = column[~np.isnan(column)]
+        count, centred = len(seen), seen - (seen.mean() if len(seen) else 0)
+        lags = np.arange(1, min(max(count // 5, 2), 10) + 1)
+        with np.errstate(all="ignore"):
+            correlations = np.array([centred[lag:] @ centred[:-lag] for lag in lags]) / (centred @ centred)
+            statistic = count * (count + 2) * np.sum(correlations**2 / (count - lags))
+        # The species share one phi, so each has spent half a degree of freedom on it.
+        freedom = len(lags) - 0.5 * problem.is_free("phi")
+        rows.append((correlations[0], len(lags), statistic, chdtrc(freedom, statistic)))
+    return pd.DataFrame(rows, list(species), ["lag_1_correlation", "lags", "statistic", "pvalue"])
+
+
+def cycle_evidence(fitted: Estimation) -> np.ndarray:
+    """Twice the log-likelihood that the dynamics gain over constant means with the same kind of noise."""
+    problem, data, solution, _ = fitted
+    points = solution.point if problem.curve.size <= MOST_FOR_SCORING else None
+    return 2 * (solution.llf - constant_means(problem, data, points).llf)
+
+
+def chance_evidence(count: int) -> float:
+    """The search finds more than this in 0-3% of series without a cycle (scripts/no_cycle.py)."""
+    return 12.5 + 2 * np.log(count) + 110 / count
+
+
+def cautions(fitted: Estimation, peaks: Solution | None, starts: np.ndarray | None) -> Iterator[str]:
+    """For the fit of one series, from `starts` or by a search whose rival maxima are `peaks`."""
+    problem, data, solution, _ = fitted
+    yield from stray_time_cautions(data)
+    if not solution.converged[0]:
+        yield "The fit did not converge: these are the best values found, not a maximum."
+    if fitted.is_exact[0]:
+        yield "The path meets the counts exactly: sigma is on its boundary, and phi and rho mean nothing."
+        return
+    yield from error_cautions(fitted, starts)
+    yield from undetermined_cautions(fitted)
+    if limits := runaways(fitted):
+        yield f"The fit ran to a boundary: {describe_limits(problem.curve.kind, limits)}."
+    yield from _boundaries(problem, solution)
+    yield from _vagueness(problem, solution, limits, peaks)
+
+    period = natural_period(problem, solution.point)[0]
+    span = problem.times[-1] - problem.times[0]
+    if period < 2 * problem.gap or period > span:  # worth the dearer period that `Fit.period` gives
+        period = cycle_periods(problem, solution.point)[0]
+    if period < 2 * problem.gap:
+        yield f"The period, {number(period)}, is under two sampling gaps: it may be an alias of a longer one."
+    elif period > span:
+        yield (
+            f"The data show no cycle in full: they span {number(span)}, and the fitted period is "
+            f"{number(period)}."
+        )
+    if cycle_evidence(fitted)[0] < chance_evidence(int(counted_times(data).sum())):
+        yield (
+            "The data show no cycle that stands out from the noise: constant means fit about as well. "
+            "The rates may describe chance wiggles."
+        )
+
+
+def _boundaries(problem: Problem, solution: Solution) -> Iterator[str]:
+    low, high = (dict(zip(problem.names, side, strict=True)) for side in problem.on_bounds(solution.point[0]))
+    if high["phi"]:
+        yield "phi is on its boundary, 0: the errors show no memory. Its interval is only a guide."
+    if low["phi"]:
+        yield "phi is on its boundary, near 1: the errors drift instead of returning to the path."
+    for name in ("rho", "pace_amplitude"):
+        if low.get(name) or high.get(name):
+            yield f"{name} is on its boundary, near 1 or -1. Its interval is not reliable."
+
+
+def _vagueness(
+    problem: Problem, solution: Solution, limits: dict[str, str], peaks: Solution | None
+) -> Iterator[str]:
+    errors = dict(zip(problem.names, working(problem, solution).error[0], strict=True))
+    logged = [name for name, scale in problem.curve.scales.items() if scale.logged]
+    if vague := [name for name in logged if errors[name] > VAGUE and name not in limits]:
+        yield (
+            f"Some parameters are poorly determined: {listing(vague)}. Their 95% intervals span more than "
+            "a factor of seven. A longer series, or fixing what is known, would help."
+        )
+    signed = (name for name in problem.curve.coordinates.names if name not in logged)
+    if unlimited := [name for name in signed if np.isinf(errors[name])]:
+        yield f"The data leave {listing(unlimited)} undetermined: any value fits, as the intervals show."
+    if peaks is not None and has_closed_orbits(problem):
+        best, periods = (
+            cycle_periods(problem, solution.point)[0],
+            natural_period(problem, peaks.point, SHOWN_NODES),
+        )
+        apart = np.abs(1 / periods - 1 / best) * (problem.times[-1] - problem.times[0]) > 0.5
+        if (rivals := apart & (peaks.llf > solution.llf[0] - _RIVAL)).any():
+            yield (
+                f"The period is poorly determined: {number(periods[rivals][0])} fits nearly as well as "
+                f"{number(best)}, and the intervals do not allow for that."
+            )

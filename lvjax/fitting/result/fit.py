@@ -1,0 +1,300 @@
+"""`Fit`: the estimates for one series or a batch, and all that follows from them."""
+
+import dataclasses
+import functools
+import statistics
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...batching import in_64_bit
+from ...data.series import Series, log_counts
+from ...dynamics.catalogue import model_name
+from ...dynamics.model import model_title
+from ...engine.problem import Problem
+from ...engine.solution import Solution
+from ...errors import InputError, check_probability
+from ...process import Process
+from ...results import Result, Summary, number, plain
+from ..batches import as_rows, causes, count_failures, describe_failures, per_series
+from ..driver import solve
+from ..paths import log_paths
+from ..periods import cycle_periods, equilibria
+from . import quantities
+from .diagnostics import ljung_box
+from .estimation import Estimation, Estimator
+from .undetermined import working_scales
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Fit(Result):
+    """The result of `lvjax.fit`.
+
+    For one series, attributes are numbers and pandas Series. For a batch they gain a leading axis of
+    replicates, in which a failed fit is NaN; `fit[i]` is the fit of one replicate.
+
+    Attributes:
+        data: the series that was fitted.
+        method: how.
+        starts, starts_agreed: how many starts were tried, and how many reached the best peak.
+        warnings: what to beware of, in plain words.
+        preliminary: the closed-orbit method's Step I, as a `Fit`; otherwise None.
+    """
+
+    data: Series
+    _problem: Problem
+    _solution: Solution
+    _estimator: Estimator = solve
+    method: str = "maximum-likelihood"
+    starts: int = 1
+    starts_agreed: Any = 1
+    warnings: tuple[str, ...] = ()
+    preliminary: "Fit | None" = None
+
+    @property
+    def _estimation(self) -> Estimation:
+        return Estimation(self._problem, self.data, self._solution, self._estimator)
+
+    def _each(self, values: np.ndarray) -> Any:
+        return per_series(self.data, values)
+
+    def _table(self, values: np.ndarray, names: list[str]) -> Any:
+        if self.data.replicates is None:
+            return pd.Series(values[0], names)
+        return pd.DataFrame(values, columns=names).rename_axis("replicate")
+
+    def __getitem__(self, replicate: Any) -> "Fit":
+        data, count = self.data[replicate], len(self._solution.llf)
+        rows = np.atleast_1d(np.arange(count)[replicate])
+        return dataclasses.replace(
+            self,
+            data=data,
+            _solution=self._solution.take(rows),
+            starts_agreed=per_series(data, np.broadcast_to(self.starts_agreed, count)[rows]),
+            warnings=(),
+            preliminary=None if self.preliminary is None else self.preliminary[replicate],
+        )
+
+    @property
+    def params(self) -> Any:
+        """The model's parameters, the state at the first time, and the noise."""
+        return self._table(self._problem.values(self._solution.point), self._problem.names)
+
+    @property
+    def bse(self) -> Any:
+        """Standard errors from the Fisher information: 0 if fixed, infinite if the data set no limit."""
+        scales = working_scales(self._estimation)
+        return self._table(quantities.standard_errors(self._problem, scales), scales.names)
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        return dict(self._problem.fixed)
+
+    @property
+    def llf(self) -> Any:
+        """The log-likelihood of the log counts, constants included."""
+        return self._each(self._solution.llf)
+
+    @property
+    def nobs(self) -> Any:
+        """The number of observed counts, both species together."""
+        return self._each(
+            np.sum([np.count_nonzero(rows == rows, axis=1) for rows in as_rows(self.data)], axis=0)
+        )
+
+    @property
+    def df_model(self) -> int:
+        """The number of estimated parameters, the noise's included."""
+        return int(self._problem.free.sum())
+
+    @property
+    def aic(self) -> Any:
+        return 2 * self.df_model - 2 * self.llf
+
+    @property
+    def aicc(self) -> Any:
+        size = self.df_model
+        return self.aic + 2 * size * (size + 1) / np.where(self.nobs > size + 1, self.nobs - size - 1, np.nan)
+
+    @property
+    def bic(self) -> Any:
+        return self.df_model * np.log(np.maximum(self.nobs, 1)) - 2 * self.llf
+
+    @property
+    def converged(self) -> Any:
+        return self._each(self._solution.converged)
+
+    @property
+    def status(self) -> Any:
+        """The word "converged", or the cause of failure."""
+        return self._each(causes(self._solution.status))
+
+    @property
+    def failures(self) -> dict[str, int]:
+        """The number of failed fits, by cause."""
+        return count_failures(self._solution.status)
+
+    @property
+    def process(self) -> Process:
+        """The fitted process, with its origin at the first time."""
+        return self._problem.process(estimation_of(self, "process").solution.point[0])
+
+    @property
+    def efficiency(self) -> Any:
+        """The conversion efficiency gain/attack, in predators per prey; NaN for a model without them."""
+        if not self._problem.has_efficiency:
+            return self._each(np.full_like(self._solution.llf, np.nan))
+        return self._each(np.exp(quantities.log_ratio(self._problem, self._solution, "efficiency")[0]))
+
+    @functools.cached_property
+    @in_64_bit
+    def equilibrium(self) -> np.ndarray:
+        """(prey, predator); NaN if they cannot coexist."""
+        return self._each(equilibria(self._problem, self._solution.point))
+
+    @functools.cached_property
+    @in_64_bit
+    def period(self) -> Any:
+        """Of the orbit or the limit cycle; without one, of small oscillations; NaN if there are none."""
+        return self._each(cycle_periods(self._problem, self._solution.point))
+
+    @functools.cached_property
+    @in_64_bit
+    def _log_paths(self) -> np.ndarray:
+        return log_paths(self._problem, self._solution.point)
+
+    @property
+    def fittedvalues(self) -> np.ndarray:
+        """(n, 2): the path at the times of the data."""
+        return self._each(np.exp(self._log_paths))
+
+    @property
+    def resid(self) -> np.ndarray:
+        """(n, 2): log counts less the log path; NaN where not observed."""
+        return log_counts(self.data) - self._each(self._log_paths)
+
+    @functools.cached_property
+    @in_64_bit
+    def innovations(self) -> np.ndarray:
+        """(n, 2): the residuals whitened. If the model holds they are independent with variance 1."""
+        return self._each(self._estimation.innovations(self._log_paths))
+
+    def residual_test(self) -> pd.DataFrame:
+        """The Ljung-Box test, for each species, for autocorrelation that the noise has not absorbed."""
+        estimation_of(self, "residual_test")
+        return ljung_box(self._problem, self.innovations, self.data.names[1:])
+
+    def conf_int(self, alpha: float = 0.05, *, derived: bool = False) -> pd.DataFrame:
+        """Wald intervals, formed on the log scale. In short series they are too narrow: use `bootstrap`.
+
+        `derived` adds the efficiency and Lotka-Volterra's period.
+        """
+        quantile = statistics.NormalDist().inv_cdf(1 - check_probability("alpha", alpha) / 2)
+        names, estimate, error = working_scales(self._estimation, derived)
+        ends = (quantities.natural(self._problem, names, estimate + z * error) for z in (-quantile, quantile))
+        return quantities.interval_table(names, *map(self._each, ends))
+
+    def summary(self) -> Summary:
+        if self.data.replicates is None:
+            note = (
+                "95% Wald intervals." if self._estimation.has_errors else "For intervals, use the bootstrap."
+            )
+            return describe_fit(self, self.conf_int(derived=True), note)
+        fitted = self.params[self.converged]
+        spread = pd.DataFrame({"mean": fitted.mean(), "sd": fitted.std(), "median": fitted.median()})
+        failures = describe_failures(self.failures, self.data.replicates, "fits")
+        return Summary.of(
+            _title(self),
+            _equations(self),
+            spread,
+            failures + " The table is over the others." * bool(self.failures),
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        shown = [
+            "method",
+            "params",
+            "bse",
+            "fixed",
+            "llf",
+            "aic",
+            "aicc",
+            "bic",
+            "nobs",
+            "converged",
+            "status",
+        ]
+        shown += ["failures", "efficiency", "equilibrium", "starts", "starts_agreed", "warnings"]
+        values = {name: getattr(self, name) for name in shown}
+        if self.data.replicates is None:
+            values |= {"period": self.period, "conf_int": self.conf_int(derived=True)}
+            values["residual_test"] = dict(
+                zip(("prey", "predator"), self.residual_test().to_dict("records"), strict=True)
+            )
+        if self.preliminary is not None:
+            values["preliminary"] = self.preliminary.params
+        columns = dict(zip(("time", "prey", "predator"), self.data.names, strict=True))
+        return plain({"model": model_name(self._problem.curve.kind), "columns": columns} | values)
+
+
+def estimation_of(fit: Any, what: str = "This") -> Estimation:
+    """The only way from outside to what a fit is made of. It must be a usable fit of one series."""
+    if not isinstance(fit, Fit):
+        raise InputError(f"{what} needs the result of lvjax.fit, not {type(fit).__name__}.")
+    if fit.data.replicates is not None:
+        raise InputError(f"{what} needs the fit of one series, and this is a batch. Choose one: fit[0].")
+    if np.isnan(fit.llf):
+        raise InputError(f"{what} needs estimates, but this fit failed: {fit.status}.")
+    return fit._estimation
+
+
+def _title(fit: Fit) -> str:
+    kind, (time, prey, predator) = fit._problem.curve.kind, fit.data.names
+    batch = "" if fit.data.replicates is None else f"{fit.data.replicates} replicates of "
+    span = f"{len(fit.data.times)} times, {time} {fit.data.times[0]:.8g} to {fit.data.times[-1]:.8g}"
+    return f"{model_title(kind)} fit ({fit.method})\nprey: {prey}, predator: {predator}; {batch}{span}"
+
+
+def _equations(fit: Fit) -> str:
+    paced = ["Every rate is multiplied by the pace."] * (fit._problem.pace is not None)
+    return "\n".join([*fit._problem.curve.kind.equations, *paced, fit._problem.likelihood.equation])
+
+
+def estimates_table(fit: Fit, intervals: pd.DataFrame) -> pd.DataFrame:
+    """Estimates and standard errors beside the given intervals, for one series."""
+    problem = fit._problem
+    scales = working_scales(fit._estimation, derived=True)
+    estimate = quantities.natural(problem, scales.names, scales.estimate)[0]
+    table = pd.DataFrame(
+        {"estimate": estimate, "std_error": quantities.standard_errors(problem, scales)[0]}, scales.names
+    )
+    return table.join(intervals)
+
+
+def describe_fit(fit: Fit, intervals: pd.DataFrame, *notes: str) -> Summary:
+    """The summary of one series' fit around the given intervals; `notes` say where those come from."""
+    if np.isnan(fit.llf):
+        return Summary.of(_title(fit), f"The fit failed: {fit.status}.")
+    table = estimates_table(fit, intervals)
+    if fit.preliminary is not None:
+        table.insert(0, "step_1", fit.preliminary.params)
+    fixed = f"Fixed: {', '.join(fit.fixed)}. " if fit.fixed else ""
+    prey, predator = map(number, fit.equilibrium)
+    prey_p, predator_p = fit.residual_test()["pvalue"]
+    facts = [
+        f"log-likelihood {fit.llf:.4f}, AIC {fit.aic:.2f} ({fit.df_model} parameters, {fit.nobs} counts)",
+        f"period {number(fit.period)}; equilibrium: prey {prey}, predator {predator}",
+        f"leftover autocorrelation (Ljung-Box): prey p = {prey_p:.2g}, predator p = {predator_p:.2g}",
+    ]
+    if fit.starts > 1:
+        facts.append(f"{fit.starts_agreed} of {fit.starts} starts reached this maximum")
+    cautions = [f"Warning: {warning}" for warning in fit.warnings]
+    return Summary.of(
+        _title(fit),
+        _equations(fit),
+        table.dropna(axis=1, how="all"),
+        fixed + " ".join(notes),
+        "\n".join(facts),
+        *cautions,
+    )

@@ -1,0 +1,79 @@
+"""Quantities that the counts cannot determine, whatever the curvature at the estimate suggests.
+
+Some parameters act only through a product: rho through rho phi^gap when the species are counted at different
+times, and the pace's phase through its amplitude. While the other factor may be 0, every value fits alike
+(Davies 1977, Biometrika 64:247). Neither the information nor refits from the estimate show that.
+"""
+
+import numpy as np
+
+from ...errors import listing
+from ..batches import as_rows
+from .estimation import Estimation
+from .quantities import Working, working, working_of
+
+_CLEAR = 2.5  # standard errors from 0, which chance exceeds in about one series in a hundred
+_LEAST_PAIRS = 4  # Fisher's z of a correlation from n pairs has variance 1/(n - 3)
+
+
+def working_scales(fitted: Estimation, derived: bool = False) -> Working:
+    """`working`, with an infinite error for all that is undetermined. Its interval is its whole range."""
+    scales = working(fitted.problem, fitted.solution, derived)
+    for name, where in undetermined(fitted).items():
+        scales.error[where, scales.names.index(name)] = np.inf
+    return scales
+
+
+def undetermined(fitted: Estimation) -> dict[str, np.ndarray]:
+    """For rho and the pace's parameters, where they are free: the fits that do not determine them."""
+    problem, solution = fitted.problem, fitted.solution
+    found = {"rho": _too_few_pairs(fitted)}
+    if problem.curve.paced:
+        amplitude, error = working_of(problem, solution, "pace_amplitude")
+        vague_phase = working_of(problem, solution, "pace_phase")[1] > np.pi
+        found |= {
+            "pace_amplitude": error > 1,
+            "pace_phase": (np.abs(amplitude) <= _CLEAR * error) | vague_phase,
+        }
+    return {name: where & ~np.isnan(solution.llf) for name, where in found.items() if problem.is_free(name)}
+
+
+def _too_few_pairs(fitted: Estimation) -> np.ndarray:
+    """Successive counts of different species are worth the square of the memory between them, as a pair."""
+    problem = fitted.problem
+    prey, predator = (counts == counts for counts in as_rows(fitted.data))
+    pairs = np.count_nonzero(prey & predator, axis=1).astype(float)
+    rows = np.flatnonzero(pairs < _LEAST_PAIRS)
+    prey, predator = prey[rows], predator[rows]
+    doubt = _CLEAR * problem.is_free("phi") / np.sqrt(np.maximum(prey.sum(axis=1) + predator.sum(axis=1), 1))
+    least_memory = np.maximum(working_of(problem, fitted.solution.take(rows), "phi")[0] - doubt, 0)[:, None]
+    times = problem.times / problem.gap
+    latest = [
+        np.maximum.accumulate(np.where(seen, times, -np.inf), axis=1)[:, :-1] for seen in (prey, predator)
+    ]
+    for alone, own, other in ((prey & ~predator, *latest), (predator & ~prey, *latest[::-1])):
+        worth = least_memory ** (2 * (times[1:] - other))
+        pairs[rows] += np.sum(worth, axis=1, where=alone[:, 1:] & (other > own))
+    return pairs < _LEAST_PAIRS
+
+
+def undetermined_cautions(fitted: Estimation) -> list[str]:
+    """For one series or a batch."""
+    found = undetermined(fitted)
+    reasons = {
+        ("rho",): "the species are never or hardly ever counted together, and the errors show too little "
+        "memory to link counts at different times",
+        ("pace_amplitude", "pace_phase"): "the counts show no clear sign of a pace with this period",
+    }
+    messages = []
+    for group, reason in reasons.items():
+        if names := [name for name in group if name in found and found[name].any()]:
+            affected = np.any([found[name] for name in names], axis=0).sum()
+            share = (
+                "" if fitted.data.replicates is None else f" in {affected} of {fitted.data.replicates} series"
+            )
+            messages.append(
+                f"{listing(names)} {'are' if len(names) > 1 else 'is'} undetermined{share}: {reason}. "
+                "Such an estimate means nothing, and its interval is the whole range."
+            )
+    return messages

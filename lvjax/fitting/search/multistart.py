@@ -1,0 +1,230 @@
+"""Many starts are iterated together; the lowest drop out in stages, and the highest are fitted accurately."""
+
+import dataclasses
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...data.series import Series
+from ...dynamics.model import parameter_units
+from ...engine.coordinates import Coordinates
+from ...engine.curve import Curve
+from ...engine.problem import Problem
+from ...engine.refinement import ROUGH, USUAL_LEVEL, Iterates, Precision, Round
+from ...engine.solution import Solution, Status
+from ...progress import Advance, ignore_progress
+from ..batches import counted_species, log_rows, screen
+from ..driver import constrained_starts, converge
+from ..periods import has_closed_orbits, models_at, natural_period
+from ..rounds import fit_round
+from ..sampling import observed_gap
+from .starts import Starts, coordinates_of, orbit_starts, shape_starts
+
+AGREEMENT = 0.05  # starts within this of the best log-likelihood found the same peak
+# The figures below were raised until scripts/search_reliability.py found no miss.
+_FINALISTS, _FINAL_WORK = 6, 80  # distinct peaks whose steps are checked, and the iterations for that
+_FIRST_ITERATIONS, _SECOND_ITERATIONS = 12, 35  # for all starts, and for the best third
+_STEPS_PER_CYCLE, _MOST_LEVEL = 16, 6  # of the solver, while peaks are only told apart
+_FIRST_WINDOW_CYCLES, _LEAST_WINDOW, _WINDOW_ITERATIONS = 1.5, 12, 6
+_SIMPLER_PEAKS = 2  # of a simpler problem, that are carried over
+_PACE_STARTS = ((0.01, 0), *((0.3, turn * np.pi / 2) for turn in (1, 2, 3, 4)))  # amplitude and phase
+_SLOWINGS = (0, -0.1, 0.1, -0.25, 0.25, -0.5, 0.5)  # of the clock after a change, in logs
+_BLOCK_TIMES = 4096  # of all the series that are searched together, which bounds the memory
+
+
+class Search(NamedTuple):
+    solution: Solution
+    starts: int
+    agreed: np.ndarray  # for each series, how many starts reached the best peak
+    peaks: Solution  # `_FINALISTS` rows for each series: the highest distinct peaks, best first
+
+
+def search(
+    problem: Problem, data: Series, precision: Precision, advance: Advance = ignore_progress
+) -> Search:
+    """The highest peak of the likelihood for each series, with no starting values."""
+    faults = screen(problem, data, slice(None))
+    solution, agreed = Solution.failed(problem, faults), np.zeros(len(faults), int)
+    peaks = Solution.failed(problem, faults.repeat(_FINALISTS))
+    usable, starts = np.flatnonzero(faults == 0), 0
+    advance(len(faults) - len(usable))
+    block = max(1, _BLOCK_TIMES // len(problem.times))
+    for rows in (usable[first : first + block] for first in range(0, len(usable), block)):
+        part = _search_rows(problem, data, rows, precision)
+        solution.put(rows, part.solution)
+        peaks.put((rows[:, None] * _FINALISTS + np.arange(_FINALISTS)).ravel(), part.peaks)
+        agreed[rows], starts = part.agreed, part.starts
+        advance(len(rows))
+    return Search(solution, starts, agreed, peaks)
+
+
+def _search_rows(problem: Problem, data: Series, rows: np.ndarray, precision: Precision) -> Search:
+    iterates = _starts(problem, data, rows)
+    starts = len(iterates.series) // len(rows)
+    heights = np.empty((len(rows), starts))
+    places: Any = np.tile(np.arange(starts), (len(rows), 1))
+    every: Any = np.arange(len(rows)).reshape(-1, 1)
+    shortest = np.array([2 * observed_gap(data.times, counted_species(data, [row])) for row in rows])
+    # Stages of (iterations, how many go on). A chunk holds the survivors of several series.
+    stages = (_FIRST_ITERATIONS, max(starts // 3, 2 * _FINALISTS)), (_SECOND_ITERATIONS, _FINALISTS)
+    for iterations, survivors in stages:
+        end = _iterate(problem, data, iterates, iterations)
+        llf = _without_aliases(problem, shortest, end.state.point, end.result.llf).reshape(places.shape)
+        heights[every, places] = llf
+        order = _distinct_first(llf)[:, np.arange(survivors) % llf.shape[1]]
+        iterates = end.state.take((every * places.shape[1] + order).ravel())
+        places = places[every, order]
+    rough_best = heights[every, places]
+
+    peaks = converge(problem, data, iterates, ROUGH, _FINAL_WORK)
+    llf = _without_aliases(problem, shortest, peaks.point, peaks.llf).reshape(places.shape)
+    order = np.argsort(-llf, axis=1, kind="stable")
+    ranked = (every * _FINALISTS + order).ravel()
+    peaks, llf = peaks._replace(llf=llf.ravel()).take(ranked), llf[every, order]
+    best = peaks.take(slice(None, None, _FINALISTS))
+    winners = Iterates.at(rows, best.point, np.maximum(np.ceil(best.level) + 1, USUAL_LEVEL))
+
+    solution = Solution.failed(
+        problem, np.where(np.isnan(winners.point[:, 0]), Status.LOST_PATH, Status.ALIAS)
+    )
+    if (found := np.isfinite(llf[:, 0])).any():
+        solution.put(found, converge(problem, data, winners.take(found), precision))
+    # A winner that creeps on towards a stiff limit can be lost there; its rough self is still a result.
+    lost = found & ~np.isfinite(_without_aliases(problem, shortest, solution.point, solution.llf))
+    solution.put(lost, best.take(lost))
+    solution.status[lost] = Status.NOT_CONVERGED
+    with np.errstate(invalid="ignore"):
+        agreed = np.sum(np.abs(heights - rough_best[every, order[:, :1]]) < AGREEMENT, axis=1)
+    return Search(solution, starts, agreed, peaks)
+
+
+def _iterate(problem: Problem, data: Series, iterates: Iterates, iterations: int, **options: Any) -> Round:
+    return fit_round(problem, data, iterates, ROUGH, iterations=iterations, checked=False, **options)
+
+
+def _distinct_first(llf: np.ndarray) -> np.ndarray:
+    """Each row's indices from the highest down, but with the repeats of a peak after all distinct ones."""
+    order = np.argsort(-llf, axis=1, kind="stable")
+    ordered = np.take_along_axis(llf, order, axis=1)
+    with np.errstate(invalid="ignore"):
+        repeat = ~(np.diff(ordered, axis=1, prepend=np.inf) < -AGREEMENT / 10)
+    return np.take_along_axis(
+        order, np.argsort(repeat + 2 * ~np.isfinite(ordered), axis=1, kind="stable"), axis=1
+    )
+
+
+def _without_aliases(
+    problem: Problem, shortest: np.ndarray, points: np.ndarray, llf: np.ndarray
+) -> np.ndarray:
+    """`shortest` has an entry for each series, and the points come in equal runs, a run to a series."""
+    alias = natural_period(problem, points) < shortest.repeat(len(points) // len(shortest))
+    return np.where(alias | np.isnan(llf), -np.inf, llf)
+
+
+def _starts(problem: Problem, data: Series, rows: np.ndarray) -> Iterates:
+    """The same number of starts for each row, in the order of the rows."""
+    logs, coordinates = log_rows(data, rows), problem.curve.coordinates
+    elapsed = np.sum(problem.elapsed - problem.elapsed[:, :1], axis=0)
+    closed = has_closed_orbits(problem)
+    starts = orbit_starts(elapsed, logs) if closed else shape_starts(coordinates, elapsed, logs)
+    groups = [_through_windows(problem, data, rows, starts, np.nanstd(logs, axis=-1))]
+    groups += [_at_points(problem, rows, points) for points in _from_simpler_fits(problem, data, rows)]
+    joined = Iterates(*(np.concatenate(fields) for fields in zip(*groups, strict=True)))
+    return joined.take(np.argsort(joined.series, kind="stable"))
+
+
+def _at_points(
+    problem: Problem, rows: np.ndarray, points: np.ndarray, period: np.ndarray | None = None
+) -> Iterates:
+    """Iterates at points (rows, starts, coordinates), with the steps that their periods call for."""
+    flat = problem.admissible(points.reshape(-1, points.shape[-1]))
+    period = natural_period(problem, flat) / 2 if period is None else period.ravel()
+    density = np.nan_to_num(_STEPS_PER_CYCLE * problem.gap / period, nan=2 ** (USUAL_LEVEL / 2))
+    level = np.clip(np.ceil(2 * np.log2(np.maximum(density, 1)) - 1e-6), 0, _MOST_LEVEL)
+    level = np.where(np.isfinite(flat).all(axis=1), level, 0)
+    return Iterates.at(rows.repeat(points.shape[1]), flat, level, damping=1.0)
+
+
+def _through_windows(
+    problem: Problem, data: Series, rows: np.ndarray, starts: Starts, spread: np.ndarray
+) -> Iterates:
+    """Fit the rough starts to ever longer beginnings of the series, so their period is right in time."""
+    noise = problem.likelihood.guess(spread)[:, None]
+    rough = starts.windowed.any()
+    iterates = _at_points(
+        problem, rows, problem.assemble(starts.dynamics, noise), starts.period / (1 + rough)
+    )
+    if rough:
+        chosen = np.tile(starts.windowed, len(rows))
+        steady = problem.fixing({"phi": 0, "rho": 0} | dict(problem.fixed))  # memory would excuse a bad phase
+        part = iterates.take(chosen)
+        part = part._replace(point=steady.admissible(part.point))
+        cycle = np.median(starts.period[:, 0]) / problem.gap
+        for count in _windows(len(problem.times), cycle):
+            part = _iterate(steady, data, part, _WINDOW_ITERATIONS, count=count).state
+        iterates.point[chosen, problem.theta] = part.point[:, problem.theta]
+    return iterates
+
+
+def _windows(length: int, cycle: float) -> list[int]:
+    first = max(_FIRST_WINDOW_CYCLES * cycle, _LEAST_WINDOW)
+    return [
+        *itertools.takewhile(lambda count: count < 0.75 * length, (int(first * 2**k) for k in range(30))),
+        length,
+    ]
+
+
+def _peaks(problem: Problem, data: Series, rows: np.ndarray) -> Solution:
+    return search(problem, data if data.replicates is None else data[rows], ROUGH).peaks
+
+
+def _from_simpler_fits(problem: Problem, data: Series, rows: np.ndarray) -> list[np.ndarray]:
+    """More starts, (rows, starts, coordinates) each, from the peaks of the problems that this one extends."""
+    curve, shape = problem.curve, (len(rows), _FINALISTS, -1)
+    loose = dataclasses.replace(problem, fixed=problem.fixed_noise)
+    if curve.changes:
+        return _around_a_change(loose, data, rows)
+    if len(loose.fixed) < len(problem.fixed):
+        peaks = _peaks(loose, data, rows)
+        moved = constrained_starts(problem, peaks)
+        return [(peaks.point + share * (moved - peaks.point)).reshape(shape) for share in (1, 0.5, 0)]
+    if curve.paced:
+        steady = dataclasses.replace(problem, curve=Curve(curve.coordinates), pace=None)
+        found = _peaks(steady, data, rows).point.reshape(shape)
+        variants = [problem.assemble(found[..., steady.theta], found[..., steady.psi]) for _ in _PACE_STARTS]
+        for variant, values in zip(variants, _PACE_STARTS, strict=True):
+            variant[..., [problem.index("pace_amplitude"), problem.index("pace_phase")]] = values
+        return variants
+    if curve.kind._limit is not None:
+        limit = dataclasses.replace(problem, curve=Curve(Coordinates.of_kind(curve.kind._limit)))
+        found = _best_peaks(limit, data, rows).reshape(-1, len(limit.names))
+        initial, psi = found[:, limit.curve.initial_part], found[:, limit.psi]
+        with np.errstate(all="ignore"):
+            near = curve.kind._near_limit(models_at(limit, found)[0])
+        dynamics = (np.hstack([coordinates_of(curve.coordinates, values), initial]) for values in near)
+        return [problem.assemble(one, psi).reshape(len(rows), _SIMPLER_PEAKS, -1) for one in dynamics]
+    return []
+
+
+def _best_peaks(problem: Problem, data: Series, rows: np.ndarray) -> np.ndarray:
+    return _peaks(problem, data, rows).point.reshape(len(rows), _FINALISTS, -1)[:, :_SIMPLER_PEAKS]
+
+
+def _around_a_change(problem: Problem, data: Series, rows: np.ndarray) -> list[np.ndarray]:
+    """The best fits to the whole series and to the part before the change, going on faster or slower."""
+    coordinates, units = problem.curve.coordinates, parameter_units(problem.curve.kind)
+    assert units is not None  # the model is searchable
+    time_powers = np.array([time for _, _, time in units.values()]) * coordinates.logged
+    pace = None if problem.curve.paced else problem.pace
+    steady = dataclasses.replace(problem, curve=Curve(coordinates), change_time=None, pace=pace)
+    early = problem.times <= problem.change_time
+    before = Series(data.times[early], data.prey[..., early], data.predator[..., early])
+    starts = []
+    for part, slowings in ((data, (0,)), (before, _SLOWINGS)):
+        found = _best_peaks(dataclasses.replace(steady, times=part.times), part, rows)
+        for slowing in slowings:
+            points = problem.assemble(found[..., steady.theta], found[..., steady.psi])
+            points[..., problem.curve.change_part] = slowing * time_powers
+            starts.append(points)
+    return starts

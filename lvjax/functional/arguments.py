@@ -1,0 +1,31 @@
+"""What the functions of this package do alike with their arguments."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..data.series import Series, as_numbers, check_series
+from ..dynamics.rounding import Precise, dropped_part
+from ..errors import InputError
+from ..tracing import is_traced
+
+
+def design_times(times: Any) -> Precise:
+    """In increasing order, with both parts as arrays, so that they pass through `jit` with their digits."""
+    times = jnp.asarray(times, float) if is_traced(times) else as_numbers("times", times)
+    if times.ndim != 1 or not len(times):
+        raise InputError(f"times must be a non-empty list of numbers, not an array of shape {times.shape}.")
+    times = jnp.sort(times) if is_traced(times) else np.sort(times)
+    return Precise(times, dropped_part(times))
+
+
+def for_each_replicate(function: Callable[[Series], Any], data: Series) -> Any:
+    """The function of one series, mapped over a batch if this is one."""
+    if check_series(data).replicates is None:
+        return function(data)
+    leaves, structure = jax.tree.flatten(data)
+    axes = [0 if leaf.ndim == 2 else None for leaf in leaves]
+    return jax.vmap(lambda *parts: function(jax.tree.unflatten(structure, parts)), in_axes=axes)(*leaves)

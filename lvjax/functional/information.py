@@ -1,0 +1,66 @@
+"""The expected Fisher information of a design."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..dynamics.rounding import Precise
+from ..engine.coordinates import Coordinates
+from ..engine.curve import Curve
+from ..engine.exact import likelihood_of
+from ..engine.problem import Problem
+from ..errors import InputError
+from ..noise import expected_log_density, whiten
+from ..process import Process, check_process, error_law, process_log_path
+from .arguments import design_times
+
+
+def information(process: Process, times: Any) -> Array:
+    """The expected Fisher information, when both species are counted at these times.
+
+    Args:
+        process: the truth. A pace is taken as known.
+        times: shape (n,), at least two.
+
+    Returns:
+        A square matrix in the parameters' own units, in the order of `Fit.params`: the model's parameters,
+        the abundances at the first time, and the noise. Its inverse is the large-sample covariance.
+
+    >>> import lvjax as lv
+    >>> model = lv.LotkaVolterra(growth=0.55, attack=0.028, gain=0.024, death=0.8)
+    >>> process = lv.Process(model, initial=(33, 6), noise=lv.OUNoise(sigma=0.25, phi=0.5))
+    >>> information(process, range(20)).shape
+    (9, 9)
+    """
+    curve, times = Curve(Coordinates.of(check_process("process", process).model)), design_times(times)
+    if len(times.value) < 2:
+        raise InputError("The information needs at least two times.")
+    return _information(curve, process, times)
+
+
+@eqx.filter_jit
+def _information(curve: Curve, process: Process, times: Precise) -> Array:
+    problem = Problem(
+        curve, likelihood_of(process), times.value, pace=process.pace, times_dropped=times.dropped
+    )
+    of_noise = problem.likelihood.values_of(process)
+    theta = problem.values(problem.point(process))[problem.theta]
+    psi, law = (
+        jnp.stack([of_noise[name] for name in problem.likelihood.scales]),
+        error_law(process, times.gaps()),
+    )
+
+    def white_path(theta: Array) -> Array:
+        moved = problem.process_with(jnp.concatenate([theta, psi]))
+        return whiten(process_log_path(moved, times), None, *law)[0].ravel()
+
+    def expected(psi: Array) -> Array:
+        moved = problem.process_with(jnp.concatenate([theta, psi]))
+        return expected_log_density(error_law(moved, times.gaps()), law)
+
+    # The path moves only the mean of the log counts, and the noise only their covariance.
+    slopes = jax.jacfwd(white_path)(theta)
+    return jax.scipy.linalg.block_diag(slopes.T @ slopes, -jax.hessian(expected)(psi))

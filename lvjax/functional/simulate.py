@@ -1,0 +1,44 @@
+"""One simulated series."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..data.series import Series, unchecked_series
+from ..dynamics.rounding import Precise
+from ..noise import colour
+from ..process import Process, check_process, error_law, process_log_path
+from .arguments import design_times
+
+
+def simulate(process: Process, times: Any, key: Array) -> Series:
+    """Draw one series of counts. For a fixed key they are differentiable in the process and the times.
+
+    Args:
+        process: the dynamics and the noise.
+        times: shape (n,); the series has them in increasing order.
+        key: a JAX random key. `jax.random.fold_in(jax.random.key(seed), i)` gives replicate i of
+            `process.simulate(times, seed=seed, ...)`, if JAX is set to 64 bits.
+
+    Returns:
+        A `Series`, whose counts are NaN where the path cannot be followed.
+
+    >>> import jax, lvjax as lv
+    >>> model = lv.LotkaVolterra(growth=0.55, attack=0.028, gain=0.024, death=0.8)
+    >>> process = lv.Process(model, initial=(33, 6), noise=lv.OUNoise(sigma=0.25, phi=0.5))
+    >>> simulate(process, range(20), jax.random.key(0)).prey.shape
+    (20,)
+    """
+    times = design_times(times)
+    return unchecked_series(times, *_counts(check_process("process", process), times, key))
+
+
+@eqx.filter_jit
+def _counts(process: Process, times: Precise, key: Array) -> tuple[Array, Array]:
+    path = process_log_path(process, times)
+    errors = colour(jax.random.normal(key, path.shape), *error_law(process, times.gaps()))
+    prey, predator = jnp.exp(path + errors).T
+    return prey, predator

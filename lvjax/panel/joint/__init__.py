@@ -1,0 +1,1 @@
+"""One differential-equation model for several sites."""

@@ -1,0 +1,146 @@
+"""One differential-equation model for several sites, and the test of it against separate fits."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...batching import in_64_bit
+from ...data.series import Series
+from ...engine.solution import CAUSES
+from ...errors import InputError, check_choice, warn
+from ...fitting.batches import describe_failures
+from ...fitting.setup import ModelChoice
+from ...inference.hypothesis import HypothesisTest, bootstrap_pvalue, outcome
+from ...inference.nested import METHODS
+from ...inference.resampling import Calibration, Source, null_distribution
+from .result import JointFit, describe_sharing, estimate_blocks, joint_result
+from .search import Fits, fits_near
+from .setup import Sites, Starts, fit_panel
+from .site_stack import SiteStack
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class JointTest(HypothesisTest):
+    """The result of `joint_test`. `fit` is the joint fit, and `estimate` its shared values."""
+
+    fit: JointFit
+
+    def _details(self) -> list[str | pd.DataFrame]:
+        return estimate_blocks(self.fit)
+
+
+@in_64_bit
+def joint_fit(
+    panel: Sites,
+    model: ModelChoice = None,
+    *,
+    start: Starts = None,
+    independent: bool = False,
+    sigma_per_species: bool | None = None,
+) -> JointFit:
+    """Fit one model to all sites by maximum likelihood, with shared rates.
+
+    Each site has its own initial state, its own noise, and its own scale for each species. The sites share
+    whatever a change of those scales leaves alone: in Lotka-Volterra, growth and death. A model that
+    states no units gets no scales, and shares all its parameters. A site that cannot be fitted is named
+    and left out.
+
+    Args:
+        panel: a Panel, a file or table for `read_panel`, or site name -> Series. Those Series may be
+            batches of one size, which give a result for each replicate.
+        model, independent, sigma_per_species: as in `fit`.
+        start: a process or a model with its values, or site name -> one of these, in place of the search.
+            It is rescaled to each site's counts.
+
+    >>> import lvjax as lv
+    >>> model = lv.LotkaVolterra(growth=0.55, attack=0.028, gain=0.024, death=0.8)
+    >>> north, south = (lv.Process(model, state, lv.OUNoise(sigma=0.1)) for state in [(33, 6), (60, 20)])
+    >>> sites = {"north": north.simulate(range(24), seed=1), "south": south.simulate(range(24), seed=2)}
+    >>> list(lv.joint_fit(sites).params.index)
+    ['growth', 'death']
+    """
+    fit = joint_result(fit_panel(panel, model, start, independent, sigma_per_species))
+    if np.ndim(fit.llf) == 0 and np.isnan(fit.llf):
+        raise InputError(f"The joint fit failed: {fit.status}.")
+    if np.ndim(fit.llf) and fit.failures:
+        warn(describe_failures(fit.failures, len(fit.llf), "joint fits"))
+    for message in fit.warnings:
+        warn(message)
+    return fit
+
+
+@in_64_bit
+def joint_test(
+    panel: Sites,
+    model: ModelChoice = None,
+    *,
+    start: Starts = None,
+    independent: bool = False,
+    sigma_per_species: bool | None = None,
+    method: str = "bootstrap",
+    replicates: int = 999,
+    seed: int = 0,
+    first_replicate: int = 0,
+    progress: bool = False,
+) -> JointTest:
+    """Test that the sites share their rates: the likelihood ratio of separate fits to `joint_fit`.
+
+    Args:
+        method: "bootstrap" draws panels of independent sites from the joint fit. "likelihood-ratio" uses
+            the chi-square law, which rejects too often in short series.
+        replicates: how many panels are drawn.
+        first_replicate: where the batches are part of larger ones, the number of their first replicate.
+
+    The other arguments are those of `joint_fit`, whose result is this one's `fit`.
+    """
+    from scipy.special import chdtrc
+
+    check_choice("method", method, METHODS)
+    how = Calibration(replicates, seed, first_replicate, progress).checked()
+    stack, fits, _ = fitted = fit_panel(panel, model, start, independent, sigma_per_species)
+    data = stack.series[0]
+    if data.replicates is None and fits.status[0]:
+        which = "joint fit" if fits.joint.status[0] else "separate fits"
+        raise InputError(f"The test needs the {which}, which failed: {CAUSES[fits.status[0]]}.")
+    fit = joint_result(fitted)
+    for message in fit.warnings:
+        warn(message)
+    fields: dict[str, Any]
+    if method == "bootstrap":
+        resampled = _resampled_ratios(stack, fits, how)
+        pvalue = bootstrap_pvalue(fits.ratio, resampled, "greater")
+        fields = outcome(data, fits.ratio, pvalue, fits.status, resampled) | {"seed": how.seed}
+    else:
+        freedom = len(stack.problem.sharing.names) * (len(stack.names) - 1)
+        fields = outcome(data, fits.ratio, chdtrc(freedom, fits.ratio), fits.status)
+    return JointTest(
+        title=f"Test of shared rates at {len(stack.names)} sites",
+        hypothesis=f"Null: {describe_sharing(stack)}",
+        method=method,
+        alternative="greater",
+        estimate=fit.params,
+        fit=fit,
+        **fields,
+    )
+
+
+def _resampled_ratios(stack: SiteStack, fits: Fits, how: Calibration) -> np.ndarray:
+    """(panels, replicates): the statistic of panels drawn from each joint fit."""
+    points = fits.joint.sites.point
+    sites = zip(stack.names, stack.problems, stack.series, points.swapaxes(0, 1), strict=True)
+    sources = [
+        Source.at(problem, data, own, _site_seed(how.seed, name)) for name, problem, data, own in sites
+    ]
+
+    def ratio(rows: np.ndarray, *batches: Series) -> np.ndarray:
+        return fits_near(dataclasses.replace(stack, series=batches), points[rows]).ratio
+
+    return null_distribution(sources, fits.status == 0, ratio, how)
+
+
+def _site_seed(seed: int, site: str) -> int:
+    """Sites get independent draws, which follow their names and not their order."""
+    key = tuple(site.encode(errors="backslashreplace"))
+    return int(np.random.SeedSequence(seed, spawn_key=key).generate_state(1, np.uint64)[0] >> np.uint64(1))

@@ -1,0 +1,161 @@
+"""The separate and the joint maxima of observed panels, whose likelihoods can have several peaks."""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ...data.series import Series
+from ...engine.refinement import BATCH, ROUGH, USUAL_LEVEL, Iterates, Precision
+from ...engine.solution import Solution
+from ...fitting.driver import solve
+from ...fitting.rounds import fit_round
+from ...fitting.search.multistart import AGREEMENT, search
+from .ascent import Joint, Ridge, ascend, inverse, slide
+from .sharing import SiteProblem
+from .site_stack import SiteStack, heights, keep_better
+
+_PROPOSING_SITES = 8
+_MOST_HOPS = 4
+_BLOCK_SERIES = 4096  # fitted together, from each of some ten starts
+_SLACK = 1e-3
+_TRIAL_LEVEL, _TRIAL_ITERATIONS = USUAL_LEVEL + 2, 20
+# Leaves a resample's statistic within 0.002, which no p-value feels.
+_RESAMPLES = BATCH._replace(tolerance=5e-5)
+
+
+class Fits(NamedTuple):
+    """Both fits of each panel."""
+
+    joint: Joint
+    apart: Solution
+
+    @property
+    def status(self) -> np.ndarray:
+        return np.maximum(self.joint.status, self.apart.status.max(axis=1))
+
+    @property
+    def ratio(self) -> np.ndarray:
+        """Twice the log-likelihood that separate fits gain; NaN unless all fits converged."""
+        gain = self.apart.llf.sum(axis=1) - self.joint.llf
+        return np.where(self.status == 0, 2 * np.maximum(gain, 0), np.nan)
+
+
+def fits_near(stack: SiteStack, points: np.ndarray) -> Fits:
+    """For panels drawn from these joint points. The separate fits start where the joint one ends."""
+    joint = ascend(stack, stack.panels, points, _RESAMPLES)
+    return Fits(joint, stack.solve_apart(stack.panels, joint.sites.point, _RESAMPLES))
+
+
+def site_peaks(stack: SiteStack, starts: Sequence[np.ndarray], precision: Precision) -> list[Solution]:
+    """Each site's best fit on its own, then its other peaks: from the starts, or without any by search."""
+    if not starts:
+        return stack.map(functools.partial(_searched, precision), stack.panels)
+    peaks = [stack.solve_apart(stack.panels, points, precision) for points in starts]
+    best = peaks[0].take(stack.panels)
+    for other in peaks[1:]:
+        keep_better(best, other, _SLACK)
+    return [best, *peaks] if len(peaks) > 1 else peaks
+
+
+def _searched(precision: Precision, problem: SiteProblem, data: Series) -> list[Solution]:
+    found = search(problem, data, precision)
+    found.peaks.point[~np.isfinite(found.peaks.llf)] = np.nan
+    each = len(found.peaks.llf) // len(found.agreed)
+    return [found.solution, *(found.peaks.take(slice(rank, None, each)) for rank in range(1, each))]
+
+
+def highest_fits(stack: SiteStack, peaks: list[Solution], searching: bool, precision: Precision) -> Fits:
+    """The highest joint maximum found from the sites' own peaks, and separate fits at least as high."""
+    count = len(stack.panels)
+    blocks = np.array_split(stack.panels, min(-(-count * len(stack.names) // _BLOCK_SERIES), count))
+    parts = [
+        _highest(stack, panels, [peak.take(panels) for peak in peaks], searching, precision)
+        for panels in blocks
+    ]
+    joint = jax.tree.map(lambda *fields: np.concatenate(fields), *parts)
+    apart = peaks[0].take(stack.panels)
+    keep_better(apart, stack.solve_apart(stack.panels, joint.sites.point, precision), _SLACK)
+    return Fits(joint, apart)
+
+
+def _highest(
+    stack: SiteStack, panels: np.ndarray, peaks: list[Solution], searching: bool, precision: Precision
+) -> Joint:
+    sharing, rows = stack.problem.sharing, np.arange(len(panels))
+    ridges = [Ridge.of(sharing, peak.covariance, peak.point.shape[-1]) for peak in peaks]
+
+    def tied_to(rows: np.ndarray, values: np.ndarray) -> Solution:
+        """Each site's best fit with these shared values, coming from any of its own peaks."""
+        starts = [
+            slide(sharing, peak.point[rows], ridge.direction[rows], values)
+            for peak, ridge in zip(peaks, ridges, strict=True)
+        ]
+        return stack.map(_best_tied, panels[rows], np.stack(starts, axis=2))
+
+    proposals = _proposals(stack, peaks[: 1 + searching], ridges)
+    proposers = rows.repeat(proposals.shape[1])
+    starts = tied_to(proposers, proposals.reshape(len(proposers), -1)).point
+    rough = ascend(stack, panels[proposers], starts, ROUGH)
+    winners = heights(rough.sites).sum(axis=1).reshape(len(rows), -1).argmax(axis=1)
+    joint = ascend(stack, panels, rough.sites.point[rows * proposals.shape[1] + winners], precision)
+
+    # The ascent keeps each site on one peak. Where it ends, another may have become the higher.
+    for _ in range(_MOST_HOPS):
+        rows = rows[np.isfinite(joint.llf[rows])]
+        if not len(rows):
+            break
+        sites, values = joint.sites.take(rows), sharing.values(joint.sites.point[rows, 0])
+        rivals = tied_to(rows, values)
+        if searching:
+            for k, row in enumerate(rows):
+                found = stack.map(functools.partial(_searched_with, values[k]), panels[[row]])
+                keep_better(rivals.take(slice(k, k + 1)), found)
+        hops = heights(rivals) > sites.llf + AGREEMENT
+        sites.put(hops, rivals.take(hops))
+        rows, starts = rows[hops.any(axis=1)], sites.point[hops.any(axis=1)]
+        if len(rows):
+            again = ascend(stack, panels[rows], starts, precision)
+            higher = again.llf > joint.llf[rows]
+            rows = rows[higher]
+            joint.put(rows, again.take(higher))
+    return joint
+
+
+def _best_tied(problem: SiteProblem, data: Series, starts: np.ndarray) -> Solution:
+    """From starts (series, starts, point). A short round weeds out stiff ones, which are dear to finish."""
+    count, each, width = starts.shape
+    best, flat = starts[:, 0].copy(), starts.reshape(-1, width)
+    if each > 1 and len(known := np.flatnonzero(np.isfinite(flat).all(axis=1))):
+        iterates = Iterates.at(known // each, flat[known], _TRIAL_LEVEL, damping=1.0)
+        end = fit_round(problem.tied, data, iterates, ROUGH, iterations=_TRIAL_ITERATIONS)
+        llf, reached = np.full(len(flat), -np.inf), flat.copy()
+        llf[known], reached[known] = end.result.llf, end.state.point
+        winners = np.arange(count) * each + llf.reshape(count, each).argmax(axis=1)
+        best = np.where(np.isfinite(llf[winners, None]), reached[winners], best)
+    return solve(problem.tied, data, best, ROUGH)
+
+
+def _proposals(stack: SiteStack, peaks: list[Solution], ridges: list[Ridge]) -> np.ndarray:
+    """(panels, proposals, shared): the sites' weighted mean, and the values of some sites' own peaks.
+
+    Where a site says little it takes the mean, or it would propose rates that have run off to infinity.
+    """
+    sharing, information = stack.problem.sharing, ridges[0].information
+    weighted = np.einsum("rkst,rkt->rs", information, sharing.values(peaks[0].point))
+    mean = np.einsum("rst,rt->rs", inverse(information.sum(axis=1)), weighted)[:, None]
+    # The sites with most to say, so that their order does not matter.
+    sharpest = np.argsort(-np.linalg.slogdet(information)[1], axis=1)[:, :_PROPOSING_SITES, None]
+    proposals = [mean]
+    for peak, ridge in zip(peaks, ridges, strict=False):
+        trust = inverse(ridge.information + np.diag(stack.problem.shared_logged)) @ ridge.information
+        own = mean + np.einsum("rkst,rkt->rks", trust, sharing.values(peak.point) - mean)
+        proposals.append(np.take_along_axis(own, sharpest, axis=1))
+    return np.concatenate(proposals, axis=1)
+
+
+def _searched_with(values: np.ndarray, problem: SiteProblem, data: Series) -> Solution:
+    fixed = problem.fixing(dict(zip(problem.sharing.names, problem.shared_values(values), strict=True)))
+    return solve(problem.tied, data, search(fixed, data, ROUGH).solution.point, ROUGH)

@@ -1,0 +1,1 @@
+"""Autoregressions for many short series, and tests of which can be pooled."""

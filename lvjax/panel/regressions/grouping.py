@@ -1,0 +1,242 @@
+"""Which sites of a panel can be pooled: test all pairs, cluster by similarity, and fit each group."""
+
+import dataclasses
+import os
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from ...batching import in_64_bit
+from ...data.panel import Panel
+from ...errors import InputError, check_choice, check_count, check_seed, listing, warn
+from ...progress import progress_bar
+from ...results import Result, Summary, plain
+from .autoregression import Sites, site_regressions, synchrony_note
+from .common_structure import THRESHOLD_NOTES, VARIANCES_NOTE, skipped_blocks
+from .linear import MODELS, THRESHOLD_RULES, linear_kernel
+from .regression import concatenate, least_squares, stack
+from .resampling import HYPOTHESES, Status, Tests, block_count, run_tests, select
+
+LEVEL = 0.05
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class SiteGroups(Result):
+    """The result of `group_sites`.
+
+    Attributes:
+        sites: for each site its `group` (from 1, the largest), the `rows` of its regression and any
+            `longitude` and `latitude`.
+        fits: the pooled fit, a row for each group and regime. Standard errors (columns ending in `_se`)
+            take the threshold and the grouping as given.
+        pairs: a row for each pair of sites, with both tests and the correlation of the sites' residuals.
+        similarity: sites by sites, for the hypothesis `of`; NaN where a pair could not be tested.
+        linkage: the tree in SciPy's format, with heights 1 - similarity.
+        skipped: why sites were left out.
+        notes: cautions about synchrony and failures.
+    """
+
+    sites: pd.DataFrame
+    fits: pd.DataFrame
+    pairs: pd.DataFrame
+    similarity: pd.DataFrame
+    linkage: np.ndarray
+    skipped: Mapping[str, str]
+    notes: tuple[str, ...]
+    equation: str
+    of: str
+    model: str
+    threshold: str | None
+    replicates: int
+    seed: int
+
+    @property
+    def groups(self) -> dict[int, list[str]]:
+        """Group number -> its sites."""
+        labels = self.sites["group"]
+        return {group: list(labels.index[labels == group]) for group in range(1, labels.max() + 1)}
+
+    def summary(self) -> Summary:
+        groups = self.groups
+        rejected = {name: int((self.pairs[f"{name}_pvalue"] <= LEVEL).sum()) for name in HYPOTHESES}
+        return Summary.of(
+            f"{len(self.sites)} sites in {len(groups)} group{'s' * (len(groups) > 1)}, by their {self.of}",
+            f"Regression of {self.equation}. {THRESHOLD_NOTES.get(self.threshold or '', '')}",
+            f"Pairs: {len(self.pairs)}, with {self.replicates} resamples each (seed {self.seed}). At the "
+            f"{LEVEL:.0%} level, {rejected['coefficients']} differ in coefficients and "
+            f"{rejected['variances']} in variances.",
+            *(f"Group {group}: {listing(sites, most=100)}" for group, sites in groups.items()),
+            "Pooled fits, with standard errors in brackets:",
+            self._fits_as_text(),
+            *self.notes,
+            *skipped_blocks(self.skipped),
+        )
+
+    def _fits_as_text(self) -> pd.DataFrame:
+        table = self.fits.set_index(["group", "regime"])
+        for term in [name for name in table.columns if f"{name}_se" in table]:
+            estimates = zip(table[term], table.pop(f"{term}_se"), strict=True)
+            table[term] = [f"{value:.2f} ({error:.2f})" for value, error in estimates]
+        return table
+
+    def to_dict(self) -> dict[str, Any]:
+        return plain({"groups": self.groups, **vars(self)})
+
+
+@in_64_bit
+def group_sites(
+    panel: Panel | pd.DataFrame | str | os.PathLike[str],
+    *,
+    groups: int | None = None,
+    of: Literal["coefficients", "variances"] = "coefficients",
+    model: Literal["threshold", "linear"] = "threshold",
+    threshold: Literal["search", "common", "frozen"] = "search",
+    lags: int | None = None,
+    standardize: bool = True,
+    replicates: int = 400,
+    seed: int = 0,
+    progress: bool = False,
+) -> SiteGroups:
+    """Find groups of sites with a common structure, and fit each group's pooled data.
+
+    At each site the predator's log count is regressed on the previous log counts of both species, in two
+    regimes divided by the prey; one species is regressed on its own past. No lag crosses a gap. Every pair
+    of sites gets both tests of `common_structure_test`, and complete linkage joins the similar ones.
+    A site that cannot be fitted is named and left out.
+
+    Args:
+        panel: a Panel, or a file or table for `read_panel`.
+        groups: how many. By default the tree is split from the top for as long as the median p-value
+            between the two branches is at most 0.05, times the smaller one's size over the larger's.
+        of: the test whose similarity makes the groups.
+        model, threshold: as in `common_structure_test`.
+        lags: by default 1 for two species and 2 for one.
+        standardize: give each log series mean 0 and variance 1, so that sampling effort does not matter.
+        replicates: resamples for each pair.
+    """
+    from scipy.cluster.hierarchy import linkage
+    from scipy.spatial.distance import squareform
+
+    hypothesis = HYPOTHESES.index(check_choice("hypothesis", of, HYPOTHESES))
+    two_regimes = check_choice("model", model, MODELS) == "threshold"
+    if check_choice("threshold", threshold, THRESHOLD_RULES) != "search" and not two_regimes:
+        raise InputError('threshold= applies only to model="threshold".')
+    # With fewer resamples no p-value reaches the level.
+    replicates, seed = check_count("replicates", replicates, least=round(1 / LEVEL) - 1), check_seed(seed)
+    if not isinstance(panel, Panel):
+        from ...data.reader import read_panel
+
+        panel = read_panel(panel)
+    sites = site_regressions(panel, threshold=two_regimes, lags=lags, standardize=standardize)
+    names = pd.Index(list(sites.regressions), name="site")
+    if groups is not None and check_count("groups", groups) > len(names):
+        raise InputError(f"{len(names)} usable sites cannot form {groups} groups.")
+
+    padded = stack(list(sites.regressions.values()))
+    members = np.column_stack(np.triu_indices(len(names), 1))
+    kernel = linear_kernel(HYPOTHESES, threshold)
+    # Every pair takes number 0, so its result is that of common_structure_test whatever the other sites.
+    numbers = np.zeros(len(members), int)
+    with progress_bar(progress, "Testing pairs", len(members) * block_count(replicates)) as advance:
+        tests = run_tests(
+            kernel, lambda pair: select(padded, members[pair]), numbers, seed, replicates, advance
+        )
+    if (tests.status[:, hypothesis] != Status.OK).all():
+        raise InputError(f"No pair of sites can be compared: {Status(tests.status[0, hypothesis]).message}.")
+    pairs = _pair_table(names, members, tests, sites)
+    failures = _failure_notes(pairs, tests, replicates)
+    for note in failures:
+        warn(note)
+
+    # An untested pair gives no ground for pooling, so it counts as wholly different.
+    similarity = tests.similarity[:, hypothesis]
+    tree = linkage(1 - np.nan_to_num(similarity), method="complete")
+    labels = _cut(tree, squareform(np.nan_to_num(tests.pvalue[:, hypothesis])), groups, replicates)
+    table = pd.DataFrame({"group": labels, "rows": padded.rows}, names)
+    if panel.coordinates:
+        table[["longitude", "latitude"]] = [panel.coordinates.get(site, (np.nan, np.nan)) for site in names]
+    cautions = (
+        synchrony_note(sites.pair_correlations),
+        (VARIANCES_NOTE if of == "variances" and standardize else ""),
+    )
+    return SiteGroups(
+        sites=table,
+        fits=_pooled_fits(sites, labels),
+        pairs=pairs,
+        similarity=pd.DataFrame(squareform(similarity) + np.eye(len(names)), names, names),
+        linkage=tree,
+        skipped=sites.skipped,
+        notes=tuple(filter(None, [*cautions, *failures])),
+        equation=sites.equation,
+        of=of,
+        model=model,
+        threshold=threshold if two_regimes else None,
+        replicates=replicates,
+        seed=seed,
+    )
+
+
+def _pair_table(names: pd.Index, members: np.ndarray, tests: Tests, sites: Sites) -> pd.DataFrame:
+    columns = {"site": names[members[:, 0]], "other": names[members[:, 1]]}
+    for k, hypothesis in enumerate(HYPOTHESES):
+        for field in ("statistic", "pvalue", "similarity", "failed"):
+            columns[f"{hypothesis}_{field}"] = getattr(tests, field)[:, k]
+    problems = np.array([status.message for status in Status], object)[tests.status.max(axis=1)]
+    return pd.DataFrame({**columns, "correlation": sites.pair_correlations, "problem": problems})
+
+
+def _failure_notes(pairs: pd.DataFrame, tests: Tests, replicates: int) -> list[str]:
+    notes = [
+        f"{len(rows)} of {len(pairs)} pairs could not be tested in full, because {problem}: "
+        f"{listing(rows['site'] + ' with ' + rows['other'], most=4)}. Untested sites count as different."
+        for problem, rows in pairs[pairs["problem"] != ""].groupby("problem")
+    ]
+    tested = tests.status == Status.OK
+    if failed := int(tests.failed[tested].sum()):
+        total = replicates * int(tested.sum())
+        notes.append(f"{failed} of {total} resamples could not be fitted; the p-values rest on the others.")
+    return notes
+
+
+def _cut(tree: np.ndarray, pvalues: np.ndarray, groups: int | None, replicates: int) -> np.ndarray:
+    """Undo the last merges, and number the groups by size. Cutting at a height would fail on ties."""
+    count = len(pvalues)
+    branches = [[site] for site in range(count)]
+    merges = tree[:, :2].astype(int)
+    for left, right in merges:
+        branches.append(branches[left] + branches[right])
+    tops = {len(branches) - 1}
+    for left, right in merges[::-1]:
+        between = pvalues[np.ix_(branches[left], branches[right])]
+        # Among many like sites some site always stands out, so a small branch needs stronger evidence.
+        level = max(LEVEL * min(between.shape) / max(between.shape), 1 / (1 + replicates))
+        alike = np.median(between) > level
+        if len(tops) == groups or (groups is None and alike):
+            break
+        tops = tops - {max(tops)} | {left, right}
+    labels = np.empty(count, int)
+    for label, top in enumerate(sorted(tops, key=lambda top: (-len(branches[top]), min(branches[top]))), 1):
+        labels[branches[top]] = label
+    return labels
+
+
+def _pooled_fits(sites: Sites, labels: np.ndarray) -> pd.DataFrame:
+    regressions, rows = list(sites.regressions.values()), []
+    for group in range(1, labels.max() + 1):
+        try:
+            fit = least_squares(concatenate([regressions[k] for k in np.flatnonzero(labels == group)]))
+        except InputError as error:
+            raise InputError(f"Group {group} cannot be pooled: {error}.") from None
+        two_regimes = len(fit.regime_rows) == 2
+        for k, regime in enumerate(["lower", "upper"] if two_regimes else ["all"]):
+            row: dict[str, Any] = {"group": group, "regime": regime, "rows": fit.regime_rows[k]}
+            for term, value, spread in zip(
+                sites.terms, fit.coefficients[k], fit.standard_errors[k], strict=True
+            ):
+                row |= {term: value, f"{term}_se": spread}
+            rows.append(
+                row | ({"threshold": fit.threshold} if two_regimes else {}) | {"variance": fit.variance}
+            )
+    return pd.DataFrame(rows)
