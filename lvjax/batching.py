@@ -24,8 +24,9 @@ Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
 
 # A CPU chunk should fit the cache; an accelerator needs thousands of paths before it is busy.
-CPU_CHUNK, ACCELERATOR_CHUNK = 192, 16384
+CPU_CHUNK, ACCELERATOR_CHUNK = 96, 16384
 DTYPES = ("float64", "float32")
+PATHS = ("auto", "solved")
 _WAKE_SECONDS = 0.2  # on Windows, Ctrl-C does not end a wait that has no time limit
 
 
@@ -37,9 +38,11 @@ class Compute:
     threads: int | None = None
     chunk: int | None = None
     dtype: str = "float64"  # of the engine's fits; draws and summaries stay 64-bit
+    path: str = "auto"
 
     def __post_init__(self) -> None:
         check_choice("dtype", self.dtype, DTYPES)
+        check_choice("path", self.path, PATHS)
         for name in ("threads", "chunk"):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name))
@@ -51,6 +54,9 @@ class Compute:
 
 
 _compute = contextvars.ContextVar("compute", default=Compute())  # noqa: B039 (it is immutable)
+_abandoned: contextvars.ContextVar[tuple[threading.Event, ...]] = contextvars.ContextVar(
+    "abandoned", default=()
+)
 
 
 @contextlib.contextmanager
@@ -60,6 +66,7 @@ def computing(
     threads: int | None = None,
     chunk: int | None = None,
     dtype: str | None = None,
+    path: str | None = None,
 ) -> Iterator[None]:
     """Choose where and how the analyses inside the `with` block run, in this thread.
 
@@ -68,8 +75,16 @@ def computing(
         threads: by default about one for each core or accelerator.
         chunk: how many series go to a device at once.
         dtype: "float32" runs the likelihood's iteration in single precision.
+        path: "solved" solves the equations for every fit. By default ("auto") a large batch shares one
+            expansion of the path wherever that is accurate. A result's `path_counts` says which it took.
     """
-    given: dict[str, Any] = {"devices": devices, "threads": threads, "chunk": chunk, "dtype": dtype}
+    given: dict[str, Any] = {
+        "devices": devices,
+        "threads": threads,
+        "chunk": chunk,
+        "dtype": dtype,
+        "path": path,
+    }
     changes = {name: value for name, value in given.items() if value is not None}
     token = _compute.set(dataclasses.replace(_compute.get(), **changes))
     try:
@@ -146,9 +161,9 @@ def map_chunks(
     count = np.shape(jax.tree.leaves(batch)[0])[axis]
     size = size or chunk_size(count)
     targets = devices()
-    # One more thread than cores keeps them busy while another packs its next chunk.
-    on_cpu = cores() + (cores() > 1) if targets[0].platform == "cpu" else 0
-    threads = current().threads or max(len(targets), on_cpu)
+    # A thread more keeps the cores or each accelerator busy, while another packs its next chunk.
+    usual = max(len(targets), cores() + (cores() > 1)) if targets[0].platform == "cpu" else 2 * len(targets)
+    threads = current().threads or usual
     firsts = range(0, count, size)
     pending, lock, stop = iter(firsts), threading.Lock(), threading.Event()
     joined: list[PyTree] = []
@@ -175,18 +190,24 @@ def map_chunks(
         advance(last - first)
 
     def feed(worker: int) -> None:
-        # Both settings are per thread.
-        with jax.enable_x64(True), jax.default_device(targets[worker % len(targets)]):
+        # Work inside the kernel keeps to this worker's device and its share of the threads, and ends with it.
+        device, outer = targets[worker % len(targets)], _abandoned.get()
+        if workers > 1:
+            _compute.set(dataclasses.replace(current(), devices=(device,), threads=-(-threads // workers)))
+        _abandoned.set((*outer, stop))
+        with jax.enable_x64(True), jax.default_device(device):  # both settings are per thread
             while not stop.is_set() and (first := next(pending, None)) is not None:
+                if any(event.is_set() for event in outer):
+                    raise futures.CancelledError
                 run(first)
 
     workers = min(threads, len(firsts))
     if workers == 1:
-        feed(0)
+        contextvars.copy_context().run(feed, 0)
         return joined[0]
     pool, interrupted = futures.ThreadPoolExecutor(workers), False
     try:
-        running = {pool.submit(feed, worker) for worker in range(workers)}
+        running = {pool.submit(contextvars.copy_context().run, feed, worker) for worker in range(workers)}
         while running:
             for task in first_finished(running):
                 running.remove(task)
@@ -198,3 +219,14 @@ def map_chunks(
         stop.set()
         pool.shutdown(wait=not interrupted)
     return joined[0]
+
+
+def for_each_block(work: Callable[[np.ndarray], None], rows: np.ndarray, size: int) -> None:
+    """Call `work` on blocks of the rows. Several run at once, so one's host work overlaps another's kernels."""
+
+    def run(firsts: np.ndarray) -> np.ndarray:
+        work(rows[firsts[0] : firsts[0] + size])
+        return firsts
+
+    if len(rows):
+        map_chunks(run, np.arange(0, len(rows), size), size=1)

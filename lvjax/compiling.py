@@ -44,6 +44,12 @@ def capacity(count: int) -> int:
     return -(-count // quarter) * quarter
 
 
+def tight_capacity(count: int) -> int:
+    """For programs that pay for their padding: at most a third of it, and less in long series."""
+    piece = 1 << max((count - 1).bit_length() - (2 if count <= 128 else 3), 3)
+    return -(-count // piece) * piece
+
+
 def padded(values: Any, fill: float | None = None) -> Any:
     """Extend the last axis to its capacity, with `fill` or else the last value.
 

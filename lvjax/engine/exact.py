@@ -6,6 +6,7 @@ Gauss-Newton steps, where one damped step for everything would need twenty.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple, final
@@ -14,13 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..dynamics.stepping import State
 from ..noise import Errors, OUNoise, colour, log_density, whiten
 from ..process import Process
 from ..tracing import array_library
+from . import even_sums
 from .conditioning import given_all, given_earlier
 from .curve import Grid
-from .exact_sums import Noise, gram, noise_sums
+from .exact_sums import Noise, NoiseSums, gram, noise_sums
 from .likelihood import Both, Constraints, Evaluation, Likelihood, Observed
 from .linalg import Matrix, Vector, inverse, sandwich, total, transposed_product, transposed_times
 from .path import Path
@@ -31,6 +32,8 @@ _HALF_MEMORY = math.log(math.log(2))  # a start in the middle of phi's range
 _LONGEST_STEP = 1.0  # of a log sigma or of rho; the quadratic model holds no further
 # A step leaves at least a tenth of the memory and a fifth of a slow decay, since both ends are plateaus.
 _MOST_MEMORY_LOST, _LEAST_DECAY_LEFT, _SLOW_DECAY = 0.9, 0.2, 0.3
+# A step of the noise leaves a share of its increase still to gain: about this many counts over their number.
+_SLOW_COUNTS, _LEAST_LEFT = 20, 0.05
 
 
 @final
@@ -99,17 +102,31 @@ class ExactLikelihood(Likelihood):
         relaxation: Array,
     ) -> Evaluation:
         ties, limits = constraints.of(slice(len(stepped))).ties, constraints.of(slice(len(stepped), None))
-        values, columns, basis = path.linearise(stepped)
-        noise = _improve_noise(observed, profiled, values, limits, relaxation)
-        sums, log_determinant = gram(observed, noise.psi, values, columns, 1 + len(stepped))
-        psi, llf, variance = _profile_scale(sums[0, 0], log_determinant, noise.psi, observed, limits)
-        basis = (
-            ties[..., None] if basis is None else transposed_product(basis.swapaxes(0, 1), ties[..., None])
+        linear, improve = (
+            path.linearise(stepped),
+            functools.partial(_improve_noise, observed, limits, relaxation),
         )
-        sums = sums / variance[None, None]
-        score, information = transposed_times(basis, sums[0, 1:]), sandwich(basis, sums[1:, 1:])
+        if linear.quadratic is None:
+            noise = improve(profiled, noise_sums(observed, profiled, linear.path))
+            sums, log_determinant = gram(observed, noise.psi, linear.path, linear.columns, 1 + len(stepped))
+            squares, score, information = sums[0, 0], sums[0, 1:], sums[1:, 1:]
+        else:
+            residuals = observed.logs[0] - linear.path[0], observed.logs[1] - linear.path[1]
+            moments = even_sums.Moments.of(residuals, observed.grid.count)
+            first = improve(profiled, even_sums.noise_sums(moments, profiled))
+            # A step costs next to nothing here, and a second one often saves an iteration.
+            noise = improve(first.psi, even_sums.noise_sums(moments, first.psi))._replace(llf=first.llf)
+            squares, log_determinant, *_ = even_sums.noise_sums(moments, noise.psi)
+            score, information = even_sums.normal_equations(observed, residuals, noise.psi, linear.quadratic)
+        psi, llf, variance = _profile_scale(squares, log_determinant, noise.psi, observed, limits)
+        score, information = score / variance[None], information / variance[None, None]
+        if not path.is_constrained:
+            basis = ties[..., None]
+            basis = basis if linear.basis is None else transposed_product(linear.basis.swapaxes(0, 1), basis)
+            score, information = transposed_times(basis, score), sandwich(basis, information)
         llf = jnp.where(jnp.isfinite(llf + total(score)), llf, -jnp.inf)
-        return Evaluation(stepped, psi, llf, score, information, noise.llf, noise.increase, noise.information)
+        left = noise.increase * jnp.clip(_SLOW_COUNTS / sum(observed.counts()), _LEAST_LEFT, 1)
+        return Evaluation(stepped, psi, llf, score, information, noise.llf, left, noise.information)
 
     def log_density(self, path: SolvedPath, steps: int, point: Array, logs: Both) -> Array:
         theta, psi = jnp.split(point, [path.curve.size])
@@ -152,12 +169,6 @@ def _named(psi: Any) -> Noise:
     return Noise.of(array_library(psi).moveaxis(psi, -1, 0))
 
 
-def _rows(psi: Vector) -> Noise:
-    """Which rows of psi hold each part, as masks. A selection fuses where a concatenation would not."""
-    rows = Noise.of(np.eye(len(psi), dtype=bool)[..., None])
-    return rows._replace(log_sigmas=np.any(rows.log_sigmas, axis=0))
-
-
 def _profile_scale(
     squares: Array, log_determinant: Array, psi: Vector, observed: Observed, limits: Constraints
 ) -> tuple[Vector, Array, Array]:
@@ -170,7 +181,8 @@ def _profile_scale(
     log_variance = jnp.where(free, jnp.maximum(jnp.log(squares / count), least), 0)
     variance = jnp.exp(log_variance)
     llf = -(count * (math.log(2 * math.pi) + log_variance) + log_determinant + squares / variance) / 2
-    return jnp.where(_rows(psi).log_sigmas, psi + log_variance[None] / 2, psi), llf, variance
+    is_sigma = np.arange(len(psi)) < len(Noise.of(psi).log_sigmas)
+    return jnp.where(is_sigma[:, None], psi + log_variance[None] / 2, psi), llf, variance
 
 
 class _Improved(NamedTuple):
@@ -181,19 +193,17 @@ class _Improved(NamedTuple):
 
 
 def _improve_noise(
-    observed: Observed, psi: Vector, path: State, limits: Constraints, relaxation: Array
+    observed: Observed, limits: Constraints, relaxation: Array, psi: Vector, sums: NoiseSums
 ) -> _Improved:
     """Go the share `relaxation` of a Fisher scoring step."""
-    sums = noise_sums(observed, psi, path)
     psi, llf, variance = _profile_scale(sums.squares, sums.log_determinant, psi, observed, limits)
     score = -(sums.determinant_slope + sums.squares_slope / variance[None]) / 2
     information = sums.variance_information + sums.mean_information / variance[None, None]
     whole = transposed_times(inverse(information, limits.movable(psi, score), jnp.zeros_like(psi)), score)
     step = relaxation[None] * whole
     log_rate = _move_decay(Noise.of(psi).log_rate, Noise.of(step).log_rate, observed.grid.spacing.least_gap)
-    moved = jnp.where(
-        _rows(psi).log_rate, log_rate[None], psi + jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
-    )
+    straight = Noise.of(psi + jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP))
+    moved = jnp.stack([*straight.log_sigmas, log_rate, straight.rho])
     moved = jnp.where(
         limits.free[:, None], jnp.clip(moved, limits.lower[:, None], limits.upper[:, None]), psi
     )

@@ -79,7 +79,7 @@ class Evaluation(NamedTuple):
     score: Vector
     information: Matrix
     llf_unimproved: Array  # with the profiled coordinates as they came
-    profiled_increase: Array  # what their improvement was predicted to add
+    profiled_increase: Array  # what is left to gain from them
     profiled_information: Matrix
 
 

@@ -35,7 +35,7 @@ def transposed_times(matrix: Matrix, vector: Vector) -> Vector:
 
 def transposed_product(left: Matrix, right: Matrix) -> Matrix:
     """left' right. A loop, because XLA would fuse a chain of written-out products and redo the inner ones."""
-    shape = jnp.broadcast_shapes(left.shape, right.shape)
+    shape = left.shape[1], right.shape[1], max(left.shape[2], right.shape[2])
     return jax.lax.fori_loop(
         0, len(left), lambda k, sums: sums + outer(row(left, k), row(right, k)), jnp.zeros(shape, left.dtype)
     )

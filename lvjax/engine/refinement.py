@@ -50,7 +50,7 @@ PILOT_SHARE = 0.9  # of a first chunk's fits, that the level for the rest of a b
 _FLAT = 1e-3  # a whole round that gains less has nowhere left to go
 _NEGLIGIBLE = 1e-2  # a fit that stalls with less to gain has converged: that is 0.14 standard errors
 _NEAR = 3e-3  # a fit with a smaller increase is, as a rule, one step from the peak
-_LOOK_AHEAD = 0.1  # below this increase a step is as good as certain to be accepted
+LOOK_AHEAD = 0.1  # below this increase a step is as good as certain to be accepted
 _SHORT_STEP = 0.01  # in every coordinate: the quadratic model is exact enough to go unevaluated
 
 
@@ -153,7 +153,7 @@ def checked_fit(
     def next_pass(done: Array, passes: tuple[Maximum, Maximum]) -> tuple[Maximum, Maximum]:
         last, checking = passes[1], done > 0
         start = jnp.where(
-            (checking & look_ahead & (last.increase < _LOOK_AHEAD))[None], last.onward, last.point
+            (checking & look_ahead & (last.increase < LOOK_AHEAD))[None], last.onward, last.point
         )
         stopping = rules.stopping._replace(iterations=jnp.where(checking, 1, rules.stopping.iterations))
         new = one_pass(stopping, 1 + done, start, last.damping)

@@ -20,9 +20,7 @@ from .path import Path
 RIDGE = 1e-4
 _LONGEST_STEP = 1.5  # in a log parameter; a longer one would leave the peak for another period's
 _ROUNDING = 0.01  # of the tolerance: a smaller change in the log-likelihood counts as none
-# The profiled coordinates have just taken their step, which leaves about this share of its increase.
-_PROFILED_LEFT = 0.05
-# Their step is shortened at once when it fails, and lengthened again slowly, so that it does not oscillate.
+# The profiled coordinates' step is shortened at once when it fails, and lengthened again slowly, so that it does not oscillate.
 _RELAXATION_DOWN, _RELAXATION_UP = 1 / 3, 1.5
 # Actual over predicted increase. Above the first the damping falls, and below the second it rises.
 _GOOD_RATIO, _POOR_RATIO = 0.7, 0.2
@@ -43,6 +41,7 @@ class Maximum(NamedTuple):
     point: Vector
     llf: Array
     score: Vector  # in the stepped coordinates that are free
+    information: Matrix  # in the same
     covariance: Matrix  # of the stepped coordinates
     profiled_covariance: Matrix
     onward: Vector  # where the next step would go; not evaluated
@@ -55,7 +54,7 @@ class Maximum(NamedTuple):
     def unevaluated(cls, likelihood: Likelihood, point: Vector, damping: Array) -> "Maximum":
         zero, blank = jnp.zeros_like(damping), jnp.zeros_like(point)
         stepped, profiled = jnp.split(blank, [len(point) - likelihood.profiled])
-        blocks = outer(stepped, stepped), outer(profiled, profiled)
+        blocks = *[outer(stepped, stepped)] * 2, outer(profiled, profiled)
         return cls(point, zero - jnp.inf, stepped, *blocks, point, zero, damping, zero > 0, zero.astype(int))
 
 
@@ -98,18 +97,20 @@ def maximise(
 
     blank, zero = Maximum.unevaluated(likelihood, start, damping), jnp.zeros_like(damping)
     nothing = Evaluation(
-        stepped, profiled, blank.llf, blank.score, blank.covariance, zero, zero, blank.profiled_covariance
+        stepped, profiled, blank.llf, blank.score, blank.information, zero, zero, blank.profiled_covariance
     )
     no = blank.stopped
     first = _State(nothing, stepped, zero, zero, damping, zero + 1, zero, no, no, blank.iterations)
     _, end = jax.lax.while_loop(unfinished, iterate, (jnp.zeros((), int), first))
 
     best, free = end.best, constraints.free[:, None]
+    covariance = inverse(best.information, free[:size], ridge)
     return Maximum(
         jnp.concatenate([best.stepped, best.profiled]),
         best.llf,
         best.score,
-        sandwich(limits.ties.T[..., None], inverse(best.information, free[:size], ridge)),
+        best.information,
+        covariance if path.is_constrained else sandwich(limits.ties.T[..., None], covariance),
         inverse(best.profiled_information, free[size:], jnp.zeros_like(profiled)),
         jnp.concatenate([jnp.where(end.correcting[None], best.stepped, end.trial), best.profiled]),
         end.increase,
@@ -175,7 +176,7 @@ def _damped_step(at: Evaluation, limits: Constraints, ridge: Vector, damping: Ar
     longest = jnp.max(jnp.where(limits.logged[:, None], jnp.abs(step), 0), axis=0)
     step = step * jnp.minimum(1, _LONGEST_STEP / longest)[None]
     step = jnp.clip(step, limits.lower[:, None] - at.stepped, limits.upper[:, None] - at.stepped)
-    increase = jnp.abs(total(full * at.score)) / 2 + _PROFILED_LEFT * at.profiled_increase
+    increase = jnp.abs(total(full * at.score)) / 2 + at.profiled_increase
     return jnp.where(moving, step, 0), increase
 
 

@@ -56,6 +56,18 @@ def log_rows(data: Series, rows: Any) -> np.ndarray:
     return np.log(np.stack([counts[rows] for counts in as_rows(data)], axis=1))
 
 
+def padded_logs(data: Series, rows: np.ndarray, capacity: int, dtype: Any) -> Any:
+    """(rows, 2, capacity) log counts, with zeros after the last time."""
+    logs = np.zeros((len(rows), 2, capacity), dtype)
+    for species, counts in enumerate(as_rows(data)):
+        np.log(counts[rows], out=logs[:, species, : len(data.times)])
+    return logs
+
+
+def is_complete(data: Series, rows: Any = slice(None)) -> bool:
+    return not any(np.isnan(counts[rows].sum()) for counts in as_rows(data))
+
+
 def screen(problem: Problem, data: Series, rows: Any, least: int | None = None) -> np.ndarray:
     """The status of series that cannot be fitted at all; 0 for the others."""
     species = [counts[rows] for counts in as_rows(data)]

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..batching import for_each_block
 from ..data.series import Series
 from ..engine.problem import Problem
 from ..engine.refinement import (
@@ -20,6 +21,8 @@ from ..engine.solution import Solution, Status
 from ..engine.subspace import nearest
 from ..progress import Advance, ignore_progress
 from .batches import screen
+from .expansion.fits import SharedPath
+from .path_counts import count_fits
 from .rounds import fit_round, lane_count, refine
 
 MOST_FOR_SCORING = 24  # parameters, where there is a choice; with more, scoring is slow to compile and run
@@ -64,25 +67,49 @@ def solve(
     precision: Precision = BATCH,
     advance: Advance = ignore_progress,
 ) -> Solution:
-    """The local maximum for each series, from one start for all or a row of `starts` for each."""
+    """The local maximum for each series, from one start for all or a row of `starts` for each.
+
+    A large batch goes on the expanded path first. The solved path takes all that this cannot vouch for.
+    """
     count = data.replicates or 1
     starts = np.broadcast_to(starts, (count, starts.shape[-1]))
-    solution = Solution.failed(problem, np.full(count, Status.LOST_PATH))
-    width = lane_count(problem, count)
-    large = count > _LARGE * width and precision.accuracy >= BATCH.accuracy
-    size, level = max(BLOCK, 2 * _LARGE * width), None if large else USUAL_LEVEL
-    for block in (slice(first, first + size) for first in range(0, count, size)):
-        faults = screen(problem, data, block)
-        solution.status[block] = np.where(faults, faults, Status.LOST_PATH)
-        rows = block.start + np.flatnonzero((faults == 0) & ~np.isnan(starts[block]).any(axis=1))
-        if len(rows):
-            points = problem.admissible(starts[rows])
-            if level is None:
-                level = _pilot_level(problem, data, rows[:width], points[:width], precision)
-            iterates = Iterates.at(rows, points, level)
-            solution.put(rows, converge(problem, data, iterates, precision, look_ahead=large))
-        advance(len(faults))
+    faults = np.concatenate([screen(problem, data, slice(k, k + BLOCK)) for k in range(0, count, BLOCK)])
+    solution = Solution.failed(problem, np.where(faults, faults, Status.LOST_PATH))
+    rows = np.flatnonzero((faults == 0) & ~np.isnan(starts).any(axis=1))
+    advance(count - len(rows))
+    left, level = rows, USUAL_LEVEL
+    if shared := precision.accuracy >= BATCH.accuracy and SharedPath.of(problem, data, rows, starts):
+
+        def on_expanded_path(block: np.ndarray) -> None:
+            found = shared.fit(block, problem.admissible(starts[block]))
+            solution.put(_as_slice(block), found)
+            advance(int(found.converged.sum()))
+
+        for_each_block(on_expanded_path, rows, BLOCK)
+        # What every block has left over is pooled.
+        left, starts, level = rows[~solution.converged[rows]], solution.point, int(shared.expansion.level)
+
+    width = lane_count(problem, len(left))
+    large = len(left) > _LARGE * width and precision.accuracy >= BATCH.accuracy
+    if large:
+        level = _pilot_level(problem, data, left[:width], problem.admissible(starts[left[:width]]), precision)
+
+    def on_solved_path(block: np.ndarray) -> None:
+        iterates = Iterates.at(block, problem.admissible(starts[block]), level)
+        solution.put(
+            _as_slice(block), converge(problem, data, iterates, precision, look_ahead=large or bool(shared))
+        )
+        advance(len(block))
+
+    for_each_block(on_solved_path, left, max(BLOCK, 2 * _LARGE * width))
+    if precision.accuracy <= BATCH.accuracy:  # a rougher fit is never reported
+        count_fits(expanded=len(rows) - len(left), solved=len(left))
     return solution
+
+
+def _as_slice(rows: np.ndarray) -> Any:
+    """Increasing rows as a slice if they have no gap, which copies faster."""
+    return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows
 
 
 def _pilot_level(

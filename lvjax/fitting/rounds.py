@@ -12,17 +12,23 @@ from ..compiling import capacity, compiled
 from ..data.series import Series
 from ..engine.problem import Problem
 from ..engine.refinement import STRAGGLERS, Iterates, Precision, Round, Rules, checked_fit
-from .batches import as_rows
+from .batches import is_complete, log_rows
 
 _CHUNK_VALUES = 2**26  # in a chunk's paths and tangents: half a gigabyte, and on a CPU a sixteenth of that
 
 
-def lane_count(problem: Problem, count: int) -> int:
+def lane_count(problem: Problem, count: int, on_cpu: int = batching.CPU_CHUNK) -> int:
     """Lanes to a chunk: the usual number, or fewer where the paths and tangents would fill the memory."""
     size = problem.stepped.stop
     room = _CHUNK_VALUES // (capacity(len(problem.times)) * max(size, 8) + size**2 * 16)
-    usual = batching.chunk_size(count, on_cpu=min(batching.CPU_CHUNK, max(room // 16, 8)))
+    usual = batching.chunk_size(count, on_cpu=min(on_cpu, max(room // 16, 8)))
     return min(usual, 1 << max(room, 8).bit_length() - 1)
+
+
+def straggler_count(count: int, width: int) -> int:
+    """How many lanes a chunk need not wait for, since they will be gathered into fewer or narrower chunks."""
+    gathered = count > 2 * width or batching.chunk_size(count // STRAGGLERS, on_cpu=width) < width
+    return gathered * width // STRAGGLERS
 
 
 def refine(next_round: Callable[[int, Any], Round], state: Any) -> Any:
@@ -54,16 +60,18 @@ def by_level(kernel: Callable[[Any], Round], state: Any, levels: np.ndarray, wid
 def lane_logs(data: Series, series: np.ndarray, dtype: Any = float) -> tuple[np.ndarray, np.ndarray]:
     """Each species' log counts in the engine's layout, (capacity, lanes)."""
     logs = np.zeros((2, capacity(len(data.times)), len(series)), dtype)
-    for target, counts in zip(logs, as_rows(data), strict=True):
-        target[: len(data.times)] = np.log(counts[series]).T
+    logs[:, : len(data.times)] = np.moveaxis(log_rows(data, series), 0, -1)
     return logs[0], logs[1]
 
 
-def as_dtype(tree: Any, dtype: Any) -> Any:
-    arrays = jax.tree.map(np.asarray, tree)
-    return jax.tree.map(
-        lambda leaf: leaf.astype(dtype, copy=False) if leaf.dtype.kind == "f" else leaf, arrays
-    )
+def as_dtype(tree: Any, dtype: Any, keep_single: bool = False) -> Any:
+    """NumPy arrays, whose reals have this type; or with `keep_single`, stay in 32 bits if they are."""
+
+    def cast(leaf: np.ndarray) -> np.ndarray:
+        changes = leaf.dtype == np.float64 or (leaf.dtype == np.float32 and not keep_single)
+        return leaf.astype(dtype, copy=False) if changes else leaf
+
+    return jax.tree.map(lambda leaf: cast(np.asarray(leaf)), tree)
 
 
 def fit_round(
@@ -78,12 +86,9 @@ def fit_round(
     """One round of iterations on the first `count` times. The options are those of `Rules.of`."""
     width, dtype = lane_count(problem, len(iterates.series)), batching.current().dtype
     span = slice(iterates.series.min(), iterates.series.max() + 1)
-    complete = not any(np.isnan(rows[span].sum()) for rows in as_rows(data))
-    kernel = compiled(checked_fit, problem.curve, problem.likelihood, complete)
-    pooled = options.get("checked", True) and len(iterates.series) > 2 * width
-    rules = Rules.of(
-        problem.constraints, precision, dtype, stragglers=pooled * width // STRAGGLERS, **options
-    )
+    kernel = compiled(checked_fit, problem.curve, problem.likelihood, is_complete(data, span))
+    stragglers = options.get("checked", True) * straggler_count(len(iterates.series), width)
+    rules = Rules.of(problem.constraints, precision, dtype, stragglers=stragglers, **options)
     shared = as_dtype((problem.grid._replace(count=np.int64(count or len(problem.times))), rules), dtype)
 
     def run(chunk: Iterates) -> Round:

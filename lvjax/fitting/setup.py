@@ -1,5 +1,6 @@
 """From users' arguments to a `Problem` and its solution; shared by every analysis that fits."""
 
+import functools
 import inspect
 from collections.abc import Mapping
 from typing import Any
@@ -85,13 +86,17 @@ def _coordinates(model: Any, values: Model | None) -> Coordinates:
     if values is not None:
         if kind is not None and kind is not type(values):
             raise InputError(f"model is {kind.__name__}, but start holds a {type(values).__name__}.")
-        return Coordinates.of(check_rates(values))
+        return _with_checked_rates(Coordinates.of(values))
     if kind is not None and not is_searchable(kind):
         raise InputError(
             f"{kind.__name__} is not a built-in model, so it needs rough values in start=. For a search, "
             "declare every unit with lvjax.parameter and define values_for_cycle."
         )
-    coordinates = Coordinates.of_kind(kind or MODELS[DEFAULT_MODEL])
+    return _with_checked_rates(Coordinates.of_kind(kind or MODELS[DEFAULT_MODEL]))
+
+
+@functools.lru_cache
+def _with_checked_rates(coordinates: Coordinates) -> Coordinates:
     check_rates(coordinates.model(np.zeros(len(coordinates.names))))
     return coordinates
 

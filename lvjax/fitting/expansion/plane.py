@@ -1,0 +1,142 @@
+"""Where a batch's estimates will lie: their centre and their scatter, by linear theory.
+
+Paths and log counts are flat in this package: the prey's, then the predator's, along the last axis.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from ... import batching
+from ...compiling import compiled
+from ...engine.curve import Curve, Grid
+from ...engine.exact import error_law_at
+from ...engine.expanded import PATH_ERROR
+from ...engine.problem import Problem
+from ...engine.solved import SolvedPath
+from ...noise import Errors, complete_step, innovate
+
+WIDTH = 64  # paths solved at once
+FARTHEST_START = 12  # standard errors from the centre; a start beyond may belong to another peak
+_FIRST_LEVEL, _MOST_LEVEL = 2, 14  # of the solver's steps; a stiffer path is no polynomial either
+_MOST_JUMP = 4  # levels, since the error follows its law only once it is small
+_SOLVER_SHARE = 0.15  # of the allowed error that the solver's steps may take, at the centre
+_NUDGE = 1e-6  # of a coordinate, for its finite difference
+_CENTRINGS, _CENTRED = 6, 0.3  # Gauss-Newton steps at most, until one is under so many standard errors
+# The region reaches so many times as far as this share of the estimates. For normal ones that is 99.9%.
+_MARGIN, _SHARE = 1.55, 0.9
+
+
+def _path_values(curve: Curve, grid: Grid, level: Any, theta: Any) -> Any:
+    return jnp.stack(SolvedPath.at_level(curve, grid, level).values(theta.T))
+
+
+@dataclasses.dataclass(frozen=True)
+class Solver:
+    """Paths at one level of steps, and their whitening by the noise that the batch starts from."""
+
+    problem: Problem
+    law: Errors
+    level: int
+
+    @classmethod
+    def at(cls, problem: Problem, start: np.ndarray) -> "Solver | None":
+        """With steps fine enough for an expansion around this point."""
+        solver = cls(problem, error_law_at(problem.grid, start[problem.psi]), _FIRST_LEVEL)
+        theta = start[None, problem.theta]
+        while solver.level <= _MOST_LEVEL:
+            error = np.linalg.norm(solver.white(solver.paths(theta) - solver.paths(theta, finer=2)))
+            # It goes as the fifth power of the step, and two levels halve the step.
+            short = np.ceil(np.log2(np.nan_to_num(error, nan=np.inf) / (_SOLVER_SHARE * PATH_ERROR)) / 2.5)
+            solver = dataclasses.replace(solver, level=solver.level + int(np.clip(short, 0, _MOST_JUMP)))
+            if short <= _MOST_JUMP:
+                return solver
+        return None
+
+    def paths(self, thetas: np.ndarray, finer: int = 0) -> np.ndarray:
+        problem, count, level = self.problem, len(self.problem.times), np.int64(self.level + finer)
+        kernel = functools.partial(compiled(_path_values, problem.curve), problem.grid, level)
+
+        def run(chunk: np.ndarray) -> np.ndarray:
+            return np.asarray(kernel(chunk))[:, :count].reshape(2 * count, -1).T
+
+        return batching.map_chunks(run, thetas, size=batching.chunk_size(len(thetas), on_cpu=WIDTH))
+
+    def white(self, paths: np.ndarray) -> np.ndarray:
+        """As if no count were missing, which can only overstate an error."""
+        count, (memory, sigma, rho) = len(self.problem.times), self.law
+        errors = paths[..., :count] / sigma[0], paths[..., count:] / sigma[1]
+        step = complete_step(memory[:count], rho)
+        before = np.roll(errors[0], 1, axis=-1), np.roll(errors[1], 1, axis=-1)
+        pairs = zip(innovate(step, before, errors)[1], step.variances, strict=True)
+        return np.concatenate([innovation * variance**-0.5 for innovation, variance in pairs], axis=-1)
+
+
+class Plane(NamedTuple):
+    """The path's tangent plane at the centre of the estimates, in variables that scatter with variance 1.
+
+    The path is curved in the first variables. The others change a species' unit, which only shifts its log.
+    """
+
+    centre: np.ndarray  # theta
+    path: np.ndarray
+    axes: np.ndarray  # (variables, size): how theta moves with each variable
+    slopes: np.ndarray  # (variables, path): and how the path does
+    projection: np.ndarray  # (path, variables): least squares on the counts that are seen
+    curved: int
+    radius: float  # of the ball in the curved variables that holds nearly all estimates
+
+    def is_near(self, thetas: np.ndarray) -> np.ndarray:
+        """Which starts lie on the centre's own peak, with the same held values."""
+        offsets = thetas - self.centre
+        variables = offsets @ np.linalg.pinv(self.axes)
+        alike = np.abs(variables @ self.axes - offsets).max(axis=1) < 1e-9
+        return alike & (np.linalg.norm(variables[:, : self.curved], axis=1) < FARTHEST_START)
+
+
+def tangent_plane(solver: Solver, start: np.ndarray, logs: np.ndarray) -> Plane | None:
+    """For a sample of the batch's log counts; None if their estimates are not near the start."""
+    problem, centre, seen = solver.problem, start, ~np.isnan(logs)
+    free = problem.ties[problem.theta, problem.theta].T[problem.free[problem.theta]]
+    weights = np.repeat(solver.law.sigma**-2.0, len(problem.times))
+    for _ in range(_CENTRINGS):
+        path, *nudged = solver.paths(centre + np.vstack([0 * centre, _NUDGE * free]))
+        slopes = (np.array(nudged) - path) / _NUDGE
+        # Ordinary least squares is unbiased whichever counts are missing, and for so smooth a path it is
+        # nearly as precise as the real estimate.
+        projection = np.linalg.solve(slopes * weights * seen.mean(axis=0) @ slopes.T, slopes * weights).T
+        estimates = np.where(seen, logs - path, 0) @ projection
+        shift, covariance = estimates.mean(axis=0), np.atleast_2d(np.cov(estimates.T))
+        if (distance := shift @ np.linalg.solve(covariance, shift)) < _CENTRED**2:
+            break
+        if not distance < FARTHEST_START**2:
+            return None
+        centre = centre + shift @ free
+    else:
+        return None
+
+    shifts = _level_shifts(problem, free)
+    curved = len(free) - len(shifts)
+    if not curved:
+        return None
+    # The curved variables are blind to the shifts, so the last axes are shifts and nothing else.
+    mixed = np.linalg.qr(shifts.T, mode="complete")[0].T[::-1]
+    to_variables = np.linalg.solve(np.linalg.cholesky(mixed @ covariance @ mixed.T), mixed)
+    from_variables = np.linalg.inv(to_variables).T
+    radius = _MARGIN * np.quantile(np.linalg.norm(estimates @ to_variables[:curved].T, axis=1), _SHARE)
+    moves = from_variables @ free, from_variables @ slopes
+    return Plane(centre, path, *moves, projection @ to_variables.T, curved, float(radius))
+
+
+def _level_shifts(problem: Problem, free: np.ndarray) -> np.ndarray:
+    """(shifts, free): the changes of the species' units that the constraints allow."""
+    curve, rescalings = problem.curve, np.zeros((2, problem.curve.size))
+    if (units := curve.coordinates.units) is None:
+        return np.zeros((0, len(free)))
+    rescalings[:, curve.model_part], rescalings[:, curve.initial_part] = units.T[:2], np.eye(2)
+    own = rescalings[:, problem.free[problem.theta]]
+    mixtures, misses, _ = np.linalg.svd(rescalings - own @ free)
+    return mixtures.T[misses < 1e-9] @ own
