@@ -98,8 +98,9 @@ def test_fixed_noise_is_honoured(data):
 
 def test_a_batch_counts_its_failures_and_fits_the_rest_alike(data, fit):
     slow = standard_process(growth=0.1, death=0.15, attack=0.005, gain=0.0045).simulate(data.times, seed=0)
-    bow_tie = np.exp(np.sin(np.outer([1, 2], data.times) * 2 * np.pi / PERIOD)) * [[1], [0.3]]
-    rows = [(data.prey, data.predator), (slow.prey, slow.predator), (data.prey, np.ones(64)), bow_tie]
+    wave = np.sin(data.times * 2 * np.pi / PERIOD)
+    arch = np.exp([wave, -(wave**2)])  # there and back along a curve that encloses nothing
+    rows = [(data.prey, data.predator), (slow.prey, slow.predator), (data.prey, np.ones(64)), arch]
     with pytest.warns(lv.LvjaxWarning, match="3 of 4 fits failed"):
         batch = closed_orbit(lv.Series(data.times, *np.swapaxes(rows, 0, 1)))
     assert list(batch.status[1:]) == [

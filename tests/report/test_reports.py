@@ -109,7 +109,7 @@ def test_the_comparison_can_be_skipped(tmp_path):
     ("arguments", "work"),
     [
         (["analyze", "hare_lynx"], "fitting.fit.fit"),
-        (["panel", "simulated_panel"], "panel.grouping.group_sites"),
+        (["panel", "simulated_panel"], "panel.regressions.grouping.group_sites"),
         (["study", EXAMPLES / "power.toml"], "studies.study.study"),
     ],
 )

@@ -59,12 +59,12 @@ def test_blocks_run_side_by_side_and_give_the_same_table(study_file, tmp_path, s
     same_results(tmp_path)
 
 
-def test_single_precision_reaches_the_core(monkeypatch):
+def test_single_precision_reaches_the_engine(monkeypatch):
     class Reached(Exception):
         pass
 
-    def kernel(grid, rules, lanes):
-        raise Reached(lanes.theta.dtype)
+    def kernel(grid, rules, logs, iterates):
+        raise Reached(iterates.point.dtype)
 
     monkeypatch.setattr("lvjax.fitting.rounds.compiled", lambda *static: kernel)
     with pytest.raises(Reached, match="float32"):
