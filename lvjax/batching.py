@@ -191,14 +191,15 @@ def map_chunks(
 
     def feed(worker: int) -> None:
         # Work inside the kernel keeps to this worker's device and its share of the threads, and ends with it.
-        device, outer = targets[worker % len(targets)], _abandoned.get()
-        if workers > 1:
-            _compute.set(dataclasses.replace(current(), devices=(device,), threads=-(-threads // workers)))
+        device, outer, whole = targets[worker % len(targets)], _abandoned.get(), current()
         _abandoned.set((*outer, stop))
         with jax.enable_x64(True), jax.default_device(device):  # both settings are per thread
             while not stop.is_set() and (first := next(pending, None)) is not None:
                 if any(event.is_set() for event in outer):
                     raise futures.CancelledError
+                if workers > 1:  # the last chunks inherit the threads that are about to fall idle
+                    share = -(-threads // min(workers, len(range(first, count, size))))
+                    _compute.set(dataclasses.replace(whole, devices=(device,), threads=share))
                 run(first)
 
     workers = min(threads, len(firsts))
@@ -222,7 +223,7 @@ def map_chunks(
 
 
 def for_each_block(work: Callable[[np.ndarray], None], rows: np.ndarray, size: int) -> None:
-    """Call `work` on blocks of the rows. Several run at once, so one's host work overlaps another's kernels."""
+    """Call `work` on blocks of the rows, several at once, so that host work overlaps kernels."""
 
     def run(firsts: np.ndarray) -> np.ndarray:
         work(rows[firsts[0] : firsts[0] + size])

@@ -11,9 +11,10 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from .batching import chunk_size, in_64_bit, map_chunks
-from .compiling import padded
+from .batching import in_64_bit
+from .compiling import compiled, padded, tight_capacity
 from .data.series import Series, as_times, check_series, log_counts, precise_times
+from .drawn import Drawn, drawn_counts
 from .dynamics.model import Model, Scalar, as_leaf, check_positive, with_array_leaves
 from .dynamics.pace import Pace, clock
 from .dynamics.rounding import Precise, dropped_part, in_32_bit, is_double
@@ -114,7 +115,7 @@ class Process(eqx.Module):
     def simulate(self, times: ArrayLike, *, seed: int, replicates: int | None = None) -> Series:
         """Counts with exactly drawn noise. Replicate i is the same in a batch of any size."""
         count = 1 if replicates is None else check_count("replicates", replicates)
-        batch = simulate_replicates(self, times, check_seed(seed), np.arange(count))
+        batch = simulate_replicates(self, times, check_seed(seed), np.arange(count)).stored
         return batch[0] if replicates is None else batch
 
     def __repr__(self) -> str:
@@ -188,30 +189,28 @@ def solved_log_path(process: Process, times: ArrayLike) -> np.ndarray:
 
 
 @in_64_bit
-def simulate_replicates(process: Process, times: ArrayLike, seed: int, numbers: np.ndarray) -> Series:
-    """The replicates with the given numbers, as a batch."""
-    times = np.sort(as_times(times))
-    noise, mean = process.noise, padded(solved_log_path(process, times).T).T
-    kernel = functools.partial(simulate_kernel, mean, np.diff(padded(times)), noise, np.uint64(seed))
+def simulate_replicates(
+    process: Process, times: ArrayLike, seed: int, numbers: np.ndarray, path: np.ndarray | None = None
+) -> Drawn:
+    """The replicates with the given numbers, around the process's own log path or the given one."""
+    times, noise = np.sort(as_times(times)), process.noise
+    count, room = len(times), tight_capacity(len(times))
+    mean = padded((solved_log_path(process, times) if path is None else path).T)[:, :room].T
+    shared = mean, np.diff(padded(times)[:room]), np.int64(count), noise, np.uint64(seed)
 
-    def draw(chunk: np.ndarray) -> list[np.ndarray]:
-        return [np.asarray(counts)[:, : len(times)] for counts in kernel(chunk)]
+    def draw(rows: np.ndarray) -> Array:
+        return compiled(simulate_kernel)(*shared, numbers[rows].astype(np.uint32))
 
-    size = chunk_size(len(numbers), on_cpu=int(np.clip(2**16 // len(mean), 1, 256)))
-    prey, predator = map_chunks(draw, numbers.astype(np.uint32), size=size)
-    if not (prey.min() > 0 and predator.min() > 0 and np.isfinite(prey.max() + predator.max())):
-        raise InputError(f"sigma = {noise.sigma} gives counts too extreme to hold; it is on the log scale.")
-    return Series(times, prey, predator)
+    return Drawn(drawn_counts(draw, np.arange(1), times), len(numbers), draw)
 
 
-@jax.jit
 def simulate_kernel(
-    mean: Array, gaps: Array, noise: OUNoise, seed: Array, numbers: Array
-) -> tuple[Array, Array]:
-    """Prey and predator counts of shape (replicates, n) around the log path `mean`."""
+    mean: Array, gaps: Array, count: Array, noise: OUNoise, seed: Array, numbers: Array
+) -> Array:
+    """Log counts (replicates, 2, n) around the log path `mean`; 0 after the first `count` times."""
     white = jax.vmap(lambda number: jax.random.normal(replicate_key(seed, number), mean.shape), out_axes=-1)(
         numbers
     )
     memory = jnp.pad(decay(noise.phi, gaps), (1, 0))
-    counts = jnp.exp(mean[..., None] + colour(white, memory, noise.sigma, noise.rho))
-    return counts[:, 0].T, counts[:, 1].T
+    logs = mean[..., None] + colour(white, memory, noise.sigma, noise.rho)
+    return jnp.where(jnp.arange(len(mean))[:, None, None] < count, logs, 0).T

@@ -152,7 +152,7 @@ def unchecked_series(times: Precise, prey: Any, predator: Any) -> Series:
 
 def on_host(data: Series) -> Series:
     """A series that came out of JAX, with checked NumPy arrays. `vmap` gives each replicate its times."""
-    if not any(isinstance(column, jax.Array) for column in (data.times, data.prey, data.predator)):
+    if not any(isinstance(column, jax.Array) for column in vars(data).values()):
         return data
     times = np.asarray(data.times, float)
     if data.times.dtype == np.float32:

@@ -31,6 +31,11 @@ class Grid(NamedTuple):
     pace_frequency: Data  # of an estimated cosine
     pace_angle: Data  # its angle at the first time, less its phase
 
+    def cut_to(self, capacity: int) -> "Grid":
+        """With less padding."""
+        gaps, elapsed, lengths = (array[..., :capacity] for array in (self.gaps, self.elapsed, self.lengths))
+        return self._replace(gaps=gaps, elapsed=elapsed, lengths=lengths)
+
 
 @dataclasses.dataclass(frozen=True)
 class Curve:

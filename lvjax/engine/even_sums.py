@@ -22,11 +22,10 @@ class Moments(NamedTuple):
     first: Vector  # at the first time
     earlier: Vector  # summed over all times but the last
     later: Vector  # and over all but the first
-    lagged: (
-        Vector  # of each time with the one before; here the third is the prey's with the earlier predator's
-    )
+    # Of each time with the one before. Here the third is the prey's with the earlier predator's.
+    lagged: Vector
     lagged_reverse: Array  # the predator's with the earlier prey's
-    count: Array
+    length: Array
 
     @classmethod
     def of(cls, residuals: State, count: Array) -> "Moments":
@@ -79,7 +78,7 @@ class _Law(NamedTuple):
 
 def noise_sums(moments: Moments, psi: Vector) -> NoiseSums:
     """The same as `exact_sums.noise_sums`."""
-    law, count, size = _Law.of(psi), moments.count, len(psi)
+    law, count, size = _Law.of(psi), moments.length, len(psi)
     memory, slope, fresh, rho, units = law
     first, earlier, later, lagged = map(law.scaled, moments[:4])
     reverse, spread = units[2] * moments.lagged_reverse, 1 - rho**2
@@ -137,8 +136,11 @@ def noise_sums(moments: Moments, psi: Vector) -> NoiseSums:
 
 
 def form_weights(memory: Any, sigma: Any, rho: Any) -> Any:
-    """The inverse covariance is a weighted sum of nine forms. In time they are the products at all times, those
-    of neighbours, and those at the inner times; each for the prey, the predator, and one with the other."""
+    """The inverse covariance is a weighted sum of nine forms.
+
+    In time they are the products at all times, those of neighbours, and those at the inner times. Each is
+    taken for the prey, the predator, and one with the other.
+    """
     (prey, predator), scale = (1 / one for one in sigma), 1 / ((1 - memory**2) * (1 - rho**2))
     pairs = prey**2 * scale, predator**2 * scale, -rho * prey * predator * scale
     return array_library(memory).stack(

@@ -107,6 +107,7 @@ class ExactLikelihood(Likelihood):
             functools.partial(_improve_noise, observed, limits, relaxation),
         )
         if linear.quadratic is None:
+            assert linear.columns is not None
             noise = improve(profiled, noise_sums(observed, profiled, linear.path))
             sums, log_determinant = gram(observed, noise.psi, linear.path, linear.columns, 1 + len(stepped))
             squares, score, information = sums[0, 0], sums[0, 1:], sums[1:, 1:]

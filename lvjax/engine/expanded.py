@@ -1,7 +1,7 @@
 """The path as a polynomial that a whole batch shares, so that an iteration is a few matrix products.
 
 Its variables count standard errors from the batch's centre, along the directions that are free. theta is a
-second polynomial in them. `fitting/expansion.py` fits both to solved paths, and measures their error.
+second polynomial in them. `fitting/expansion` fits both to solved paths, and measures their error.
 """
 
 from typing import Any, ClassVar, NamedTuple, final
@@ -48,13 +48,13 @@ class ExpandedPath(Path):
 
     terms: Terms = eqx.field(static=True)
     centre: Data  # (2, capacity): the path there
-    # The rest are in 32 bits, which doubles their speed. They give only the distance from the centre, so their
-    # rounding is a thousandth of the polynomial's own error.
+    # The rest are in 32 bits, which doubles their speed. They give only the distance from the centre, so
+    # their rounding is a thousandth of the polynomial's own error.
     values: Data  # (2, capacity, terms)
-    # Then one of two. For even times and complete counts: the values transposed, and the products of the path's
-    # derivatives that make up the information, (variables, variables, 9, terms of a low degree).
-    transposed: Data | None
-    products: Data | None
+    # Then one of two. For even times and complete counts: the values transposed, and the products of the
+    # path's derivatives that make up the information, (variables, variables, 9, terms of a low degree).
+    transposed: Any
+    products: Any
     # Otherwise the derivatives themselves, after a blank row: (2, capacity, 1 + variables, lower terms).
     slopes: Data | None
 
@@ -96,9 +96,8 @@ class Expansion(NamedTuple):
     """An expanded path, with the ways into its variables and out of them, and the region that was checked."""
 
     path: ExpandedPath
-    projection: (
-        Data  # (variables, 2 x capacity): a linear estimate from the log counts less the centre's path
-    )
+    # (variables, 2 x capacity): a linear estimate from the log counts less the centre's path.
+    projection: Data
     theta: Data  # (size, terms)
     theta_slopes: Data  # (size, variables, lower terms)
     constraints: Constraints  # of the variables and psi

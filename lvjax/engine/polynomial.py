@@ -55,7 +55,7 @@ class Terms:
 
     @functools.cached_property
     def _raised(self) -> np.ndarray:
-        """(variables, lower terms): each term of a lower degree times each variable; -1 if that is no term."""
+        """(variables, lower terms): each lower term times each variable; -1 if that is no term."""
         places = {tuple(powers): place for place, powers in enumerate(self.powers)}
         lower, units = self.of_degree(self.degree - 1).powers, np.eye(self.powers.shape[1], dtype=int)
         return np.array([[places.get(tuple(powers + unit), -1) for powers in lower] for unit in units])

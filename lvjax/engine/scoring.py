@@ -20,7 +20,8 @@ from .path import Path
 RIDGE = 1e-4
 _LONGEST_STEP = 1.5  # in a log parameter; a longer one would leave the peak for another period's
 _ROUNDING = 0.01  # of the tolerance: a smaller change in the log-likelihood counts as none
-# The profiled coordinates' step is shortened at once when it fails, and lengthened again slowly, so that it does not oscillate.
+# The profiled coordinates' step is shortened at once when it fails. It is lengthened again slowly, so that
+# it does not oscillate.
 _RELAXATION_DOWN, _RELAXATION_UP = 1 / 3, 1.5
 # Actual over predicted increase. Above the first the damping falls, and below the second it rises.
 _GOOD_RATIO, _POOR_RATIO = 0.7, 0.2
@@ -54,8 +55,9 @@ class Maximum(NamedTuple):
     def unevaluated(cls, likelihood: Likelihood, point: Vector, damping: Array) -> "Maximum":
         zero, blank = jnp.zeros_like(damping), jnp.zeros_like(point)
         stepped, profiled = jnp.split(blank, [len(point) - likelihood.profiled])
-        blocks = *[outer(stepped, stepped)] * 2, outer(profiled, profiled)
-        return cls(point, zero - jnp.inf, stepped, *blocks, point, zero, damping, zero > 0, zero.astype(int))
+        square, no = outer(stepped, stepped), zero > 0
+        blocks = square, square, outer(profiled, profiled)
+        return cls(point, zero - jnp.inf, stepped, *blocks, point, zero, damping, no, zero.astype(int))
 
 
 class _State(NamedTuple):

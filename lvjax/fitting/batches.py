@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from ..compiling import tight_capacity
 from ..data.series import Series
+from ..drawn import Drawn, drawn_logs
 from ..engine.problem import Problem
 from ..engine.solution import CAUSES, Status, least_observations, unusable
 
@@ -29,6 +31,13 @@ def as_rows(data: Series) -> tuple[np.ndarray, np.ndarray]:
     return np.atleast_2d(data.prey), np.atleast_2d(data.predator)
 
 
+def stand_ins(data: Series, rows: Any = slice(None)) -> list[np.ndarray]:
+    """Prey and predator counts that are missing where these rows are, without drawing anything. They may have
+    a single row, which stands for all."""
+    species = data.stand_in if isinstance(data, Drawn) else as_rows(data)
+    return [counts if len(counts) == 1 else counts[rows] for counts in species]
+
+
 def repeated(data: Series, count: int) -> Series:
     """One series as a batch of copies."""
     return Series(data.times, *(counts.repeat(count, axis=0) for counts in as_rows(data)))
@@ -36,7 +45,7 @@ def repeated(data: Series, count: int) -> Series:
 
 def counted_species(data: Series, rows: Any = slice(None)) -> np.ndarray:
     """(2, n): whether any of these series has a count of each species at each time."""
-    return ~np.isnan([np.fmax.reduce(counts[rows], axis=0) for counts in as_rows(data)])
+    return ~np.isnan([np.fmax.reduce(counts, axis=0) for counts in stand_ins(data, rows)])
 
 
 def counted_times(data: Series) -> np.ndarray:
@@ -53,26 +62,31 @@ def per_series(data: Series, values: np.ndarray) -> Any:
 
 def log_rows(data: Series, rows: Any) -> np.ndarray:
     """(rows, 2, n) log counts."""
+    if isinstance(data, Drawn) and not data.is_stored:
+        return drawn_logs(data.draw, np.arange(data.replicates)[rows], len(data.times))
     return np.log(np.stack([counts[rows] for counts in as_rows(data)], axis=1))
 
 
-def padded_logs(data: Series, rows: np.ndarray, capacity: int, dtype: Any) -> Any:
-    """(rows, 2, capacity) log counts, with zeros after the last time."""
-    logs = np.zeros((len(rows), 2, capacity), dtype)
+def padded_logs(data: Series, rows: np.ndarray, dtype: Any) -> Any:
+    """(rows, 2, tight capacity) log counts, 0 after the last time. A drawn batch's stay on the device."""
+    if isinstance(data, Drawn):
+        return data.draw(rows).astype(dtype)
+    logs = np.zeros((len(rows), 2, tight_capacity(len(data.times))), dtype)
     for species, counts in enumerate(as_rows(data)):
         np.log(counts[rows], out=logs[:, species, : len(data.times)])
     return logs
 
 
 def is_complete(data: Series, rows: Any = slice(None)) -> bool:
-    return not any(np.isnan(counts[rows].sum()) for counts in as_rows(data))
+    return not any(np.isnan(counts.sum()) for counts in stand_ins(data, rows))
 
 
 def screen(problem: Problem, data: Series, rows: Any, least: int | None = None) -> np.ndarray:
     """The status of series that cannot be fitted at all; 0 for the others."""
-    species = [counts[rows] for counts in as_rows(data)]
+    species = stand_ins(data, rows)
     seen = np.array([np.count_nonzero(counts == counts, axis=1) for counts in species])
     lowest, highest = (
         np.array([side.reduce(counts, axis=1) for counts in species]) for side in (np.fmin, np.fmax)
     )
-    return unusable(seen, lowest, highest, least or least_observations(problem))
+    faults = unusable(seen, lowest, highest, least or least_observations(problem))
+    return faults + np.zeros(data.replicates or 1, int)[rows]

@@ -16,6 +16,7 @@ from ..errors import InputError, check_choice, check_count, warn
 from ..process import Process
 from ..progress import progress_bar
 from .batches import describe_failures
+from .path_counts import counting_paths
 from .result.diagnostics import cautions
 from .result.estimation import Estimation
 from .result.fit import Fit
@@ -106,10 +107,13 @@ def fit(
             name = "maximum-likelihood" if penalty is None else "penalised-likelihood"
             result = Fit(data, problem, _tidy_pace(problem, solution), estimator, name)
         else:
-            found = maximum(problem, data, starts, advance)
+            with counting_paths() as paths:
+                found = maximum(problem, data, starts, advance)
             agreed = int(found.agreed[0]) if data.replicates is None else found.agreed
             solution, peaks = _tidy_pace(problem, found.solution), found.peaks
-            result = Fit(data, problem, solution, starts=found.starts, starts_agreed=agreed)
+            result = Fit(
+                data, problem, solution, starts=found.starts, starts_agreed=agreed, path_counts=paths
+            )
     return _with_warnings(result, Estimation(problem, data, solution), peaks, starts)
 
 

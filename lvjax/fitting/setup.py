@@ -22,6 +22,7 @@ from ..process import Process
 from ..progress import Advance, ignore_progress
 from .batches import counted_species, log_rows, screen
 from .driver import solve
+from .path_counts import count_fits
 from .sampling import observed_gap, refuse_stray_times
 from .search.multistart import Search, search
 from .search.starts import first_logs
@@ -151,6 +152,7 @@ def maximum(
 def attempt_maximum(problem: Problem, data: Series, starts: np.ndarray | None, advance: Advance) -> Search:
     """Like `maximum`, but one series that fails gets a status too."""
     if starts is None:
+        count_fits(solved=data.replicates or 1)
         return search(problem, data, precision_for(data), advance)
     solution = solve(problem, data, starts, precision_for(data), advance)
     return Search(solution, 1, solution.converged.astype(int), solution)

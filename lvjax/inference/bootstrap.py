@@ -12,6 +12,7 @@ from ..data.series import Series
 from ..engine.solution import Solution
 from ..errors import InputError, check_choice, check_count, check_probability, check_seed, warn
 from ..fitting.batches import causes, count_failures, describe_failures
+from ..fitting.path_counts import describe_paths, no_fits, with_path_counts
 from ..fitting.result import quantities
 from ..fitting.result.fit import Fit, describe_fit, estimation_of
 from ..fitting.result.undetermined import undetermined_cautions, working_scales
@@ -32,6 +33,7 @@ class Bootstrap(Result):
     method: str
     seed: int
     _refits: Solution
+    path_counts: dict[str, int] = dataclasses.field(default_factory=no_fits)
 
     @property
     def replicates(self) -> int:
@@ -119,7 +121,9 @@ class Bootstrap(Result):
                 f"Bootstrap: {source}, seed {self.seed}", failures, "That is too few for 95% intervals."
             )
         note = f"95% {self._default_interval} bootstrap intervals from {source}, seed {self.seed}."
-        return describe_fit(self.fit, self.conf_int(derived=True), note, failures)
+        return describe_fit(
+            self.fit, self.conf_int(derived=True), note, failures, describe_paths(self.path_counts)
+        )
 
     def to_dict(self) -> dict[str, Any]:
         enough = self._refits.converged.sum() >= _LEAST_REFITS
@@ -143,6 +147,7 @@ def _hidden_tail(at_zero: np.ndarray, tail: float) -> float:
 
 
 @in_64_bit
+@with_path_counts
 def bootstrap(
     fit: Fit, *, replicates: int = 2000, seed: int = 0, method: str = "parametric", progress: bool = False
 ) -> Bootstrap:

@@ -14,6 +14,7 @@ from ..engine.known import normal_power
 from ..engine.solution import Status
 from ..errors import InputError, check_choice, check_probability, listing
 from ..fitting.batches import as_rows, counted_times, per_series
+from ..fitting.path_counts import with_path_counts
 from ..fitting.setup import check_options, pose
 from ..process import Process, check_process, solved_log_path
 from ..results import number, plain
@@ -100,6 +101,7 @@ def change_test(data: Series, null: Process, alternative: Process) -> ChangeTest
 
 
 @in_64_bit
+@with_path_counts
 def rate_change_test(
     data: Series,
     time: float,

@@ -21,6 +21,7 @@ from ..engine.problem import Problem, check_steady
 from ..engine.solution import Solution, Status
 from ..errors import InputError, check_choice, check_probability, warn
 from ..fitting.batches import per_series
+from ..fitting.path_counts import with_path_counts
 from ..fitting.result.diagnostics import cautions
 from ..fitting.result.estimation import Estimation
 from ..fitting.result.quantities import log_ratio
@@ -99,6 +100,7 @@ class EfficiencyTest(HypothesisTest):
 
 
 @in_64_bit
+@with_path_counts
 def efficiency_test(
     data: Series,
     null: float,

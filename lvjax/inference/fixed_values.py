@@ -11,6 +11,7 @@ from ..data.series import Series
 from ..engine.problem import Problem
 from ..engine.solution import Solution
 from ..errors import InputError, check_choice
+from ..fitting.path_counts import with_path_counts
 from ..fitting.setup import check_options, pose
 from .hypothesis import HypothesisTest
 from .nested import METHODS, Nesting
@@ -18,6 +19,7 @@ from .resampling import Calibration
 
 
 @in_64_bit
+@with_path_counts
 def likelihood_ratio_test(
     data: Series,
     null: Mapping[str, float],

@@ -13,6 +13,7 @@ from ..data.series import as_numbers, as_times
 from ..engine.solution import Status
 from ..errors import InputError, check_count, check_probability, check_seed, warn
 from ..fitting.batches import count_failures, describe_failures
+from ..fitting.path_counts import no_fits, with_path_counts
 from ..fitting.result.fit import Fit, estimation_of
 from ..progress import progress_bar
 from ..results import Result, Summary, plain
@@ -35,6 +36,7 @@ class Forecast(Result):
         median, mean: of the count, at the fit's estimates.
         lower, upper: the interval that holds the count with probability 1 - alpha.
         failures: the bootstrap replicates that failed, by cause. Intervals come from the others.
+        path_counts: how many of the fits behind it ended on the "expanded" path, and on the "solved" one.
     """
 
     fit: Fit
@@ -48,6 +50,7 @@ class Forecast(Result):
     replicates: int
     seed: int
     failures: dict[str, int]
+    path_counts: dict[str, int] = dataclasses.field(default_factory=no_fits)
 
     def to_frame(self) -> pd.DataFrame:
         """A row per time, with the columns prey_median, prey_mean, prey_lower and so on."""
@@ -82,6 +85,7 @@ class Forecast(Result):
 
 
 @in_64_bit
+@with_path_counts
 def forecast(
     fit: Fit,
     times: ArrayLike | None = None,

@@ -10,6 +10,7 @@ from ..data.series import Series
 from ..engine.solution import Status
 from ..errors import warn
 from ..fitting.batches import causes, count_failures, describe_failures, per_series
+from ..fitting.path_counts import describe_paths, no_fits
 from ..results import Result, Summary, number, plain
 from .resampling import MANY_FAILURES
 
@@ -49,6 +50,7 @@ class HypothesisTest(Result):
         status: "converged", or the cause of failure.
         resampled: a bootstrap's statistics, NaN where a resample could not be fitted; otherwise None.
         seed: of the bootstrap.
+        path_counts: how many of the fits behind it ended on the "expanded" path, and on the "solved" one.
     """
 
     title: str
@@ -63,6 +65,7 @@ class HypothesisTest(Result):
     resampled: np.ndarray | None = None
     seed: int | None = None
     notes: tuple[str, ...] = ()
+    path_counts: dict[str, int] = dataclasses.field(default_factory=no_fits)
 
     @property
     def replicates(self) -> int:
@@ -103,13 +106,15 @@ class HypothesisTest(Result):
         error = np.sqrt(rate * (1 - rate) / max(done, 1))
         verdict = f"Rejected at 5% in {rate:.1%} (standard error {error:.1%}) of {done} series.{resamples}"
         failures = describe_failures(self.failures, count, "series")
-        return Summary.of(title, self.hypothesis, verdict, failures, *self.notes)
+        return Summary.of(
+            title, self.hypothesis, verdict, failures, describe_paths(self.path_counts), *self.notes
+        )
 
     def to_dict(self) -> dict[str, Any]:
         names = [
             field.name
             for field in dataclasses.fields(self)
-            if field.name[0] != "_" and field.name != "resampled"
+            if field.name[0] != "_" and field.name not in ("resampled", "path_counts")
         ]
         return plain({name: getattr(self, name) for name in [*names, "replicates", "failed_resamples"]})
 

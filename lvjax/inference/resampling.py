@@ -1,6 +1,5 @@
 """The driver of every bootstrap: it draws series from fitted points in blocks, and analyses each block."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -9,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..batching import map_chunks
-from ..compiling import capacity, compiled, padded
+from ..compiling import compiled, padded, tight_capacity
 from ..data.series import Series
+from ..drawn import LARGEST_LOG, Drawn
 from ..engine.curve import Grid
 from ..engine.likelihood import Likelihood
 from ..engine.problem import Problem
 from ..errors import InputError, check_count, check_memory, check_seed
-from ..fitting.batches import as_rows
+from ..fitting.batches import as_rows, is_complete, stand_ins
 from ..fitting.paths import log_paths
 from ..fitting.rounds import lane_count
 from ..noise import replicate_key
@@ -24,10 +23,10 @@ from ..progress import progress_bar
 
 MANY_FAILURES = 0.01  # of the resamples: fewer hardly move an interval or a p-value
 _STREAM = 2**32 - 1  # keeps resamples apart from series simulated with the same seed
-_BLOCK_VALUES = 2**20  # times in a block of series, which bounds the working memory
+_BLOCK_VALUES = 2**22  # times in a block of series, which bounds the working memory
+_MOST_IN_BLOCK = 2**16  # short series, whose fits take more room than their counts
 _LEAST_CHUNKS = 8  # in a block, so that every core has work
 _MOST_RESAMPLES = 2 * 10**8  # their statistics are stored
-_LARGEST_LOG = 700  # whose exponential is still a number
 
 
 class Calibration(NamedTuple):
@@ -87,37 +86,38 @@ class Source(NamedTuple):
 
     def draw(self, rows: np.ndarray, resamples: np.ndarray, first: int = 0) -> Series:
         """Each draw depends on the seed, on the series' number `first + row` and on its own number alone."""
-        problem, count = self.problem, len(self.problem.times)
-        kernel = functools.partial(compiled(draw_kernel, problem.likelihood), problem.grid, self.pool)
+        problem, room = self.problem, tight_capacity(len(self.problem.times))
+        kernel = compiled(draw_kernel, problem.likelihood)
+        shared = problem.grid.cut_to(room), self.pool, np.uint64(self.seed)
+        like = self.data  # in its missing values
+        if like.replicates is not None:
+            like = Series(like.times, *stand_ins(like, rows[:1] if is_complete(like) else rows))
+        unseen = np.isnan(np.stack(as_rows(like), axis=1))
 
-        def run(chunk: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-            own, numbers = chunk
-            psi, paths, *counts = (
-                array[own % len(array)]
-                for array in (self.points[:, problem.psi], self.paths, *as_rows(self.data))
-            )
-            labels = (first + own).astype(np.uint32), numbers.astype(np.uint32)
-            logs = np.asarray(kernel(np.uint64(self.seed), *labels, psi, padded(paths.swapaxes(1, 2))))
-            return np.exp(np.clip(logs[..., :count], -_LARGEST_LOG, _LARGEST_LOG)) + 0 * np.stack(
-                counts, axis=1
+        def draw(members: np.ndarray) -> Array:
+            own = rows[members]
+            psi, paths = (array if len(array) == 1 else array[own] for array in (self.points, self.paths))
+            labels = (first + own).astype(np.uint32), resamples[members].astype(np.uint32)
+            in_time = paths.swapaxes(1, 2), unseen if len(unseen) == 1 else unseen[members]
+            return kernel(
+                *shared, *labels, psi[:, problem.psi], *(padded(one)[..., :room] for one in in_time)
             )
 
-        counts = map_chunks(run, (rows, resamples), size=lane_count(problem, len(rows)))
-        return Series(problem.times, counts[:, 0], counts[:, 1])
+        return Drawn(like, len(rows), draw)
 
 
 def draw_kernel(likelihood: Likelihood, grid: Grid, pool: Pool | None, seed: Array, *lanes: Array) -> Array:
-    """Log counts (lanes, 2, capacity)."""
+    """Log counts (lanes, 2, capacity). An array with a single lane serves for all."""
 
-    def one(series: Array, resample: Array, psi: Array, path: Array) -> Array:
-        key, count = (
-            jax.random.fold_in(jax.random.fold_in(replicate_key(seed, _STREAM), series), resample),
-            len(path.T),
-        )
-        white = jax.random.normal(key, (count, 2)) if pool is None else pool.draw(key, count)
-        return likelihood.draw(grid, psi, path, white.T)
+    def one(series: Array, resample: Array, psi: Array, path: Array, unseen: Array) -> Array:
+        key = jax.random.fold_in(jax.random.fold_in(replicate_key(seed, _STREAM), series), resample)
+        room = len(grid.gaps)
+        white = jax.random.normal(key, (room, 2)) if pool is None else pool.draw(key, room)
+        logs = jnp.clip(likelihood.draw(grid, psi, path, white.T), -LARGEST_LOG, LARGEST_LOG)
+        logs = jnp.where(unseen, jnp.nan, logs)
+        return jnp.where(jnp.arange(room)[None] < grid.count, logs, 0)
 
-    return jax.vmap(one)(*lanes)
+    return jax.vmap(one)(*(jnp.broadcast_to(array, (len(lanes[0]), *array.shape[1:])) for array in lanes))
 
 
 def resample(
@@ -129,9 +129,11 @@ def resample(
     resample, and so does this. `first` numbers the first series, where the data are part of a larger batch.
     """
     total, joined = len(rows) * replicates, None
-    times = sum(capacity(len(source.problem.times)) for source in sources)
+    times = sum(tight_capacity(len(source.problem.times)) for source in sources)
     size = max(
-        _BLOCK_VALUES // times, _LEAST_CHUNKS * lane_count(sources[0].problem, total) // len(sources), 1
+        min(_BLOCK_VALUES // times, _MOST_IN_BLOCK),
+        _LEAST_CHUNKS * lane_count(sources[0].problem, total) // len(sources),
+        1,
     )
     for done in range(0, total, size):
         own, resamples = np.divmod(np.arange(done, min(done + size, total)), replicates)

@@ -27,10 +27,10 @@ class Checkpoints:
         return [self.fingerprint, *block]
 
     def save(self, finished: Finished) -> None:
-        block, columns, environment = finished
+        block, columns, environment, path_counts = finished
         codes, causes = pd.factorize(columns["status"])
         header = {"tag": self._tag(block), "names": list(columns), "causes": list(causes)}
-        text = json.dumps(header | {"environment": environment})
+        text = json.dumps(header | {"environment": environment, "path_counts": path_counts})
         arrays = (columns | {"status": codes.astype(np.int8)}).values()
         with atomic(self.path(block)) as file:
             np.savez(file, *arrays, header=np.array(text), allow_pickle=False)

@@ -2,14 +2,16 @@
 
 import contextlib
 import functools
+import itertools
 import pickle
 from collections.abc import Iterator
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, Executor, Future
 from typing import Any
 
+from ..batching import first_finished
 from ..errors import InputError, warn
 from .plan import Block, Plan
-from .running import Finished, Job, Results, as_finished, jobs
+from .running import Finished, Job, Save, jobs
 
 CONNECT_SECONDS = 10
 # Beyond those that the workers are busy with, so that a cluster that grows has work to take.
@@ -41,7 +43,7 @@ def connected(client: Any) -> Iterator[Any]:
         yield own
 
 
-def run_on_cluster(client: Any, plan: Plan, blocks: list[Block]) -> Results:
+def run_on_cluster(client: Any, plan: Plan, blocks: list[Block], save: Save) -> None:
     from distributed import KilledWorker
     from distributed.client import ClosedClientError
 
@@ -51,7 +53,7 @@ def run_on_cluster(client: Any, plan: Plan, blocks: list[Block]) -> Results:
     try:
         # Dask runs a task on each of a worker's threads, so a block takes just one.
         work = map(_sealed, jobs(plan, blocks, threads=1))
-        yield from as_finished(client.get_executor(pure=False), work, ahead=2 * threads + _SPARE_JOBS)
+        _run_all(client.get_executor(pure=False), work, save, ahead=2 * threads + _SPARE_JOBS)
     except KilledWorker:
         raise InputError(
             "Several workers in turn died on one block. Give them more memory or time; see their logs."
@@ -60,6 +62,23 @@ def run_on_cluster(client: Any, plan: Plan, blocks: list[Block]) -> Results:
         raise InputError("The connection to the Dask scheduler was lost, or it cancelled the work.") from None
     except ImportError as error:
         raise InputError(f"The workers need lvjax and the modules of your own functions: {error}.") from None
+
+
+def _run_all(executor: Executor, waiting: Iterator[Job], save: Save, ahead: int) -> None:
+    """In any order. Only `ahead` jobs are out at a time, which bounds the memory."""
+    running = set[Future[Finished]]()
+    try:
+        while running := running | {
+            executor.submit(job) for job in itertools.islice(waiting, ahead - len(running))
+        }:
+            done = first_finished(running)
+            running -= done
+            # What succeeded is saved before any error is raised.
+            for task in sorted(done, key=lambda task: task.cancelled() or task.exception() is not None):
+                save(task.result())
+    finally:
+        for task in running:
+            task.cancel()
 
 
 def _sealed(job: Job) -> Job:

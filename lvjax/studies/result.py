@@ -11,6 +11,7 @@ from ..batching import in_64_bit
 from ..data.series import Series
 from ..errors import InputError, check_count, listing
 from ..fitting.batches import describe_failures
+from ..fitting.path_counts import describe_paths, no_fits
 from ..results import Result, Summary, plain
 from .scenario import Scenario
 
@@ -43,6 +44,7 @@ class Study(Result):
         description: what was asked for, in the form of a study file.
         environments: the versions and the device that computed the results; more than one if they differed.
         notes: what to know when reading the tables, such as where the fits started.
+        path_counts: how many of the fits behind it ended on the "expanded" path, and on the "solved" one.
     """
 
     table: pd.DataFrame
@@ -53,6 +55,7 @@ class Study(Result):
     notes: tuple[str, ...]
     _rows: Callable[[], Iterable[pd.DataFrame]]
     _scenarios: Callable[[], list[Scenario]]
+    path_counts: dict[str, int] = dataclasses.field(default_factory=no_fits)
 
     @property
     def varied(self) -> list[str]:
@@ -108,7 +111,9 @@ class Study(Result):
             dict.fromkeys(f"{e['device']} (lvjax {e['lvjax']}, JAX {e['jax']})" for e in self.environments)
         )
         footer = f"_se: Monte Carlo standard error. Computed in {description['dtype']} on {computed}."
-        return Summary.of(title, *blocks, failures_in_words(self), *self.notes, footer)
+        return Summary.of(
+            title, *blocks, failures_in_words(self), describe_paths(self.path_counts), *self.notes, footer
+        )
 
     def _shown_table(self) -> pd.DataFrame:
         table = self.table.set_index(self.varied or "scenario").drop(columns="replicates")

@@ -1,17 +1,15 @@
-"""Runs a study's blocks: here, on several accelerators, or on a Dask cluster."""
+"""Runs a study's blocks: on this machine's cores or accelerators. `cluster` sends them to Dask."""
 
 import functools
 import importlib.metadata
-import itertools
 import platform
-import queue
-from collections.abc import Callable, Generator, Iterable
-from concurrent import futures
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import batching
+from ..fitting.path_counts import counting_paths
 from .analyses.analysis import Analysis, Columns
 from .plan import Block, Plan
 from .quiet import failures_unannounced
@@ -24,10 +22,11 @@ class Finished(NamedTuple):
     block: Block
     columns: Columns
     environment: dict[str, str]  # where it was computed
+    path_counts: dict[str, int]
 
 
 Job = Callable[..., Finished]
-Results = Generator[Finished, None, None]
+Save = Callable[[Finished], None]
 
 
 @functools.cache
@@ -40,58 +39,27 @@ def _versions() -> dict[str, str]:
 @batching.in_64_bit
 def run_block(analysis: Analysis, scenario: Scenario, block: Block, **compute: Any) -> Finished:
     numbers = np.arange(block.first, block.first + block.size)
-    with batching.computing(**compute), failures_unannounced():
+    with batching.computing(**compute), failures_unannounced(), counting_paths() as paths:
         columns = analysis.run(scenario, scenario.simulate(numbers), numbers)
         device = batching.devices()[0].device_kind
-    return Finished(block, columns, _versions() | {"device": device, "machine": platform.machine()})
+    return Finished(block, columns, _versions() | {"device": device, "machine": platform.machine()}, paths)
 
 
 def jobs(plan: Plan, blocks: Iterable[Block], **compute: Any) -> Iterable[Job]:
-    compute = {"chunk": batching.current().chunk, "dtype": plan.dtype} | compute
+    compute = {
+        "chunk": batching.current().chunk,
+        "path": batching.current().path,
+        "dtype": plan.dtype,
+    } | compute
     for block in blocks:
         yield functools.partial(run_block, plan.analysis, plan.scenarios[block.scenario], block, **compute)
 
 
-def run_here(plan: Plan, blocks: list[Block]) -> Results:
-    """A block spreads over the cores by itself, but fills only one accelerator; so each gets its own."""
-    devices = batching.devices()
-    if len(devices) == 1 or len(blocks) == 1:
-        yield from (job() for job in jobs(plan, blocks))
-        return
-    idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    for device in devices:
-        idle.put(device)
-    threads = max(
-        (batching.current().threads or batching.cores() * (devices[0].platform == "cpu")) // len(devices), 1
-    )
+def run_here(plan: Plan, blocks: list[Block], save: Save) -> None:
+    """Blocks run side by side, so that the host's work on one overlaps the kernels of another."""
 
-    def on_idle_device(job: Job) -> Finished:
-        device = idle.get()
-        try:
-            return job(devices=(device,), threads=threads)
-        finally:
-            idle.put(device)
+    def run(places: np.ndarray) -> None:
+        (job,) = jobs(plan, [blocks[places[0]]])
+        save(job())
 
-    pool = futures.ThreadPoolExecutor(len(devices))
-    try:
-        placed = (functools.partial(on_idle_device, job) for job in jobs(plan, blocks))
-        yield from as_finished(pool, placed, ahead=2 * len(devices))
-    finally:
-        pool.shutdown(wait=False)
-
-
-def as_finished(executor: futures.Executor, waiting: Iterable[Job], ahead: int) -> Results:
-    """Results in any order. Only `ahead` jobs are out at a time, which bounds the memory."""
-    waiting, running = iter(waiting), set[futures.Future[Finished]]()
-    try:
-        while running := running | {
-            executor.submit(job) for job in itertools.islice(waiting, ahead - len(running))
-        }:
-            done = batching.first_finished(running)
-            running -= done
-            # What succeeded is handed over before any error is raised.
-            for task in sorted(done, key=lambda task: task.cancelled() or task.exception() is not None):
-                yield task.result()
-    finally:
-        for task in running:
-            task.cancel()
+    batching.for_each_block(run, np.arange(len(blocks)), 1)

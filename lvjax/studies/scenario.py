@@ -81,10 +81,6 @@ class Scenario:
         return Series(self.times, np.vstack([s.prey for s in sites]), np.vstack([s.predator for s in sites]))
 
     def _series(self, numbers: np.ndarray, seed: int, differs: bool = False) -> Series:
-        data = simulate_replicates(
-            self.changed_process() if differs else self.process, self.times, seed, numbers
-        )
-        if self.change is None or self.change.time is None:
-            return data
-        prey, predator = np.exp(self.log_path() - solved_log_path(self.process, self.times)).T
-        return Series(self.times, data.prey * prey, data.predator * predator)
+        changes = self.change is not None and self.change.time is not None
+        process = self.changed_process() if differs else self.process
+        return simulate_replicates(process, self.times, seed, numbers, self.log_path() if changes else None)

@@ -12,6 +12,7 @@ import pandas as pd
 
 from ..errors import InputError, listing, warn
 from ..files import UNFINISHED, atomic, unguarded, write_csv, writing_in
+from ..fitting.path_counts import no_fits
 from ..results import plain
 from .checkpoints import Checkpoints
 from .plan import Plan, make_plan
@@ -79,7 +80,8 @@ def save(folder: pathlib.Path, plan: Plan, study: Study) -> None:
     if not (folder / REPLICATES).exists():
         write_csv(folder / REPLICATES, study._rows())
     tables = {name: plain(getattr(study, name).to_dict("list")) for name in _TABLES}
-    _write_record(folder, plan, results={"environments": study.environments, "notes": study.notes} | tables)
+    about = {name: getattr(study, name) for name in ("environments", "notes", "path_counts")}
+    _write_record(folder, plan, results=about | tables)
     for name, file in _TABLES.items():
         if not (folder / file).exists():
             write_csv(folder / file, [getattr(study, name)])
@@ -131,6 +133,7 @@ def load_study(folder: str | os.PathLike[str]) -> Study:
             description=description,
             environments=results["environments"],
             notes=tuple(results["notes"]),
+            path_counts=results.get("path_counts", no_fits()),
             _rows=functools.partial(_stored_rows, folder / REPLICATES, total),
             _scenarios=functools.partial(_rebuilt_scenarios, description, record["fingerprint"]),
         )

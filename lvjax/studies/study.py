@@ -1,6 +1,5 @@
 """`study`: plan, run what is not yet done, summarise."""
 
-import contextlib
 import dataclasses
 import functools
 import os
@@ -22,7 +21,7 @@ from .cluster import connected, run_on_cluster
 from .plan import Plan, make_plan
 from .quiet import failures_unannounced
 from .result import Study, failures_in_words
-from .running import run_here
+from .running import Finished, run_here
 from .study_file import read_document, study_arguments
 from .tables import replicate_rows, summarise
 
@@ -128,12 +127,17 @@ def _complete(plan: Plan, store: Checkpoints, client: Any, progress: bool) -> St
         warn(f"Damaged checkpoints are computed again: {damaged} in {store.folder}.")
     total, left = plan.replicates * len(plan.scenarios), sum(block.size for block in blocks)
     title = "Replicates" if left == total else f"Resuming after {total - left:,} replicates"
-    results = run_here(plan, blocks) if client is None else run_on_cluster(client, plan, blocks)
-    with progress_bar(progress, title, left) as advance, failures_unannounced(), contextlib.closing(results):
-        for finished in results:
+    run = run_here if client is None else functools.partial(run_on_cluster, client)
+    with progress_bar(progress, title, left) as advance, failures_unannounced():
+
+        def save(finished: Finished) -> None:
             store.save(finished)
             advance(finished.block.size)
-    table, estimates, failures, environments = summarise(plan, store)
+
+        run(plan, blocks, save)
+    table, estimates, failures, environments, paths = summarise(plan, store)
     notes = tuple(dict.fromkeys(filter(None, map(plan.analysis.note, plan.scenarios))))
     rows = functools.partial(replicate_rows, plan, store)
-    return Study(table, estimates, failures, plan.description, environments, notes, rows, plan.scenarios.copy)
+    return Study(
+        table, estimates, failures, plan.description, environments, notes, rows, plan.scenarios.copy, paths
+    )

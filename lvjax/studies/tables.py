@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..batching import in_64_bit
 from ..errors import InputError
+from ..fitting.path_counts import no_fits
 from . import summaries
 from .analyses.analysis import OK
 from .checkpoints import Checkpoints
@@ -26,6 +27,7 @@ class Tables(NamedTuple):
     estimates: pd.DataFrame
     failures: pd.DataFrame
     environments: list[dict[str, str]]
+    path_counts: dict[str, int]
 
 
 class _Results:
@@ -50,6 +52,7 @@ class _Results:
 @in_64_bit
 def summarise(plan: Plan, store: Checkpoints) -> Tables:
     rows, estimates, failures, environments = [], [], [], []
+    paths = collections.Counter(no_fits())
     for index, scenario in enumerate(plan.scenarios):
         results = _Results(plan, store, index)
         label = {"scenario": index} | {name: _cell(value) for name, value in scenario.values.items()}
@@ -61,9 +64,10 @@ def summarise(plan: Plan, store: Checkpoints) -> Tables:
         failures += [
             label | {"cause": cause, "count": count} for cause, count in sorted(results.causes.items())
         ]
-        for block in results.blocks:
-            if (environment := store.header(block)["environment"]) not in environments:
-                environments.append(environment)
+        for header in map(store.header, results.blocks):
+            paths.update(header.get("path_counts"))  # checkpoints of lvjax 0.1.0 have none
+            if header["environment"] not in environments:
+                environments.append(header["environment"])
     labels = ["scenario", *plan.description["vary"]]
     spreads = pd.DataFrame(estimates, columns=[*labels, "quantity", *summaries.ESTIMATE_COLUMNS])
     return Tables(
@@ -71,6 +75,7 @@ def summarise(plan: Plan, store: Checkpoints) -> Tables:
         spreads.replace([np.inf, -np.inf], np.nan),
         pd.DataFrame(failures, columns=[*labels, "cause", "count"]),
         environments,
+        dict(paths),
     )
 
 

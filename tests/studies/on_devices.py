@@ -45,11 +45,11 @@ def kernels():
     return {
         "simulate": (
             simulate_kernel,
-            (mean, np.diff(TIMES), PROCESS.noise, seed, numbers),
-            (*[SHARED] * 4, FIRST),
+            (mean, np.diff(TIMES), np.int64(len(TIMES)), PROCESS.noise, seed, numbers),
+            (*[SHARED] * 5, FIRST),
         ),
         "test": (jax.vmap(level_difference), (errors, error_law_at(problem.grid, psi)), (FIRST, FIRST)),
-        "resample": (draw, (seed, numbers, numbers, psi, paths), (SHARED, *[FIRST] * 4)),
+        "resample": (draw, (seed, numbers, numbers, psi, paths, np.isnan(paths)), (SHARED, *[FIRST] * 5)),
         "fit": (
             fit,
             (problem.grid, rules, lane_logs(data, rows), Iterates.at(rows, points, level=4)),

@@ -27,9 +27,8 @@ _BEST_GAIN = 12  # by which a further degree has been seen to divide the error
 # What a fit costs, in the time of one term: on the solved path, and on the expanded one beside its terms.
 _SOLVED_COST, _FIXED_COST = 2500, 250
 _WORTHWHILE = 0.7  # of the solved path's cost
-_SHARPNESS = (
-    5  # over the root of the length: how much more than the typical series a quiet one feels an error
-)
+# Over the root of the length: how much more than the typical series a quiet one feels an error.
+_SHARPNESS = 5
 _SPARE_LEVELS = 2  # a fit needs its path about thirty times less exact than an expansion does
 
 
@@ -48,15 +47,12 @@ def expand(
     start = np.r_[starts[:, problem.theta].mean(axis=0), np.median(starts[:, problem.psi], axis=0)]
     with np.errstate(all="ignore"):
         try:
-            solver = Solver.at(problem, start)
-            plane = solver and tangent_plane(solver, start[problem.theta], logs.reshape(len(logs), -1))
-            if (
-                solver is None
-                or plane is None
-                or plane.is_near(starts[:, problem.theta]).mean() < _WORTHWHILE
-            ):
+            if (solver := Solver.at(problem, start)) is None:
                 return None
-            if len(terms(plane.curved, 0, _DEGREES[0])) > _MOST_TERMS:
+            plane = tangent_plane(solver, start[problem.theta], logs.reshape(len(logs), -1))
+            if plane is None or len(terms(plane.curved, 0, _DEGREES[0])) > _MOST_TERMS:
+                return None
+            if plane.is_near(starts[:, problem.theta]).mean() < _WORTHWHILE:
                 return None
             to_theta = _map_to_theta(solver, plane)
             best = _cheapest(solver, plane, to_theta)
@@ -128,13 +124,12 @@ def _assemble(
         return np.insert(scaled, [1 + curved] * whole.linear, linear, axis=-1)
 
     def by_species(flat: np.ndarray, dtype: type = np.float32) -> np.ndarray:
-        padded = np.zeros((2, count + padding, *flat.shape[1:]), dtype)
+        padded: np.ndarray = np.zeros((2, count + padding, *flat.shape[1:]), dtype)
         padded[:, :count] = flat.reshape(2, count, *flat.shape[1:])
         return padded
 
     coefficients = in_all_variables(values, plane.slopes[curved:].T)
-    gaps = np.pad(problem.grid.gaps[:count], (0, padding), "edge")
-    grid = problem.grid._replace(gaps=gaps, elapsed=None, lengths=None)
+    grid = problem.grid.cut_to(count + padding)
     shared = grid, whole, by_species(plane.path, float), by_species(coefficients)
     if complete and (problem.gaps == 1).all():
         slopes = np.zeros((size, 2 * count, len(basis.of_degree(basis.degree - 1))))
@@ -142,7 +137,7 @@ def _assemble(
             basis.derivatives(values).swapaxes(0, 1) / plane.radius,
             plane.slopes[curved:],
         )
-        products, accurate = fit_products(solver, basis, slopes, np.count_nonzero(errors <= 1))
+        products, accurate = fit_products(solver, basis, slopes, int(np.sum(errors <= 1)))
         errors, transposed = np.where(accurate, errors, np.inf), shared[-1].reshape(-1, len(whole)).T.copy()
         path = ExpandedPath(*shared, transposed, in_all_variables(products).astype(np.float32), None)
     else:

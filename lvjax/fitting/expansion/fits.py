@@ -36,20 +36,16 @@ class SharedPath(NamedTuple):
         if len(rows) < LEAST_BATCH or batching.current().path == "solved":
             return None
         sample, complete = rows[np.linspace(0, len(rows) - 1, _SAMPLE).astype(int)], is_complete(data)
-        if (
-            found := expand(problem, problem.admissible(starts[sample]), log_rows(data, sample), complete)
-        ) is None:
+        found = expand(problem, problem.admissible(starts[sample]), log_rows(data, sample), complete)
+        if found is None:
             return None
         expansion = jax.device_put(as_dtype(found[0], batching.current().dtype, keep_single=True))
         return cls(problem, data, complete, expansion, found[1])
 
     def fit(self, rows: np.ndarray, starts: np.ndarray) -> Solution:
-        """A fit that is not marked as converged needs the solved path, and its point is the start for that."""
+        """A fit that has not converged needs the solved path, and its point is the start for that."""
         problem, dtype = self.problem, batching.current().dtype
-        kernel, capacity = (
-            compiled(expanded_fit, problem.likelihood, self.complete),
-            self.expansion.path.centre.shape[-1],
-        )
+        kernel = compiled(expanded_fit, problem.likelihood, self.complete)
 
         def next_round(number: int, iterates: Iterates) -> Round:
             count = len(iterates.series)
@@ -57,9 +53,7 @@ class SharedPath(NamedTuple):
             stopping = stopping_rule(dtype, straggler_count(count, width))
 
             def run(chunk: Iterates) -> Any:
-                return kernel(
-                    self.expansion, stopping, padded_logs(self.data, chunk.series, capacity, dtype), chunk
-                )
+                return kernel(self.expansion, stopping, padded_logs(self.data, chunk.series, dtype), chunk)
 
             return batching.map_chunks(run, iterates, size=width)
 

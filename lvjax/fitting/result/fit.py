@@ -19,6 +19,7 @@ from ...process import Process
 from ...results import Result, Summary, number, plain
 from ..batches import as_rows, causes, count_failures, describe_failures, per_series
 from ..driver import solve
+from ..path_counts import describe_paths, no_fits
 from ..paths import log_paths
 from ..periods import cycle_periods, equilibria
 from . import quantities
@@ -40,6 +41,7 @@ class Fit(Result):
         starts, starts_agreed: how many starts were tried, and how many reached the best peak.
         warnings: what to beware of, in plain words.
         preliminary: the closed-orbit method's Step I, as a `Fit`; otherwise None.
+        path_counts: how many of the fits behind it ended on the "expanded" path, and on the "solved" one.
     """
 
     data: Series
@@ -51,6 +53,7 @@ class Fit(Result):
     starts_agreed: Any = 1
     warnings: tuple[str, ...] = ()
     preliminary: "Fit | None" = None
+    path_counts: dict[str, int] = dataclasses.field(default_factory=no_fits)
 
     @property
     def _estimation(self) -> Estimation:
@@ -209,6 +212,7 @@ class Fit(Result):
             _equations(self),
             spread,
             failures + " The table is over the others." * bool(self.failures),
+            describe_paths(self.path_counts),
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -294,7 +298,7 @@ def describe_fit(fit: Fit, intervals: pd.DataFrame, *notes: str) -> Summary:
         _title(fit),
         _equations(fit),
         table.dropna(axis=1, how="all"),
-        fixed + " ".join(notes),
+        fixed + " ".join(filter(None, notes)),
         "\n".join(facts),
         *cautions,
     )

@@ -8,7 +8,7 @@ times, and the pace's phase through its amplitude. While the other factor may be
 import numpy as np
 
 from ...errors import listing
-from ..batches import as_rows
+from ..batches import stand_ins
 from .estimation import Estimation
 from .quantities import Working, working, working_of
 
@@ -41,7 +41,8 @@ def undetermined(fitted: Estimation) -> dict[str, np.ndarray]:
 def _too_few_pairs(fitted: Estimation) -> np.ndarray:
     """Successive counts of different species are worth the square of the memory between them, as a pair."""
     problem = fitted.problem
-    prey, predator = (counts == counts for counts in as_rows(fitted.data))
+    shape = len(fitted.solution.llf), len(problem.times)
+    prey, predator = (np.broadcast_to(counts == counts, shape) for counts in stand_ins(fitted.data))
     pairs = np.count_nonzero(prey & predator, axis=1).astype(float)
     rows = np.flatnonzero(pairs < _LEAST_PAIRS)
     prey, predator = prey[rows], predator[rows]

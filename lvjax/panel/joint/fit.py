@@ -11,6 +11,7 @@ from ...data.series import Series
 from ...engine.solution import CAUSES
 from ...errors import InputError, check_choice, warn
 from ...fitting.batches import describe_failures
+from ...fitting.path_counts import with_path_counts
 from ...fitting.setup import ModelChoice
 from ...inference.hypothesis import HypothesisTest, bootstrap_pvalue, outcome
 from ...inference.nested import METHODS
@@ -72,6 +73,7 @@ def joint_fit(
 
 
 @in_64_bit
+@with_path_counts
 def joint_test(
     panel: Sites,
     model: ModelChoice = None,
