@@ -19,6 +19,7 @@ from .model import Scalar
 
 SHOWN_NODES = 128  # of the quadrature behind every period that users see
 _SLOPE_NODES, _WIDE_ORBIT = 48, 5  # so few suffice while the energy is under this many times the smaller rate
+_BLOCK = 256  # fits whose quadratures stay in the cache together
 
 
 class Orbit(NamedTuple):
@@ -52,18 +53,26 @@ def orbit_period(growth: Scalar, death: Scalar, energy: Scalar, nodes: int = SHO
 
 
 def log_period_slopes(growth: np.ndarray, death: np.ndarray, energy: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The log period, and its derivatives in log growth, in log death and in the energy."""
-    step = 1e-6
-    here, more_growth, more_death = (
-        np.log(orbit_period(growth * np.exp(a), death * np.exp(b), energy, _SLOPE_NODES))
-        for a, b in ((0, 0), (step, 0), (0, step))
-    )
-    by_growth, by_death = (more_growth - here) / step, (more_death - here) / step
+    """The log period, and its derivatives in log growth, in log death and in the energy. For a row of fits."""
+    energy = np.maximum(energy, 0) + 1e-20 * death
+    semi_axes, means = np.sqrt(2 * energy / np.stack([death, growth])), np.empty((3, len(energy)))
+    wide = energy > _WIDE_ORBIT * np.minimum(growth, death)
+    for rows, nodes in (np.flatnonzero(~wide), _SLOPE_NODES), (np.flatnonzero(wide), SHOWN_NODES):
+        for block in np.array_split(rows, 1 + len(rows) // _BLOCK):
+            means[:, block] = _quarter_means(semi_axes[:, block], nodes)
+    by_death, by_growth = -(1 + means[1:] / means[0]) / 2
     # Doubling both rates and the energy halves the period, which gives the third derivative.
     by_energy = (-1 - by_growth - by_death) / (energy + 1e-9 * death)
-    wide = energy > _WIDE_ORBIT * np.minimum(growth, death)
-    here[wide] = np.log(orbit_period(growth[wide], death[wide], energy[wide]))
-    return here, by_growth, by_death, by_energy
+    return np.log(2 * math.pi * means[0] / np.sqrt(growth * death)), by_growth, by_death, by_energy
+
+
+def _quarter_means(semi_axes: np.ndarray, nodes: int) -> np.ndarray:
+    """`_slope_sums` in NumPy. Only each slope's even part counts, so a quarter of the ellipse is enough."""
+    angles = (np.arange(nodes // 4) + 0.5) * 2 * np.pi / nodes
+    s = np.stack([np.cos(angles), np.sin(angles)])[..., None] * semi_axes[:, None]
+    slope = _offset(s := np.stack([s, -s]))[1]
+    even, change = slope.mean(axis=0), np.mean(slope * (1 - slope * (slope + s)), axis=0)
+    return np.mean([even[0] * even[1], change[0] * even[1], even[0] * change[1]], axis=1)
 
 
 def counted_period(growth: Scalar, death: Scalar, energy: Scalar, nodes: Scalar) -> Scalar:

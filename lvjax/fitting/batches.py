@@ -70,7 +70,8 @@ def log_rows(data: Series, rows: Any) -> np.ndarray:
 def padded_logs(data: Series, rows: np.ndarray, dtype: Any) -> Any:
     """(rows, 2, tight capacity) log counts, 0 after the last time. A drawn batch's stay on the device."""
     if isinstance(data, Drawn):
-        return data.draw(rows).astype(dtype)
+        drawn = data.draw(rows)
+        return drawn if drawn.dtype == dtype else drawn.astype(dtype)
     logs = np.zeros((len(rows), 2, tight_capacity(len(data.times))), dtype)
     for species, counts in enumerate(as_rows(data)):
         np.log(counts[rows], out=logs[:, species, : len(data.times)])
