@@ -71,16 +71,16 @@ def colour(
     white: Float[Array, "n 2 *batch"], memory: Float[Array, " n"], sigma: Scalar, rho: Scalar
 ) -> Array:
     """Errors from unit white noise, given their law; the inverse of `whiten` for complete data."""
-    first, second = white[:, 0], white[:, 1]
     sigmas = jnp.broadcast_to(sigma, (2,))
-    shocks = jnp.stack([sigmas[0] * first, sigmas[1] * (rho * first + jnp.sqrt(1 - rho**2) * second)], axis=1)
 
+    # Outside the loop, XLA would draw the noise anew for each use of it.
     def step(previous: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        memory, shock = inputs
+        memory, (first, second) = inputs
+        shock = jnp.stack([sigmas[0] * first, sigmas[1] * (rho * first + jnp.sqrt(1 - rho**2) * second)])
         error = memory * previous + jnp.sqrt(1 - memory**2) * shock
         return error, error
 
-    return jax.lax.scan(step, jnp.zeros_like(shocks[0]), (memory, shocks))[1]
+    return jax.lax.scan(step, jnp.zeros_like(white[0]), (memory, white))[1]
 
 
 class KalmanStep(NamedTuple):

@@ -74,6 +74,14 @@ class Solver:
         pairs = zip(innovate(step, before, errors)[1], step.variances, strict=True)
         return np.concatenate([innovation * variance**-0.5 for innovation, variance in pairs], axis=-1)
 
+    def weighted(self, paths: np.ndarray, with_memory: bool) -> np.ndarray:
+        """Times the inverse of the noise's covariance."""
+        count, (memory, sigma, rho) = len(self.problem.times), self.law
+        errors, memory = paths.reshape(-1, 2, count), memory[:count] * with_memory
+        fresh = (errors - memory * np.roll(errors, 1, axis=-1)) / (1 - memory**2)
+        between = np.linalg.inv(np.outer(sigma, sigma) * np.array([[1, rho], [rho, 1]]))
+        return (between @ (fresh - np.roll(memory * fresh, -1, axis=-1))).reshape(paths.shape)
+
 
 class Plane(NamedTuple):
     """The path's tangent plane at the centre of the estimates, in variables that scatter with variance 1.
@@ -101,13 +109,12 @@ def tangent_plane(solver: Solver, start: np.ndarray, logs: np.ndarray) -> Plane 
     """For a sample of the batch's log counts; None if their estimates are not near the start."""
     problem, centre, seen = solver.problem, start, ~np.isnan(logs)
     free = problem.ties[problem.theta, problem.theta].T[problem.free[problem.theta]]
-    weights = np.repeat(solver.law.sigma**-2.0, len(problem.times))
     for _ in range(_CENTRINGS):
         path, *nudged = solver.paths(centre + np.vstack([0 * centre, _NUDGE * free]))
         slopes = (np.array(nudged) - path) / _NUDGE
-        # Ordinary least squares is unbiased whichever counts are missing, and for so smooth a path it is
-        # nearly as precise as the real estimate.
-        projection = np.linalg.solve(slopes * weights * seen.mean(axis=0) @ slopes.T, slopes * weights).T
+        # Any weights give an unbiased estimate. Those that use the memory suffer from missing counts.
+        weighted = solver.weighted(slopes, with_memory=bool(seen.all()))
+        projection = np.linalg.solve(weighted * seen.mean(axis=0) @ slopes.T, weighted).T
         estimates = np.where(seen, logs - path, 0) @ projection
         shift, covariance = estimates.mean(axis=0), np.atleast_2d(np.cov(estimates.T))
         if (distance := shift @ np.linalg.solve(covariance, shift)) < _CENTRED**2:
