@@ -56,7 +56,7 @@ class CosinePace(eqx.Module):
 
 def is_steady(pace: Pace | None) -> bool:
     """Whether the pace is known not to vary."""
-    return pace is None or (isinstance(pace, CosinePace) and pace.amplitude == 0)
+    return pace is None or (isinstance(pace, CosinePace) and not is_traced(pace) and pace.amplitude == 0)
 
 
 def cosine_clock(amplitude: Scalar, frequency: Scalar, angle: Scalar, elapsed: Scalar) -> Scalar:

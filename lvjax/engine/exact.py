@@ -108,8 +108,13 @@ class ExactLikelihood(Likelihood):
         )
         if linear.quadratic is None:
             assert linear.columns is not None
-            noise = improve(profiled, noise_sums(observed, profiled, linear.path))
-            sums, log_determinant = gram(observed, noise.psi, linear.path, linear.columns, 1 + len(stepped))
+            slopes = observed.specialised(functools.partial(noise_sums, psi=profiled, path=linear.path))
+            noise = improve(profiled, slopes)
+            sums, log_determinant = observed.specialised(
+                functools.partial(
+                    gram, psi=noise.psi, path=linear.path, columns=linear.columns, size=1 + len(stepped)
+                )
+            )
             squares, score, information = sums[0, 0], sums[0, 1:], sums[1:, 1:]
         else:
             residuals = observed.logs[0] - linear.path[0], observed.logs[1] - linear.path[1]

@@ -2,9 +2,11 @@
 
 import abc
 import dataclasses
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -27,7 +29,14 @@ class Observed(NamedTuple):
 
     logs: State
     grid: Grid
-    complete: bool  # known when compiling: nothing is unseen
+    complete: bool | None  # nothing is unseen; None if that is not known when compiling
+
+    def specialised(self, function: Callable[["Observed"], Any]) -> Any:
+        """`function(self)`, by the quicker program for complete counts wherever these turn out to be."""
+        if self.complete is not None:
+            return function(self)
+        versions = (functools.partial(function, self._replace(complete=known)) for known in (False, True))
+        return jax.lax.cond(jnp.isnan(self.logs[0] + self.logs[1]).any(), *versions)
 
     def at(self, index: Array, path: State) -> tuple[Pair, Pair | None]:
         """The residuals at one time (0 where unseen), and which species are seen."""

@@ -138,7 +138,13 @@ class Rules(NamedTuple):
 
 
 def checked_fit(
-    curve: Curve, likelihood: Likelihood, complete: bool, grid: Grid, rules: Rules, logs: State, old: Iterates
+    curve: Curve,
+    likelihood: Likelihood,
+    complete: bool | None,
+    grid: Grid,
+    rules: Rules,
+    logs: State,
+    old: Iterates,
 ) -> Round:
     """The result is a `Solution`, whose failed rows are not yet blank. The state is `Iterates`."""
     level, look_ahead = old.level.max(), rules.stopping.near > 0

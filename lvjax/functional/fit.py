@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from ..data.series import Series, log_counts, precise_times
@@ -17,13 +16,13 @@ from ..engine.coordinates import Coordinates
 from ..engine.curve import Curve
 from ..engine.exact import likelihood_of
 from ..engine.likelihood import Likelihood
-from ..engine.linalg import inverse
 from ..engine.problem import Problem, check_fixed
-from ..engine.scoring import RIDGE
-from ..engine.solution import LEAST_COUNTS, Status, least_observations, unusable
+from ..engine.solution import LEAST_COUNTS, Solution, Status, least_observations, unusable
 from ..errors import InputError
 from ..process import Process, check_process, whitened
+from ..tracing import is_traced
 from .arguments import for_each_replicate
+from .implicit import Optimum, differentiable
 from .lanes import Design, local_maximum
 
 
@@ -87,37 +86,54 @@ class _Inputs(NamedTuple):
     pace: Pace | None
 
 
-@eqx.filter_jit
 def _fit(curve: Curve, data: Series, start: Process, fixed: dict[str, Array]) -> LocalFit:
+    """Three programs, so that the engine's is compiled once for any fixed values and any derivative."""
     if len(data.times) < LEAST_COUNTS:
         raise InputError(f"Too few points to fit: the series has only {len(data.times)} times.")
-    inputs, pose = _Inputs(data, fixed, start.pace), functools.partial(_problem, curve, likelihood_of(start))
-    constant, start = _without_derivatives((inputs, start))
-    problem = pose(constant)
-    first = problem.admissible(problem.point(start))
-    fault = _fault(problem, constant.data, start, first)
-    design, logs = Design(problem.grid, problem.constraints), log_counts(constant.data).T
-    found = local_maximum(curve, problem.likelihood, design, logs, first, fault == 0)
-    status = jnp.where(fault == 0, found.status, fault).astype(int)
+    inputs, likelihood = _Inputs(data, fixed, start.pace), likelihood_of(start)
+    design, logs, first, fault = _posed(curve, likelihood, *_without_derivatives((inputs, start)))
+    found = local_maximum(curve, likelihood, design, logs, first, fault)
+    return _as_function_of(inputs, curve, likelihood, found)
 
-    # A failed fit is differentiated at its start with nothing free, so that it adds no NaN to a gradient.
-    failed = status > int(Status.NOT_CONVERGED)
-    point = jnp.where(failed, first, found.point)
-    moving = problem.free & ~jnp.logical_or(*problem.on_bounds(point)) & ~failed
-    coordinates = _implicit(pose, inputs, point, moving)
-    llf = _with_derivatives_of(functools.partial(_log_likelihood, pose), found.llf, inputs, coordinates)
-    covariance = jax.scipy.linalg.block_diag(found.covariance, found.profiled_covariance)
-    covariance = _with_derivatives_of(
-        functools.partial(_covariance, pose), jnp.where(failed, 0, covariance), inputs, coordinates, moving
+
+@eqx.filter_jit
+def _posed(
+    curve: Curve, likelihood: Likelihood, inputs: _Inputs, start: Process
+) -> tuple[Design, Array, Array, Array]:
+    problem = _problem(curve, likelihood, inputs)
+    first, design = problem.admissible(problem.point(start)), Design(problem.grid, problem.constraints)
+    return (
+        jax.tree.map(jnp.asarray, design),
+        log_counts(inputs.data).T,
+        first,
+        _fault(problem, inputs.data, first),
     )
-    problem = pose(inputs)
+
+
+@eqx.filter_jit
+def _as_function_of(inputs: _Inputs, curve: Curve, likelihood: Likelihood, found: Solution) -> LocalFit:
+    pose, failed = functools.partial(_problem, curve, likelihood), found.status > int(Status.NOT_CONVERGED)
+    # The NaN of a failed fit must not reach the gradient of a value that it shares with other fits.
+    arrays, rest = eqx.partition(inputs, eqx.is_inexact_array)
+    arrays = jax.tree.map(functools.partial(jnp.where, failed), jax.lax.stop_gradient(arrays), arrays)
+    inputs = eqx.combine(arrays, rest)
+    problem, point = pose(inputs), jnp.where(failed, jnp.nan, found.point)
+    moving = problem.free & ~jnp.logical_or(*problem.on_bounds(point))
+    covariance = jax.scipy.linalg.block_diag(found.covariance, found.profiled_covariance)
+    coordinates, llf, covariance = differentiable(
+        functools.partial(_innovations, pose),
+        inputs,
+        Optimum(point, found.llf, covariance),
+        moving,
+        problem.stepped,
+    )
     point = problem.constrained(coordinates)
     slopes = problem.value_slopes(point)
     values, llf, covariance = (
         jnp.where(failed, jnp.nan, part)
         for part in (problem.values(point), llf, covariance * jnp.outer(slopes, slopes))
     )
-    return LocalFit(problem.process_with(values), llf, covariance, status)
+    return LocalFit(problem.process_with(values), llf, covariance, found.status)
 
 
 def _problem(curve: Curve, likelihood: Likelihood, inputs: _Inputs) -> Problem:
@@ -126,11 +142,11 @@ def _problem(curve: Curve, likelihood: Likelihood, inputs: _Inputs) -> Problem:
 
 
 def _without_derivatives(tree: Any) -> Any:
-    arrays, rest = eqx.partition(tree, eqx.is_array)
-    return eqx.combine(jax.lax.stop_gradient(arrays), rest)
+    """NumPy leaves have none, and stay as they are."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
-def _fault(problem: Problem, data: Series, start: Process, first: Array) -> Array:
+def _fault(problem: Problem, data: Series, first: Array) -> Array:
     counts = jnp.stack([data.prey, data.predator])
     seen = ~jnp.isnan(counts)
     lowest, highest = jnp.nanmin(counts, axis=1), jnp.nanmax(counts, axis=1)
@@ -144,69 +160,8 @@ def _fault(problem: Problem, data: Series, start: Process, first: Array) -> Arra
     return jnp.where(jnp.stack(valid).all(), fault, int(Status.INVALID))
 
 
-_Pose = Callable[[_Inputs], Problem]
-
-
-def _process(pose: _Pose, inputs: _Inputs, coordinates: Array) -> Process:
+def _innovations(
+    pose: Callable[[_Inputs], Problem], inputs: _Inputs, coordinates: Array
+) -> tuple[Array, Array]:
     problem = pose(inputs)
-    return problem.process(problem.constrained(coordinates))
-
-
-def _log_likelihood(pose: _Pose, inputs: _Inputs, coordinates: Array) -> Array:
-    return _process(pose, inputs, coordinates).log_likelihood(inputs.data)
-
-
-def _implicit(pose: _Pose, inputs: _Inputs, maximum: Array, moving: Array) -> Array:
-    """The maximum, as a function of the inputs: its `moving` coordinates keep their score at 0."""
-    arrays, rest = eqx.partition(inputs, eqx.is_inexact_array)
-
-    def score(arrays: _Inputs, coordinates: Array) -> Array:
-        return jax.grad(_log_likelihood, argnums=2)(pose, eqx.combine(arrays, rest), coordinates)
-
-    @jax.custom_jvp
-    def solution(arrays: _Inputs, maximum: Array, moving: Array) -> Array:
-        return maximum
-
-    @solution.defjvp
-    def with_tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-        arrays, at, moving = primals[0], solution(*primals), primals[2]
-        curvature = -jax.jacfwd(score, argnums=1)(arrays, at)
-        push = jax.jvp(lambda arrays: score(arrays, at), (arrays,), tangents[:1])[1]
-        return at, _inverse(curvature, moving) @ jnp.where(moving, push, 0)
-
-    return solution(arrays, maximum, moving)
-
-
-def _with_derivatives_of(function: Callable[..., Array], value: Array, *arguments: Any) -> Array:
-    """A value that the engine has found, with the derivatives of a function that gives the same."""
-    arrays, rest = eqx.partition(arguments, eqx.is_array)
-
-    @jax.custom_jvp
-    def known(value: Array, arrays: Any) -> Array:
-        return value
-
-    @known.defjvp
-    def with_tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-        _, tangent = jax.jvp(lambda arrays: function(*eqx.combine(arrays, rest)), primals[1:], tangents[1:])
-        return known(*primals), tangent
-
-    return known(value, arrays)
-
-
-def _covariance(pose: _Pose, inputs: _Inputs, coordinates: Array, moving: Array) -> Array:
-    """Of the point, from the information in the innovations, as the engine forms it."""
-
-    def innovations(coordinates: Array) -> tuple[tuple[Array, Array], Array]:
-        white, log_variance = whitened(_process(pose, inputs, coordinates), inputs.data)
-        return (white.ravel(), log_variance.ravel()), white.ravel()
-
-    (moves, growths), white = jax.jacfwd(innovations, has_aux=True)(coordinates)
-    means, problem = moves + white[:, None] * growths / 2, pose(inputs)
-    stepped = np.arange(len(coordinates)) < problem.stepped.stop
-    information = jnp.where(stepped[:, None] == stepped[None], means.T @ means + growths.T @ growths / 2, 0)
-    ridge = np.diag(RIDGE * (problem.constraints.logged & stepped))
-    return problem.ties @ _inverse(information + ridge, moving) @ problem.ties.T
-
-
-def _inverse(matrix: Array, moving: Array) -> Array:
-    return inverse(matrix[..., None], moving[:, None], jnp.zeros_like(matrix[:, :1]))[..., 0]
+    return whitened(problem.process(problem.constrained(coordinates)), inputs.data)

@@ -7,6 +7,7 @@ fit wait for the slowest. So a batching rule gathers all mapped axes into one, a
 import functools
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -45,15 +46,17 @@ class _Kind(NamedTuple):
     own_designs: bool  # each fit has one, along a first axis
 
 
+@eqx.filter_jit
 def local_maximum(
-    curve: Curve, likelihood: Likelihood, design: Design, logs: Array, start: Array, wanted: Array
+    curve: Curve, likelihood: Likelihood, design: Design, logs: Array, start: Array, fault: Array
 ) -> Solution:
-    """For one series of log counts (2, n). The result of a fit that is not `wanted` means nothing.
+    """For one series of log counts (2, n). One with a `fault` is not fitted, and gets that as its status.
 
     Like `lvjax.fit`, it fits one series to every printed digit, and a batch to a hundredth of an error.
     """
     fit = _mappable(_Kind(curve, likelihood, TIGHT, own_designs=False))
-    return fit(jax.tree.map(jnp.asarray, design), logs[None], start[None], wanted[None]).take(0)
+    found = fit(design, logs[None], start[None], fault[None] == 0).take(0)
+    return found._replace(status=jnp.where(fault == 0, found.status, fault).astype(int))
 
 
 @functools.cache
@@ -119,7 +122,7 @@ def _fit_all(kind: _Kind, design: Design, logs: Array, starts: Array, wanted: Ar
         )
         chunk = chunk._replace(level=jnp.where(pool.fresh, pool.pilot_level, chunk.level))
         prey, predator = jnp.moveaxis(logs[rows], 0, -1)
-        end = checked_fit(kind.curve, kind.likelihood, False, grid, rules, (prey, predator), chunk)
+        end = checked_fit(kind.curve, kind.likelihood, None, grid, rules, (prey, predator), chunk)
         iterates, solution, finished = jax.tree.map(
             lambda whole, part: whole.at[rows].set(part),
             Round(pool.iterates, pool.solution, pool.finished),
