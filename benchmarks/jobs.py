@@ -85,7 +85,9 @@ def start(checkout):
         sys.exit(f"{checkout} is no checkout of lvjax.")
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     environment = os.environ | {"PYTHONPATH": str(checkout.resolve())}
-    return subprocess.Popen([sys.executable, "-c", "import jobs; jobs.serve()"], cwd=HERE, env=environment, **pipes)
+    return subprocess.Popen(
+        [sys.executable, "-c", "import jobs; jobs.serve()"], cwd=HERE, env=environment, **pipes
+    )
 
 
 def seconds(server, name):
@@ -103,9 +105,14 @@ def main():
     with start(options.other) as other, start(HERE.parent) as this:
         for name in options.jobs or list(JOBS)[1:]:
             _, replicates, rounds = JOBS[name]
-            before, now = np.min([[seconds(one, name) for one in (other, this)] for _ in range(rounds)], axis=0)
+            before, now = np.min(
+                [[seconds(one, name) for one in (other, this)] for _ in range(rounds)], axis=0
+            )
             by_clock, by_cpu = before / now
-            print(f"{name:14}{replicates:11,}{before[0]:10.3f}{now[0]:10.3f}{by_clock:11.2f}{by_cpu:13.2f}", flush=True)
+            print(
+                f"{name:14}{replicates:11,}{before[0]:10.3f}{now[0]:10.3f}{by_clock:11.2f}{by_cpu:13.2f}",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

@@ -119,7 +119,7 @@ def in_64_bit(function: Callable[Arguments, Returned]) -> Callable[Arguments, Re
 
     @functools.wraps(function)
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
-        refuse_traced(function.__name__, args, kwargs)
+        refuse_traced(args, kwargs)
         arguments: Any = [*map(_on_host, args)], {name: _on_host(value) for name, value in kwargs.items()}
         try:
             with jax.enable_x64(True):
@@ -127,7 +127,7 @@ def in_64_bit(function: Callable[Arguments, Returned]) -> Callable[Arguments, Re
         except InputError:
             raise
         except (TypeError, ValueError):
-            refuse_traced(function.__name__, jnp.zeros(()))  # inside `jit` even a constant is traced
+            refuse_traced(jnp.zeros(()))  # inside `jit` even a constant is traced
             raise
 
     return wrapped

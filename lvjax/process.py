@@ -104,7 +104,8 @@ class Process(eqx.Module):
     @_as_closure
     def log_likelihood(self, data: Series) -> Array:
         """The density of the log abundances, constants included; one value per replicate of a batch."""
-        check_series(data)
+        if check_series(data).times.ndim > 1:  # `vmap` has given each replicate its times
+            return jax.vmap(self.log_likelihood)(data)
         if not is_traced(self.noise.sigma) and np.any(self.noise.sigma == 0):
             raise InputError("A process with sigma = 0 has no likelihood.")
         errors, seen, law = _errors(self, data)
@@ -127,6 +128,8 @@ class Process(eqx.Module):
 def check_process(name: str, process: Any) -> Process:
     if not isinstance(process, Process):
         raise InputError(f"{name} must be a Process, not {type(process).__name__}.")
+    if np.ndim(process.initial) > 1:
+        raise InputError(f"{name} must be one Process, not a stack of them. To map over many, use jax.vmap.")
     return process
 
 

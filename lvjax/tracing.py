@@ -14,12 +14,12 @@ def is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
-def refuse_traced(name: str, *arguments: Any) -> None:
+def refuse_traced(*arguments: Any) -> None:
     """An analysis checks, searches and warns, so it needs values."""
     if is_traced(arguments):
         raise InputError(
-            f"{name} cannot run inside jax.jit, jax.vmap or jax.grad. lvjax.functional has the simulations, "
-            "fits and tests that can."
+            "This analysis cannot run inside jax.jit, jax.vmap or jax.grad. lvjax.functional has the "
+            "simulations, fits and tests that can."
         )
 
 

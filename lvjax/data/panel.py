@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
+from ..tracing import refuse_traced
 from .series import Series, as_numbers
 
 
@@ -40,6 +41,7 @@ class Panel:
         skipped: Mapping[Any, str] | None = None,
     ) -> None:
         named = _by_name("sites", sites)
+        refuse_traced(named)
         if not named:
             raise InputError("A panel needs at least one site.")
         for site, series in named.items():

@@ -21,7 +21,7 @@ from .observations import observe, without_footers
 from .options import Column, Options
 from .panel import Panel
 from .roles import Roles, assign_roles
-from .series import Series, Zeros, settle_counts
+from .series import Series, Zeros, check_counts
 from .sources import load_table
 from .table import Table
 
@@ -110,7 +110,7 @@ def read_panel(
 
 def load(kind: type[Data], source: Source, options: Options, zeros: Zeros) -> tuple[Data, str]:
     """The data, and a sentence on which column was taken as which."""
-    settle_counts("", np.zeros(0), np.zeros(0), zeros)  # a bad `zeros` must not pass for a fault of a site
+    check_counts("", np.zeros(0), np.zeros(0), zeros)  # a bad `zeros` must not pass for a fault of a site
     if isinstance(source, str) and not os.path.isfile(source):
         source = _example_or_path(source)
     is_panel = issubclass(kind, Panel)

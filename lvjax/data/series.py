@@ -72,21 +72,17 @@ class Series:
         if is_traced((times, prey, predator)):  # inside jit or vmap there are no values to check
             dropped = dropped_part(jnp.asarray(times) if is_traced(times) else as_numbers("times", times))
             arrays = [jnp.asarray(values, float) for values in (times, prey, predator)]
+            _check_shapes(*arrays)
             _fill(self, tuple(names), [*arrays, dropped])
             return
         times = as_times(times)
         counts = as_numbers("prey", prey), as_numbers("predator", predator)
-        shape = counts[0].shape
-        if shape != counts[1].shape or len(shape) not in (1, 2) or shape[-1] != len(times) or 0 in shape:
-            raise InputError(
-                f"With {len(times)} times, prey and predator must both have shape ({len(times)},) or "
-                f"(replicates, {len(times)}), not {shape} and {counts[1].shape}."
-            )
+        _check_shapes(times, *counts)
         if isinstance(names, str) or len(names) != 3:
             raise InputError("names must be three labels: of the time, the prey and the predator.")
         _refuse_repeats(times)
         for name, values in zip(names[1:], counts, strict=True):
-            settle_counts(str(name), times, values, zeros)
+            check_counts(str(name), times, values, zeros)
         order = slice(None) if (np.diff(times) > 0).all() else np.argsort(times)
         columns = [values[..., order] for values in (times, *counts)]
         for column in columns:
@@ -100,6 +96,8 @@ class Series:
 
     def __getitem__(self, replicate: Any) -> "Series":
         """One replicate of a batch, or several."""
+        if self.times.ndim > 1:  # `vmap` has given each replicate its times
+            return jax.tree.map(lambda column: column[replicate], self)
         if self.replicates is None:
             raise TypeError("Only a batch can be indexed; this is one series.")
         counts = self.prey[replicate], self.predator[replicate]
@@ -112,15 +110,26 @@ class Series:
         columns = [np.broadcast_to(self.times, self.prey.shape), self.prey, self.predator]
         table = pd.DataFrame(np.column_stack([column.ravel() for column in columns]), columns=self.names)
         if self.replicates is not None:
-            table.insert(0, "replicate", np.arange(self.replicates).repeat(len(self.times)))
+            table.insert(0, "replicate", np.arange(self.replicates).repeat(self.prey.shape[1]))
         return table
 
     def __repr__(self) -> str:
+        if is_traced(self) or np.ndim(self.times) != 1:
+            return f"Series(shape {np.shape(self.prey)}, prey={self.names[1]!r}, predator={self.names[2]!r})"
         batch = "" if self.replicates is None else f"{self.replicates} replicates of "
         missing = int(np.isnan(self.prey).sum() + np.isnan(self.predator).sum())
         return (
             f"Series({batch}{len(self.times)} times from {self.times[0]:g} to {self.times[-1]:g}, "
             f"prey={self.names[1]!r}, predator={self.names[2]!r}, {missing} missing)"
+        )
+
+
+def _check_shapes(times: Any, prey: Any, predator: Any) -> None:
+    shape, count = prey.shape, times.size
+    if shape != predator.shape or len(shape) not in (1, 2) or shape[-1:] != times.shape or 0 in shape:
+        raise InputError(
+            f"With {count} times, prey and predator must both have shape ({count},) or "
+            f"(replicates, {count}), not {shape} and {predator.shape}."
         )
 
 
@@ -175,8 +184,10 @@ def log_counts(data: Series) -> Any:
     if not is_traced(data):
         return np.log(np.stack([data.prey, data.predator], axis=-1))
     counts = jnp.stack([data.prey, data.predator], axis=-1)
-    # A missing count must not reach the logarithm, or its derivative would be NaN.
-    return jnp.where(jnp.isnan(counts), jnp.nan, jnp.log(jnp.where(jnp.isnan(counts), 1, counts)))
+    # A missing count must not reach the logarithm, or its derivative would be NaN. A negative one must not
+    # pass for missing.
+    logs = jnp.log(jnp.where(jnp.isnan(counts), 1, jnp.maximum(counts, 0)))
+    return jnp.where(jnp.isnan(counts), jnp.nan, logs)
 
 
 def check_series(data: Any) -> Series:
@@ -187,7 +198,7 @@ def check_series(data: Any) -> Series:
     return data
 
 
-def settle_counts(name: str, times: np.ndarray, counts: np.ndarray, zeros: Zeros) -> None:
+def check_counts(name: str, times: np.ndarray, counts: np.ndarray, zeros: Zeros) -> None:
     """Refuse counts that have no logarithm, or replace the zeros among them in place."""
     replaces = isinstance(zeros, numbers.Real) and not isinstance(zeros, bool) and 0 < float(zeros) < np.inf
     if not replaces and zeros not in ("refuse", "missing"):

@@ -100,6 +100,8 @@ class Model(eqx.Module):
     # What the built-in models add. The underscores keep these names clear of users' own fields and methods.
 
     _title: ClassVar[str | None] = None  # by default the class name
+    _also_called: ClassVar[str | None] = None
+    _meanings: ClassVar[Mapping[str, str]] = {}  # of the parameters, in a sentence each, for reports
     # Products of powers of parameters that hold only under a constant pace, and can be fixed or tested.
     _ratios: ClassVar[Mapping[str, Mapping[str, int]]] = {}
     # Whether a stable equilibrium is known to attract every path, so that no cycle need be looked for.

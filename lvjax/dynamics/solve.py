@@ -20,6 +20,8 @@ MAX_STEPS = 1_000_000
 _TOLERANCE = {"float64": 3e-10, "float32": 2e-7}
 # The usual controller (Hairer, Norsett and Wanner 1993, II.4): its margin, and the most a step may change.
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.2, 5.0
+_ERROR_ORDER = 8  # of Dopri8's error estimate, in the step's length
+_LARGE_LOG = 10  # beyond it the error allowed grows with the state, as its rounding does
 
 # (elapsed time, state) -> velocity. Its arrays are leaves, so it can be differentiated.
 Field = Callable[[Scalar, Array], Array]
@@ -64,8 +66,7 @@ class _Position(NamedTuple):
 
 def _solve(field: Field, start: Array, elapsed: Array, least_steps: int) -> Array:
     """Visits the later times in turn, then goes back to the start for the earlier ones."""
-    finite = jnp.isfinite(elapsed)
-    targets = jnp.where(finite, elapsed, 0)
+    targets = jnp.where(jnp.isfinite(elapsed), elapsed, 0)
     order = jnp.lexsort((jnp.abs(targets), targets < 0))
     longest = jax.lax.stop_gradient(jnp.abs(targets).max()) / least_steps + jnp.finfo(elapsed.dtype).tiny
     origin = _Position(jnp.zeros((), elapsed.dtype), start, longest, jnp.zeros((), jnp.int32))
@@ -77,7 +78,8 @@ def _solve(field: Field, start: Array, elapsed: Array, least_steps: int) -> Arra
         return here, here.state
 
     path = jax.lax.scan(visit, origin, targets[order])[1][jnp.argsort(order)]
-    return jnp.where(jnp.isfinite(path) & finite[:, None], path, jnp.nan)
+    # NaN unless finite. In 32 bits, XLA can compile the `exp` of a constant NaN from `where` into a number.
+    return path + 0 * jax.lax.stop_gradient(path + elapsed[:, None])
 
 
 def _reach(field: Field, here: _Position, target: Array, longest: Array) -> _Position:
@@ -92,10 +94,10 @@ def _reach(field: Field, here: _Position, target: Array, longest: Array) -> _Pos
         state, error, *_ = solver.step(term, old.time, time, old.state, None, None, False)
         # The choice of steps is not differentiated.
         length, error, before = jax.lax.stop_gradient((jnp.abs(time - old.time), error, old.state))
-        relative = jnp.abs(error) / (1 + jnp.abs(before) / 10)
+        relative = jnp.abs(error) / (1 + jnp.abs(before) / _LARGE_LOG)
         excess = jnp.nan_to_num(jnp.maximum(*relative) / tolerance, nan=jnp.inf)
         accepted = excess <= 1
-        step = length * jnp.clip(_SAFETY * excess ** (-1 / 8), _LEAST_FACTOR, _MOST_FACTOR)
+        step = length * jnp.clip(_SAFETY * excess ** (-1 / _ERROR_ORDER), _LEAST_FACTOR, _MOST_FACTOR)
         # A step that was cut short to land on the target says nothing against a longer one.
         step = jnp.minimum(jnp.where(step >= length, jnp.maximum(step, old.step), step), longest)
         stalled = ~accepted & (step <= rounding * jnp.abs(old.time))

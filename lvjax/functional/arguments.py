@@ -6,11 +6,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from ..data.series import Series, as_numbers, check_series
 from ..dynamics.rounding import Precise, dropped_part
 from ..errors import InputError
 from ..tracing import is_traced
+
+
+def as_array(name: str, value: Any) -> Array:
+    return jnp.asarray(value if is_traced(value) else as_numbers(name, value), float)
 
 
 def design_times(times: Any) -> Precise:
@@ -24,8 +29,13 @@ def design_times(times: Any) -> Precise:
 
 def for_each_replicate(function: Callable[[Series], Any], data: Series) -> Any:
     """The function of one series, mapped over a batch if this is one."""
-    if check_series(data).replicates is None:
+    if check_series(data).prey.ndim == 1:
         return function(data)
+    # The replicates of a batch share their times, unless `vmap` has made it.
     leaves, structure = jax.tree.flatten(data)
-    axes = [0 if leaf.ndim == 2 else None for leaf in leaves]
-    return jax.vmap(lambda *parts: function(jax.tree.unflatten(structure, parts)), in_axes=axes)(*leaves)
+    axes = [0 if leaf.ndim > 1 else None for leaf in leaves]
+
+    def of_parts(*parts: Array) -> Any:
+        return for_each_replicate(function, jax.tree.unflatten(structure, parts))
+
+    return jax.vmap(of_parts, in_axes=axes)(*leaves)

@@ -11,7 +11,7 @@ from ..dynamics.rounding import Precise
 from ..engine import known as arithmetic
 from ..errors import check_choice
 from ..process import Process, check_process, error_law, process_log_path
-from .arguments import design_times, for_each_replicate
+from .arguments import as_array, design_times, for_each_replicate
 
 _SAME_NOISE = 1e-6  # relative: more than 32 bits round by
 
@@ -29,7 +29,7 @@ def efficiency_statistic(data: Series, null: Any, known: Process) -> Array:
         A statistic that is standard normal under the null, and positive where the estimate is above it.
     """
     arithmetic.check_exact_model(check_process("known", known))
-    return for_each_replicate(lambda one: _efficiency_statistic(one, jnp.asarray(null, float), known), data)
+    return for_each_replicate(lambda one: _efficiency_statistic(one, as_array("null", null), known), data)
 
 
 def efficiency_power(
@@ -52,8 +52,8 @@ def efficiency_power(
     """
     arithmetic.check_exact_model(check_process("process", process))
     check_choice("alternative", alternative, arithmetic.ALTERNATIVES)
-    shift = _efficiency_shift(process, design_times(times), jnp.asarray(null, float))
-    return arithmetic.normal_power(shift, alternative, alpha)
+    shift = _efficiency_shift(process, design_times(times), as_array("null", null))
+    return arithmetic.normal_power(shift, alternative, as_array("alpha", alpha))
 
 
 def change_statistic(data: Series, null: Process, alternative: Process) -> Array:
@@ -79,12 +79,10 @@ def change_power(null: Process, alternative: Process, times: Any, alpha: Any = 0
         times: at which both species are counted.
         alpha: the level of the test.
     """
-    processes, times = (
-        (check_process("null", null), check_process("alternative", alternative)),
-        design_times(times),
-    )
+    processes = check_process("null", null), check_process("alternative", alternative)
+    times = design_times(times)
     distance = _change(jnp.zeros((len(times.value), 2)), times, *processes)[1]
-    return arithmetic.normal_power(distance, "greater", alpha)
+    return arithmetic.normal_power(distance, "greater", as_array("alpha", alpha))
 
 
 def _log_efficiency(process: Any) -> Array:

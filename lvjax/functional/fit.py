@@ -21,7 +21,7 @@ from ..engine.solution import LEAST_COUNTS, Solution, Status, least_observations
 from ..errors import InputError
 from ..process import Process, check_process, whitened
 from ..tracing import is_traced
-from .arguments import for_each_replicate
+from .arguments import as_array, for_each_replicate
 from .implicit import Optimum, differentiable
 from .lanes import Design, local_maximum
 
@@ -72,7 +72,7 @@ def fit(data: Series, start: Process, fixed: Mapping[str, Any] | None = None) ->
     (True, 10.7)
     """
     curve = Curve(Coordinates.of(check_rates(check_process("start", start).model)))
-    values = {name: jnp.asarray(value, float) for name, value in check_fixed(fixed).items()}
+    values = {name: as_array(name, value) for name, value in check_fixed(fixed).items()}
     if wrong := [name for name, value in values.items() if value.ndim]:
         raise InputError(f"{wrong[0]} must be fixed at one number. To map over many values, use jax.vmap.")
     return for_each_replicate(lambda one: _fit(curve, one, start, values), data)

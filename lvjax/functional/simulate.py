@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from ..data.series import Series, unchecked_series
 from ..dynamics.rounding import Precise
+from ..errors import InputError
 from ..noise import colour
 from ..process import Process, check_process, error_law, process_log_path
 from .arguments import design_times
@@ -32,6 +33,8 @@ def simulate(process: Process, times: Any, key: Array) -> Series:
     >>> simulate(process, range(20), jax.random.key(0)).prey.shape
     (20,)
     """
+    if not eqx.is_array(key):
+        raise InputError(f"key must be a JAX random key, such as jax.random.key(0), not {key!r}.")
     times = design_times(times)
     return unchecked_series(times, *_counts(check_process("process", process), times, key))
 

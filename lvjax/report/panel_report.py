@@ -14,7 +14,7 @@ from ..panel.regressions.resampling import HYPOTHESES
 from ..results import number
 from .document import Block, Code, Report, Table, facts, picture, section
 from .panel_plots import plot_dendrogram, plot_similarity, plot_site_estimates, plot_site_map
-from .wording import ESTIMATE_HEADINGS, MODEL_TITLES, columns_read, meanings
+from .wording import ESTIMATE_HEADINGS, columns_read, full_title, meanings
 
 GROUP_TABLES = ("sites.csv", "fits.csv", "pairs.csv")
 JOINT_TABLES = ("estimates.csv", "sites.csv")
@@ -50,7 +50,7 @@ def _joint_report(panel: Panel, test: JointTest) -> Report:
     return Report(
         kind="joint",
         title=f"One model for {len(fit.sites)} sites",
-        subtitle=f"The {MODEL_TITLES[model]} model with shared rates, tested against separate fits",
+        subtitle=f"The {full_title(model)} model with shared rates, tested against separate fits",
         warnings=[*fit.warnings, *_left_out(fit.skipped)],
         sections=[
             section("Data", _data(panel)),

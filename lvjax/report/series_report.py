@@ -18,7 +18,7 @@ from ..results import number
 from .document import Block, Code, Failure, Report, Table, attempt, picture, section
 from .fit_plots import plot_fit, plot_phase_plane, plot_residuals
 from .forecast_plot import plot_forecast
-from .wording import ESTIMATE_HEADINGS, MODEL_TITLES, columns_read, meanings
+from .wording import ESTIMATE_HEADINGS, columns_read, full_title, meanings
 
 TABLES = ("estimates.csv", "fitted.csv", "residual_test.csv", "comparison.csv", "forecast.csv")
 _NOISE = ("sigma", "sigma_prey", "sigma_predator", "phi", "rho")
@@ -66,7 +66,7 @@ def series_report(
     return Report(
         kind="series",
         title=f"{prey} and {predator}",
-        subtitle=f"The {MODEL_TITLES[model]} model, {time} {first:.8g} to {last:.8g}",
+        subtitle=f"The {full_title(model)} model, {time} {first:.8g} to {last:.8g}",
         warnings=fit.warnings,
         sections=[section(title, blocks) for title, blocks in sections.items()],
         tables=tables,
@@ -190,13 +190,13 @@ def _comparison(fit: Fit, model: str, ranking: pd.DataFrame | Failure | None) ->
     if not isinstance(ranking, pd.DataFrame):
         yield ranking or "The comparison was skipped. Run the command without --no-compare to include it."
         return
-    named = ranking.rename(index=MODEL_TITLES)
+    named = ranking.rename(index=full_title)
     best, *close = named.index[named["delta"] < _CLOSE]
     yield f"{best} ranks first" + (
         f", but the data hardly tell it from {' or '.join(close)}." if close else "."
     )
     if ranking.loc[model, "delta"] >= _CLOSE:
-        yield f"This report is about {MODEL_TITLES[model]}. To change that: --model {ranking.index[0]}."
+        yield f"This report is about {full_title(model)}. To change that: --model {ranking.index[0]}."
     headings = {"df_model": "parameters", "aicc": "AICc", "delta": "above the best"}
     shown = named[["df_model", "aicc", "delta", "weight"]].round({"aicc": 1, "delta": 1, "weight": 3})
     yield Table(shown.reset_index(), headings, named["note"].to_dict(), "comparison.csv")

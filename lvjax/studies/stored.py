@@ -36,7 +36,7 @@ class _DamagedRecord(InputError):
 def claim(folder: pathlib.Path, plan: Plan) -> None:
     """Make the folder this study's, unless it holds another or files that the results would replace."""
     if os.path.lexists(folder / RECORD):
-        record = _record_or_mended(folder, plan)
+        record = _record_or_restored(folder, plan)
         if record["fingerprint"] != plan.fingerprint:
             theirs, ours = record["description"], plan.description
             keys = [key for key in ours | theirs if ours.get(key) != theirs.get(key)] or ["the order of vary"]
@@ -57,7 +57,7 @@ def claim(folder: pathlib.Path, plan: Plan) -> None:
         _write_record(folder, plan)
 
 
-def _record_or_mended(folder: pathlib.Path, plan: Plan) -> dict[str, Any]:
+def _record_or_restored(folder: pathlib.Path, plan: Plan) -> dict[str, Any]:
     try:
         return _read_record(folder)
     except _DamagedRecord:

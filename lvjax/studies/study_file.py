@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..data.decoding import decode_text
-from ..dynamics.catalogue import MODELS
+from ..dynamics.catalogue import DEFAULT_MODEL, MODELS
 from ..errors import InputError, check_choice
 from ..noise import OUNoise
 from ..process import Process
@@ -73,7 +73,7 @@ def _process(document: Mapping[str, Any], first_time: float) -> Process:
         return {name: check_value(name, value) for name, value in stated.items() if name != "name"}
 
     table = document["model"]
-    name = table.get("name", "lotka-volterra") if isinstance(table, Mapping) else "lotka-volterra"
+    name = table.get("name", DEFAULT_MODEL) if isinstance(table, Mapping) else DEFAULT_MODEL
     kind = MODELS[check_choice("model", name.lower() if isinstance(name, str) else name, MODELS)]
     fields = [field.name for field in dataclasses.fields(kind)]
     model = numbers("[model]", table, [*fields, "initial"], ["name", "origin"])

@@ -51,10 +51,10 @@ def pooled_power(
         reach = min(alpha, 1 - alpha) / 2
         slope = np.mean(np.abs(pvalue - alpha) <= reach) / (2 * reach)
         influence = (pvalue <= alpha) - slope * (pooled_pvalue(resampled, pool) <= alpha)
-        variance, kept = influence.var() / len(pool), len(pool) / replicates
+        variance, succeeded = influence.var() / len(pool), len(pool) / replicates
         result["power_se"] = float(np.sqrt(variance))
-        failing = result["power"] ** 2 * kept * (1 - kept) / replicates
-        result["power_all_se"] = float(np.sqrt(kept**2 * variance + failing))
+        failing = result["power"] ** 2 * succeeded * (1 - succeeded) / replicates
+        result["power_all_se"] = float(np.sqrt(succeeded**2 * variance + failing))
     return result
 
 

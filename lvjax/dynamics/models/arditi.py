@@ -25,6 +25,10 @@ class Arditi(Model):
         "prey' = growth prey (1 - prey/capacity) - attack prey predator/(prey + interference predator)",
         "predator' = gain prey predator/(prey + interference predator) - death predator",
     )
+    _also_called: ClassVar = "ratio-dependent"
+    _meanings: ClassVar = common.MEANINGS | {
+        "interference": "The prey per predator at which a predator eats at half its greatest rate."
+    }
 
     def rates(self, prey: Scalar, predator: Scalar) -> tuple[Scalar, Scalar]:
         crowd = prey + self.interference * predator

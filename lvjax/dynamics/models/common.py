@@ -7,6 +7,18 @@ import jax.numpy as jnp
 
 HOLLING_PREY = "prey' = growth prey (1 - prey/capacity) - attack prey predator/(prey + half_saturation)"
 
+LIMITED_PREY_MEANINGS = {
+    "growth": "The prey's rate of growth when they are few and there are no predators.",
+    "capacity": "The number of prey at which they would settle without predators.",
+}
+# For models whose predator can be sated.
+MEANINGS = LIMITED_PREY_MEANINGS | {
+    "attack": "The most prey that one predator takes in a unit of time.",
+    "half_saturation": "The number of prey at which a predator eats at half its greatest rate.",
+    "gain": "The predators' birth rate when prey are plentiful.",
+    "death": "The rate at which predators decline without prey.",
+}
+
 UNLIMITED_PREY = {("capacity", "infinity"): "the prey grows without limit"}
 ALWAYS_SATED = "the predator is always sated"
 SATURATION = {

@@ -25,6 +25,11 @@ class Hanski(Model):
         common.HOLLING_PREY,
         "predator' = predator_growth predator (1 - prey_per_predator predator/prey)",
     )
+    _also_called: ClassVar = "Holling-Tanner"
+    _meanings: ClassVar = common.MEANINGS | {
+        "predator_growth": "The predators' rate of growth when prey are plentiful.",
+        "prey_per_predator": "The number of prey that supports one predator.",
+    }
 
     def rates(self, prey: Scalar, predator: Scalar) -> tuple[Scalar, Scalar]:
         eaten = self.attack * predator / (prey + self.half_saturation)

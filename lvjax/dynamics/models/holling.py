@@ -28,6 +28,8 @@ class Holling(Model):
         common.HOLLING_PREY,
         "predator' = gain prey predator/(prey + half_saturation) - death predator",
     )
+    _also_called: ClassVar = "Rosenzweig-MacArthur"
+    _meanings: ClassVar = common.MEANINGS
     _stability_is_global: ClassVar = True
     _limit: ClassVar = LotkaVolterra
 

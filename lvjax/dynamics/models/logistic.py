@@ -34,6 +34,7 @@ class LogisticLotkaVolterra(Model):
         "predator' = gain prey predator - death predator",
     )
     _title: ClassVar = "Logistic Lotka-Volterra"
+    _meanings: ClassVar = LotkaVolterra._meanings | common.LIMITED_PREY_MEANINGS
     _stability_is_global: ClassVar = True
     _limit: ClassVar = LotkaVolterra
 

@@ -30,6 +30,12 @@ class LotkaVolterra(ClosedOrbits):
         "predator' = gain prey predator - death predator",
     )
     _title: ClassVar = "Lotka-Volterra"
+    _meanings: ClassVar = {
+        "growth": "The prey's rate of growth without predators.",
+        "attack": "How much each predator lowers the prey's rate of growth.",
+        "gain": "How much each prey raises the predators' rate of growth.",
+        "death": "The rate at which predators decline without prey.",
+    }
     # The predator's mean over a cycle, divided by the prey's.
     _ratios: ClassVar = {"mean_ratio": {"growth": 1, "attack": -1, "gain": 1, "death": -1}}
 

@@ -137,9 +137,9 @@ def _corrected(information: np.ndarray, step: np.ndarray, fall: np.ndarray) -> n
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
         share = np.where(seen < _LEAST_CURVATURE * bend, (1 - _LEAST_CURVATURE) * bend / (bend - seen), 1)
         fall = share * fall + (1 - share) * expected
-        gained, lost = (
+        added, removed = (
             change[:, :, None] * change[:, None] / np.sum(step * change, axis=1)[:, None, None]
             for change in (fall, expected)
         )
-        update = gained - lost
+        update = added - removed
     return information + np.where(np.isfinite(update).all(axis=(1, 2), keepdims=True), update, 0)

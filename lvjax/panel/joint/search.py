@@ -39,8 +39,8 @@ class Fits(NamedTuple):
     @property
     def ratio(self) -> np.ndarray:
         """Twice the log-likelihood that separate fits gain; NaN unless all fits converged."""
-        gain = self.apart.llf.sum(axis=1) - self.joint.llf
-        return np.where(self.status == 0, 2 * np.maximum(gain, 0), np.nan)
+        increase = self.apart.llf.sum(axis=1) - self.joint.llf
+        return np.where(self.status == 0, 2 * np.maximum(increase, 0), np.nan)
 
 
 def fits_near(stack: SiteStack, points: np.ndarray) -> Fits:

@@ -38,7 +38,7 @@ def sharing_of(coordinates: Coordinates) -> Sharing:
     identity = np.eye(len(names) + 2)
     # A scale would multiply a signed parameter, which no constraint on the coordinates can express.
     if units is None or units[~np.array(coordinates.logged), :2].any():
-        return Sharing(names, identity[:-2], list(range(len(names))), None)
+        return Sharing(names, identity[: len(names)], list(range(len(names))), None)
     units = units[:, :2]
     own: list[int] = []
     leads: list[int] = []

@@ -69,8 +69,8 @@ def lagged(values: np.ndarray, consecutive: np.ndarray, lags: int, threshold: bo
 
 def complete_rows(regression: Regression) -> tuple[Regression, np.ndarray]:
     X, y, level = regression
-    kept = np.isfinite(y) & np.isfinite(X).all(axis=1)
-    return Regression(X[kept], y[kept], None if level is None else level[kept]), kept
+    complete = np.isfinite(y) & np.isfinite(X).all(axis=1)
+    return Regression(X[complete], y[complete], None if level is None else level[complete]), complete
 
 
 def is_consecutive(times: np.ndarray, step: float) -> np.ndarray:
@@ -94,7 +94,7 @@ def site_regressions(panel: Panel, *, threshold: bool, lags: int | None, standar
         try:
             _refuse_flat(values, names)
             values = standardized(values) if standardize else values
-            regression, kept = complete_rows(
+            regression, complete = complete_rows(
                 lagged(values, is_consecutive(series.times, step), lags, threshold)
             )
             least_squares(regression)
@@ -103,7 +103,7 @@ def site_regressions(panel: Panel, *, threshold: bool, lags: int | None, standar
             continue
         regressions[site] = regression
         off_line = least_squares(regression._replace(level=None)).residuals
-        residuals[site] = pd.Series(off_line, series.times[lags:][kept])
+        residuals[site] = pd.Series(off_line, series.times[lags:][complete])
 
     if len(regressions) < 2:
         found = f"only {listing(regressions)} is" if regressions else "none is"

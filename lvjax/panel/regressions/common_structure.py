@@ -255,10 +255,10 @@ def _from_pair(name: str, pair: Any, column: Any) -> Regression:
         raise InputError(
             f"Group {name} needs X of shape (n, columns) and y of (n,), not {X.shape} and {y.shape}."
         )
-    kept = complete_rows(Regression(X, y))[1]
-    if not kept.all():
+    complete = complete_rows(Regression(X, y))[1]
+    if not complete.all():
         raise InputError(
-            f"Group {name} has a missing or infinite value in row {listing(np.flatnonzero(~kept) + 1)}."
+            f"Group {name} has a missing or infinite value in row {listing(np.flatnonzero(~complete) + 1)}."
         )
     if column is None:
         return Regression(X, y)

@@ -94,17 +94,17 @@ def _minimise(function: Function, groups: Groups, start: Array) -> _Fit:
         trial = jnp.where(first, parameters, trial)
         at_trial = evaluate(trial)
         better = first | (at_trial[0] < objective)
-        kept = jax.tree.map(functools.partial(jnp.where, better), (trial, at_trial), state[:2])
+        best = jax.tree.map(functools.partial(jnp.where, better), (trial, at_trial), state[:2])
         # Rounding can stop all descent just short of the tolerance.
         converged = ~first & (promised < jnp.where(damping > 1e6, 1e-6, TOLERANCE))
-        return *kept, jnp.where(better, damping / 5, damping * 8), converged, count + 1
+        return *best, jnp.where(better, damping / 5, damping * 8), converged, count + 1
 
     def unfinished(state: tuple[Any, ...]) -> Array:
         _, (objective, _, _), damping, converged, count = state
         return ~converged & ~jnp.isnan(objective) & (damping < STALLED) & (count < MOST_STEPS)
 
-    unknown = jnp.full((), jnp.inf, float), jnp.eye(len(start)), jnp.zeros_like(start)
-    state = start, unknown, jnp.full((), 1e-2, float), jnp.array(False), 0
+    unevaluated = jnp.full((), jnp.inf, float), jnp.eye(len(start)), jnp.zeros_like(start)
+    state = start, unevaluated, jnp.full((), 1e-2, float), jnp.array(False), 0
     parameters, (objective, _, _), _, converged, _ = jax.lax.while_loop(unfinished, step, state)
     return _Fit(parameters, jnp.where(converged, objective, jnp.inf))
 

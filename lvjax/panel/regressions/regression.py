@@ -137,5 +137,5 @@ def _best_threshold(basis: np.ndarray, off_line: np.ndarray, level: np.ndarray) 
         raise InputError(f"every threshold leaves a regime with {cause}")
     scores = np.cumsum(basis * off_line[:, None], axis=0)[below - 1]
     along = np.einsum("cij,ci->cj", axes, scores)[usable]
-    gains = (along**2 / (shares * (1 - shares))[usable]).sum(axis=1)
-    return candidates[usable][gains.argmax()]
+    reductions = (along**2 / (shares * (1 - shares))[usable]).sum(axis=1)
+    return candidates[usable][reductions.argmax()]

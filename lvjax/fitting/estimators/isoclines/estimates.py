@@ -68,8 +68,8 @@ def estimate_models(
 def _columns(coefficients: dict[str, Array], ratios: dict[str, Array]) -> Columns:
     values = jnp.stack(list(ratios.values()))
     admissible = jnp.all(jnp.isfinite(values) & (values > 0))
-    kept = {name: jnp.where(admissible, value, jnp.nan) for name, value in ratios.items()}
-    return OrderedDict(coefficients | kept | {"admissible": admissible})
+    valid = {name: jnp.where(admissible, value, jnp.nan) for name, value in ratios.items()}
+    return OrderedDict(coefficients | valid | {"admissible": admissible})
 
 
 def _arditi(at_prey: Extrema, log_ratio: Array, variance: Array, identified: Array) -> Columns:
