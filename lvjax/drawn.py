@@ -53,6 +53,20 @@ class Drawn(Series):
         return self.stored.predator
 
 
+def for_two_fits(data: Series) -> Series:
+    """The same batch, whose chunks wait on the device for their second use."""
+    if not isinstance(data, Drawn) or data.is_stored:
+        return data
+    waiting: dict[bytes, Array] = {}
+
+    def draw(rows: np.ndarray) -> Array:
+        if (logs := waiting.pop(rows.tobytes(), None)) is None:
+            logs = waiting[rows.tobytes()] = data.draw(rows)
+        return logs
+
+    return Drawn(Series(data.times, *data.stand_in), data.replicates, draw)
+
+
 def drawn_logs(draw: Callable[[np.ndarray], Array], rows: np.ndarray, length: int) -> np.ndarray:
     """(rows, 2, length), on the host. Every call draws in chunks of one shape, so it rounds alike."""
     size = chunk_size(len(rows), on_cpu=int(np.clip(_CHUNK_TIMES // length, 1, CPU_CHUNK)))

@@ -199,7 +199,7 @@ def simulate_replicates(
     times, noise = np.sort(as_times(times)), process.noise
     count, room = len(times), tight_capacity(len(times))
     mean = padded((solved_log_path(process, times) if path is None else path).T)[:, :room].T
-    shared = mean, np.diff(padded(times)[:room]), np.int64(count), noise, np.uint64(seed)
+    shared = jax.device_put((mean, np.diff(padded(times)[:room]), np.int64(count), noise, np.uint64(seed)))
 
     def draw(rows: np.ndarray) -> Array:
         return compiled(simulate_kernel)(*shared, numbers[rows].astype(np.uint32))

@@ -88,7 +88,7 @@ class Source(NamedTuple):
         """Each draw depends on the seed, on the series' number `first + row` and on its own number alone."""
         problem, room = self.problem, tight_capacity(len(self.problem.times))
         kernel = compiled(draw_kernel, problem.likelihood)
-        shared = problem.grid.cut_to(room), self.pool, np.uint64(self.seed)
+        shared = jax.device_put((problem.grid.cut_to(room), self.pool, np.uint64(self.seed)))
         like = self.data  # in its missing values
         if like.replicates is not None:
             like = Series(like.times, *stand_ins(like, rows[:1] if is_complete(like) else rows))
