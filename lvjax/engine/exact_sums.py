@@ -13,8 +13,9 @@ from ..noise import KalmanStep, Pair, complete_step, innovate, kalman_step
 from .likelihood import Observed
 from .linalg import Matrix, Vector, outer, place, total
 
-# Variances are multiplied up and rescaled by this, because a logarithm in every step is slow.
-_SMALL = 2.0**-40
+# Variances are multiplied up and rescaled by this, because a logarithm in every step is slow. The
+# rescaling keeps up with any variance that is larger, and the square still fits 32 bits.
+_SMALL = 2.0**-60
 
 
 class Noise(NamedTuple):
@@ -85,8 +86,11 @@ def _weights(psi: Vector) -> Pair:
 
 
 def _multiply(product: Pair, variances: Pair) -> Pair:
-    value = product[0] * variances[0] * variances[1]
-    return jnp.where(value < _SMALL, value / _SMALL, value), product[1] + (value < _SMALL).astype(value.dtype)
+    value, rescalings = product
+    for variance in variances:
+        small = (value := value * variance) < _SMALL
+        value, rescalings = jnp.where(small, value / _SMALL, value), rescalings + small.astype(value.dtype)
+    return value, rescalings
 
 
 def _log_determinant(product: Pair, psi: Vector, observed: Observed) -> Array:
