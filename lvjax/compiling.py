@@ -1,7 +1,9 @@
 """Compiling well and seldom: options set per function, never globally, and few distinct lengths."""
 
 import contextlib
+import dataclasses
 import functools
+import pathlib
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +11,7 @@ import jax
 import numpy as np
 
 from .lapack import with_small_lapack_calls
+from .traces import with_kept_trace
 from .tracing import is_traced
 
 # For the CPU: wider vectors, fewer copies inside loops, and an optimiser that is quicker and no worse here.
@@ -17,15 +20,43 @@ _WISHES: dict[str, Any] = {
     "xla_cpu_copy_insertion_use_region_analysis": True,
     "xla_backend_optimization_level": 1,
 }
+# These halve the time of compiling, and the programs run about a third longer. The older code generator does
+# not vectorise a loop that writes over its input, so the copies must stay.
+_BRIEF_WISHES = _WISHES | {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_copy_insertion_use_region_analysis": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
+
+
+@dataclasses.dataclass
+class _Outlook:
+    brief: bool = False
+    traces: pathlib.Path | None = None
+
+
+_outlook = _Outlook()
+
+
+def expect_brief_work(traces: pathlib.Path | None) -> None:
+    """For a process that will compile for longer than it computes, and runs no code of a user's.
+
+    Its programs are made quickly, and their traces are kept in the folder. Call it before any analysis.
+    """
+    _outlook.brief, _outlook.traces = True, traces
+
+
+def is_brief() -> bool:
+    return _outlook.brief
 
 
 @functools.cache
-def _options() -> dict[str, Any]:
+def _options(brief: bool) -> dict[str, Any]:
     """XLA's options come and go between versions, and an unknown one is an error."""
     if jax.default_backend() != "cpu":
         return {}
     nothing, known = jax.jit(lambda: None).lower(), {}
-    for name, value in _WISHES.items():
+    for name, value in (_BRIEF_WISHES if brief else _WISHES).items():
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             nothing.compile({name: value})
             known[name] = value
@@ -35,7 +66,9 @@ def _options() -> dict[str, Any]:
 @functools.cache
 def compiled(kernel: Callable[..., Any], *static: Any) -> Callable[..., Any]:
     """The kernel compiled with its first arguments bound. It can only be called outside other `jit`s."""
-    return jax.jit(functools.partial(with_small_lapack_calls(kernel), *static), compiler_options=_options())
+    safe, folder = with_small_lapack_calls(kernel), _outlook.traces
+    bound = functools.partial(safe, *static) if folder is None else with_kept_trace(safe, static, folder)
+    return jax.jit(bound, compiler_options=_options(is_brief()))
 
 
 def capacity(count: int) -> int:

@@ -11,7 +11,7 @@ import lvjax as lv
 
 ROOT = pathlib.Path(__file__).parents[1]
 FLOORS = [
-    {"errors", "results", "progress", "tracing", "compiling", "lapack", "cache", "files"},
+    {"errors", "results", "progress", "tracing", "compiling", "lapack", "cache", "traces", "files"},
     {"dynamics", "noise", "data", "batching", "drawn"},
     {"process"},
     {"engine"},

@@ -90,7 +90,7 @@ import signal
 import jax, numpy as np
 from lvjax.cli import main
 
-def command(prog_name):
+def command(**settings):
     endless = jax.jit(lambda x: jax.lax.while_loop(lambda x: x < 9, jax.numpy.sin, x))
     endless(10.0)
     print("running", flush=True)

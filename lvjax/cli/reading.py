@@ -9,6 +9,7 @@ import click
 
 from ..data.options import Options
 from .output import tell
+from .waiting import prepare_for
 
 Command = Callable[..., Any]
 
@@ -90,7 +91,10 @@ def _with_source(command: Command, keyword: str, options: dict[str, dict[str, An
     @functools.wraps(command)
     def run(file: str, **arguments: Any) -> Any:
         chosen = {name: arguments.pop(name) for name in options}
-        return command(**{keyword: _load(keyword, file, **chosen)}, **arguments)
+        loaded = _load(keyword, file, **chosen)
+        if keyword == "data":
+            prepare_for(loaded, arguments.get("replicates"))
+        return command(**{keyword: loaded}, **arguments)
 
     for name, settings in reversed(options.items()):
         click.option(f"--{name.replace('_', '-')}", **settings)(run)

@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from ..dynamics.stepping import State
 from ..tracing import array_library
+from .chosen import ChosenPath
 from .curve import Curve, Grid
 from .likelihood import Constraints, Likelihood, Observed
 from .linalg import Data
@@ -114,6 +115,7 @@ class Rules(NamedTuple):
     accuracy: Data
     work: Data  # the most for one fit
     checked: Data  # otherwise the round only iterates
+    chosen: Data = np.int32(0)  # which curve, where a program holds several
 
     @classmethod
     def of(
@@ -138,7 +140,7 @@ class Rules(NamedTuple):
 
 
 def checked_fit(
-    curve: Curve,
+    curve: Curve | tuple[Curve, ...],
     likelihood: Likelihood,
     complete: bool | None,
     grid: Grid,
@@ -148,9 +150,12 @@ def checked_fit(
 ) -> Round:
     """The result is a `Solution`, whose failed rows are not yet blank. The state is `Iterates`."""
     level, look_ahead = old.level.max(), rules.stopping.near > 0
-    path, observed = SolvedPath.at_level(curve, grid, level), Observed(logs, grid, complete)
-
-    rules = jax.tree.map(jnp.asarray, rules)
+    rules, observed = jax.tree.map(jnp.asarray, rules), Observed(logs, grid, complete)
+    path = (
+        SolvedPath.at_level(curve, grid, level)
+        if isinstance(curve, Curve)
+        else ChosenPath.at_level(curve, rules.chosen, grid, level)
+    )
 
     def one_pass(stopping: Stopping, factor: Any, start: Array, damping: Array) -> Maximum:
         return maximise(likelihood, path.finer(factor), observed, rules.constraints, stopping, start, damping)
@@ -168,7 +173,7 @@ def checked_fit(
     first = Maximum.unevaluated(likelihood, old.point.T, old.damping)
     passes = jax.lax.fori_loop(0, 1 + rules.checked.astype(int), next_pass, (first, first))
     coarse, fine = jax.tree.map(lambda field: jnp.moveaxis(field, -1, 0), passes)
-    exact = jnp.isfinite(fine.llf) & likelihood.is_exact(fine.point[:, curve.size :])
+    exact = jnp.isfinite(fine.llf) & likelihood.is_exact(fine.point[:, -len(likelihood.scales) :])
     old = old._replace(level=jnp.full_like(old.level, level))
     verdicts = _verdict_ahead(rules, old, coarse, fine), _verdict(rules, old, coarse, fine, exact)
     return jax.tree.map(lambda a, b: jnp.where(look_ahead, a, b), *verdicts)

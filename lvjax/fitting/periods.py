@@ -12,13 +12,15 @@ from jaxtyping import Array
 from ..batching import map_chunks
 from ..dynamics.cycle import limit_cycle
 from ..dynamics.equilibrium import coexistence
-from ..dynamics.model import ClosedOrbits
+from ..dynamics.model import ClosedOrbits, Model
 from ..dynamics.orbit import SHOWN_NODES
 from ..dynamics.solve import log_rates
 from ..engine.curve import Curve
 from ..engine.problem import Problem
+from ..tracing import array_library
 
 _ROUGH_NODES = 32  # of the period's quadrature: enough to tell one peak, or an alias, from another
+_COMPLEX_STEP = 1e-20  # gives a derivative with no cancellation (Squire and Trapp 1998)
 
 
 def has_closed_orbits(problem: Problem) -> bool:
@@ -61,8 +63,22 @@ def cycle_periods(problem: Problem, points: np.ndarray) -> np.ndarray:
 
 
 def _near_equilibrium(problem: Problem, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    curve = Curve(problem.curve.coordinates)
-    return map_chunks(functools.partial(_linearised, curve), points[:, : curve.size])
+    """The equilibria, and the periods of small oscillations. A closed form needs nothing compiled."""
+    if problem.curve.kind._equilibrium is Model._equilibrium:
+        curve = Curve(problem.curve.coordinates)
+        return map_chunks(functools.partial(_linearised, curve), points[:, : curve.size])
+    with np.errstate(all="ignore"):
+        models = models_at(problem, points)[0]
+        levels = np.array(models._equilibrium())
+        levels[:, ~((levels > 0) & np.isfinite(levels)).all(axis=0)] = np.nan
+        steps = 1 + _COMPLEX_STEP * 1j * np.eye(2)[..., None]
+        slopes = np.imag([models.rates(*(levels * step)) for step in steps]) / _COMPLEX_STEP
+        return levels.T, _small_period(slopes)
+
+
+def _small_period(jacobian: Any) -> Any:
+    (a, b), (c, d) = jacobian
+    return 2 * np.pi / array_library(jacobian).sqrt(-b * c - (a - d) ** 2 / 4)
 
 
 @eqx.filter_jit
@@ -70,7 +86,8 @@ def _linearised(curve: Curve, thetas: Array) -> tuple[Array, Array]:
     def one(theta: Array) -> tuple[Array, Array]:
         model = curve.coordinates.model(theta)
         equilibrium = coexistence(model, jnp.exp(theta[curve.initial_part]))
-        (a, b), (c, d) = jax.jacfwd(functools.partial(log_rates, model))(jnp.log(equilibrium))
-        return equilibrium, 2 * jnp.pi / jnp.sqrt(-b * c - (a - d) ** 2 / 4)
+        return equilibrium, _small_period(
+            jax.jacfwd(functools.partial(log_rates, model))(jnp.log(equilibrium))
+        )
 
     return jax.vmap(one)(thetas)

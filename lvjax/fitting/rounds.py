@@ -1,5 +1,6 @@
 """Rounds of the engine over any number of lanes: packed into chunks, and repeated for the unfinished."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -8,13 +9,20 @@ import jax
 import numpy as np
 
 from .. import batching
-from ..compiling import capacity, compiled
+from ..compiling import capacity, compiled, is_brief
 from ..data.series import Series
+from ..dynamics.catalogue import COMPARED, MODELS
+from ..engine.coordinates import Coordinates
+from ..engine.curve import Curve
+from ..engine.exact import ExactLikelihood
 from ..engine.problem import Problem
 from ..engine.refinement import STRAGGLERS, Iterates, Precision, Round, Rules, checked_fit
 from .batches import is_complete, log_rows
 
 _CHUNK_VALUES = 2**26  # in a chunk's paths and tangents: half a gigabyte, and on a CPU a sixteenth of that
+_SEARCH_LANES = (
+    32  # of a program that serves mainly searches, which spend half their iterations on a few fits
+)
 
 
 def lane_count(problem: Problem, count: int, on_cpu: int = batching.CPU_CHUNK) -> int:
@@ -74,6 +82,19 @@ def as_dtype(tree: Any, dtype: Any, keep_single: bool = False) -> Any:
     return jax.tree.map(lambda leaf: cast(np.asarray(leaf)), tree)
 
 
+@functools.cache
+def _compared_curves(size: int) -> tuple[Curve, ...]:
+    curves = (Curve(Coordinates.of_kind(MODELS[name])) for name in COMPARED)
+    return tuple(curve for curve in curves if curve.size == size)
+
+
+def _sharing_a_program(problem: Problem) -> tuple[Curve, ...]:
+    """In brief work the compared models of one size share a program. Empty if this one has its own."""
+    curves = _compared_curves(problem.curve.size) if is_brief() else ()
+    shared = len(curves) > 1 and problem.curve in curves and isinstance(problem.likelihood, ExactLikelihood)
+    return curves if shared else ()
+
+
 def fit_round(
     problem: Problem,
     data: Series,
@@ -84,11 +105,14 @@ def fit_round(
     **options: Any,
 ) -> Round:
     """One round of iterations on the first `count` times. The options are those of `Rules.of`."""
-    width, dtype = lane_count(problem, len(iterates.series)), batching.current().dtype
+    curves, dtype = _sharing_a_program(problem), batching.current().dtype
+    width = lane_count(problem, len(iterates.series), _SEARCH_LANES if curves else batching.CPU_CHUNK)
     span = slice(iterates.series.min(), iterates.series.max() + 1)
-    kernel = compiled(checked_fit, problem.curve, problem.likelihood, is_complete(data, span))
+    kernel = compiled(checked_fit, curves or problem.curve, problem.likelihood, is_complete(data, span))
     stragglers = options.get("checked", True) * straggler_count(len(iterates.series), width)
     rules = Rules.of(problem.constraints, precision, dtype, stragglers=stragglers, **options)
+    if curves:
+        rules = rules._replace(chosen=np.int32(curves.index(problem.curve)))
     shared = as_dtype((problem.grid._replace(count=np.int64(count or len(problem.times))), rules), dtype)
 
     def run(chunk: Iterates) -> Round:

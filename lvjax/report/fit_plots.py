@@ -7,8 +7,8 @@ import numpy as np
 from ..batching import in_64_bit
 from ..data.series import Series
 from ..errors import InputError
+from ..fitting.paths import log_paths
 from ..fitting.result.fit import Fit, estimation_of
-from ..inference.prediction import predict
 from ..inference.profile import Profile
 from ..results import number
 from .style import COLOURS, GUIDE, MARKERS, SPECIES_COLOURS, SQUARE, axes, label, log_scale, name_legend
@@ -104,7 +104,7 @@ def fine_path(fit: Fit, until: float = -np.inf) -> tuple[np.ndarray, np.ndarray]
     problem, _, solution, _ = estimation_of(fit)
     gaps = (last - first) / problem.gap
     times = np.linspace(first, last, int(max(min(_POINTS_PER_GAP * gaps, _MOST_POINTS), gaps)) + 1)
-    return times, np.exp(predict(problem, solution.point, fit.data, times).path[0])
+    return times, np.exp(log_paths(problem.at_times(times), solution.point)[0])
 
 
 def draw_counts(ax: "Axes", data: Series) -> None:
