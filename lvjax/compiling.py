@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import os
 import pathlib
 from collections.abc import Callable
 from typing import Any
@@ -27,6 +28,14 @@ _BRIEF_WISHES = _WISHES | {
     "xla_cpu_copy_insertion_use_region_analysis": False,
     "xla_cpu_parallel_codegen_split_count": 1,
 }
+# XLA makes one function of a loop that touches few bytes, and spares it a call for every operation. Counting
+# our loops as such doubles the speed of narrow chunks. Only the environment can say so, and there an unknown
+# flag ends the process, so it is kept to the versions of JAX that are known to have it.
+_EXTRA_OPTIONS, _WHOLE_LOOPS = (
+    "--xla_backend_extra_options",
+    "xla_cpu_small_while_loop_byte_threshold=1000000",
+)
+_FIRST_UNTRIED_JAX = (0, 11)
 
 
 @dataclasses.dataclass
@@ -44,6 +53,9 @@ def expect_brief_work(traces: pathlib.Path | None) -> None:
     Its programs are made quickly, and their traces are kept in the folder. Call it before any analysis.
     """
     _outlook.brief, _outlook.traces = True, traces
+    flags = os.environ.get("XLA_FLAGS", "")
+    if _EXTRA_OPTIONS not in flags and jax.__version_info__ < _FIRST_UNTRIED_JAX:
+        os.environ["XLA_FLAGS"] = f"{flags} {_EXTRA_OPTIONS}={_WHOLE_LOOPS}".lstrip()
 
 
 def is_brief() -> bool:

@@ -20,9 +20,7 @@ from ..engine.refinement import STRAGGLERS, Iterates, Precision, Round, Rules, c
 from .batches import is_complete, log_rows
 
 _CHUNK_VALUES = 2**26  # in a chunk's paths and tangents: half a gigabyte, and on a CPU a sixteenth of that
-_SEARCH_LANES = (
-    32  # of a program that serves mainly searches, which spend half their iterations on a few fits
-)
+_SEARCH_LANES = 32  # of a program for searches, which spend half their iterations on a few fits
 
 
 def lane_count(problem: Problem, count: int, on_cpu: int = batching.CPU_CHUNK) -> int:
