@@ -2,7 +2,8 @@
 
 The systems take turns: Lotka-Volterra at 30 to 100 pairs, at 12 pairs, with a weak cycle, at uneven times and
 with missing counts; then Holling. Each batch is fitted from the truth on both paths, and tested at its true
-efficiency. A distance is the largest among the parameters, in the solved fit's standard errors.
+efficiency. A distance is the largest among the parameters, in the solved fit's standard errors, with phi
+taken as the correlation over a typical gap.
 """
 
 import dataclasses
@@ -18,6 +19,7 @@ from lvjax.fitting.expansion.fits import LEAST_BATCH
 
 KINDS = ("ordinary", "12 pairs", "weak cycle", "uneven", "missing", "Holling")
 AGREEMENT = 0.02
+ONE_ERROR = 0.3173  # the alpha of an interval that reaches one standard error each way
 
 
 def random_batch(kind, random, replicates):
@@ -49,7 +51,11 @@ def analysed(process, batch, path):
 
 def compare(process, batch):
     (auto, *rates), (solved, *solved_rates) = (analysed(process, batch, path) for path in ("auto", "solved"))
-    distance = (np.abs(auto.params - solved.params) / solved.bse).max(axis=1).to_numpy()
+    distances, gap = np.abs(auto.params - solved.params) / solved.bse, np.median(np.diff(batch.times))
+    ends = solved.conf_int(ONE_ERROR)["phi"] ** gap
+    error = np.maximum(ends["upper"] - solved.params["phi"] ** gap, (ends["upper"] - ends["lower"]) / 2)
+    distances["phi"] = np.abs(auto.params["phi"] ** gap - solved.params["phi"] ** gap) / error
+    distance = distances.max(axis=1).to_numpy()
     apart = auto.converged & solved.converged & (distance > AGREEMENT)
     return {
         "fits": len(distance),

@@ -50,7 +50,7 @@ class SharedPath(NamedTuple):
         def next_round(number: int, iterates: Iterates) -> Round:
             count = len(iterates.series)
             width = lane_count(problem, count, on_cpu=_LANES)
-            stopping = jax.device_put(stopping_rule(dtype, straggler_count(count, width)))
+            stopping = jax.device_put(stopping_rule(dtype, problem.gaps, straggler_count(count, width)))
 
             def run(chunk: Iterates) -> Any:
                 return kernel(self.expansion, stopping, padded_logs(self.data, chunk.series, dtype), chunk)
