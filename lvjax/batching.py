@@ -101,6 +101,21 @@ def devices() -> tuple[Any, ...]:
     return current().devices or tuple(jax.local_devices())
 
 
+def on_accelerator() -> bool:
+    return bool(devices()[0].platform != "cpu")
+
+
+@contextlib.contextmanager
+def using_cpu() -> Iterator[None]:
+    """For a few paths, whose many small steps would leave an accelerator waiting for the host."""
+    try:
+        cpu = jax.local_devices(backend="cpu")[0] if on_accelerator() else devices()[0]
+    except RuntimeError:  # JAX_PLATFORMS has left it out
+        cpu = devices()[0]
+    with computing(devices=[cpu]), jax.default_device(cpu):
+        yield
+
+
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -109,7 +124,7 @@ def chunk_size(count: int, on_cpu: int = CPU_CHUNK) -> int:
     """Members per chunk for a batch of `count`. Few distinct sizes arise, so little is compiled."""
     if chosen := current().chunk:
         return chosen
-    if devices()[0].platform == "cpu":
+    if not on_accelerator():
         return on_cpu
     return ACCELERATOR_CHUNK if count > ACCELERATOR_CHUNK // 8 else ACCELERATOR_CHUNK // 16
 
@@ -162,7 +177,7 @@ def map_chunks(
     size = size or chunk_size(count)
     targets = devices()
     # A thread more keeps the cores or each accelerator busy, while another packs its next chunk.
-    usual = max(len(targets), cores() + (cores() > 1)) if targets[0].platform == "cpu" else 2 * len(targets)
+    usual = 2 * len(targets) if on_accelerator() else max(len(targets), cores() + (cores() > 1))
     threads = current().threads or usual
     firsts = range(0, count, size)
     pending, lock, stop = iter(firsts), threading.Lock(), threading.Event()

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from .batching import in_64_bit
+from .batching import in_64_bit, using_cpu
 from .compiling import compiled, padded, tight_capacity
 from .data.series import Series, as_times, check_series, log_counts, precise_times
 from .drawn import Drawn, drawn_counts
@@ -181,7 +181,8 @@ def _memory(process: Process, gaps: Array) -> Array:
 def solved_log_path(process: Process, times: ArrayLike) -> np.ndarray:
     """The log path in double precision, or an error that says where it was lost."""
     times = as_times(times)
-    path = np.asarray(process_log_path(process, Precise(padded(times))))[: len(times)]
+    with using_cpu():
+        path = np.asarray(process_log_path(process, Precise(padded(times))))[: len(times)]
     if (lost := ~(np.abs(path) < 650).all(axis=1)).any():
         first = times[lost][np.abs(times[lost] - process.origin).argmin()]
         raise InputError(

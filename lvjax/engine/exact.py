@@ -194,26 +194,31 @@ def _profile_scale(
 class _Improved(NamedTuple):
     psi: Vector
     llf: Array  # before the step
-    increase: Array  # predicted for a whole step
+    increase: Array  # predicted for the step
     information: Matrix
 
 
 def _improve_noise(
     observed: Observed, limits: Constraints, relaxation: Array, psi: Vector, sums: NoiseSums
 ) -> _Improved:
-    """Go the share `relaxation` of a Fisher scoring step."""
+    """A Fisher scoring step, shortened by `relaxation` in the memory and by less in the rest.
+
+    With uneven gaps the likelihood can have a cusp at no memory, where only a tiny step gains. Shortening the
+    whole step so much would stall the sigmas and rho.
+    """
     psi, llf, variance = _profile_scale(sums.squares, sums.log_determinant, psi, observed, limits)
     score = -(sums.determinant_slope + sums.squares_slope / variance[None]) / 2
     information = sums.variance_information + sums.mean_information / variance[None, None]
     whole = transposed_times(inverse(information, limits.movable(psi, score), jnp.zeros_like(psi)), score)
-    step = relaxation[None] * whole
+    is_rate = (places := np.arange(len(psi))) == Noise.of(places).log_rate
+    step = jnp.where(is_rate[:, None], relaxation[None], jnp.cbrt(relaxation)[None]) * whole
     log_rate = _move_decay(Noise.of(psi).log_rate, Noise.of(step).log_rate, observed.grid.spacing.least_gap)
     straight = Noise.of(psi + jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP))
     moved = jnp.stack([*straight.log_sigmas, log_rate, straight.rho])
     moved = jnp.where(
         limits.free[:, None], jnp.clip(moved, limits.lower[:, None], limits.upper[:, None]), psi
     )
-    return _Improved(moved, llf, total(score * whole) / 2, information)
+    return _Improved(moved, llf, jnp.abs(total(score * step)) / 2, information)
 
 
 def _move_decay(log_rate: Array, step: Array, least_gap: Array) -> Array:

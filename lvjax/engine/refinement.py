@@ -157,8 +157,8 @@ def checked_fit(
         else ChosenPath.at_level(curve, rules.chosen, grid, level)
     )
 
-    def one_pass(stopping: Stopping, factor: Any, start: Array, damping: Array) -> Maximum:
-        return maximise(likelihood, path.finer(factor), observed, rules.constraints, stopping, start, damping)
+    def one_pass(stopping: Stopping, factor: Any, start: Array, last: Maximum) -> Maximum:
+        return maximise(likelihood, path.finer(factor), observed, rules.constraints, stopping, start, last.damping, last.relaxation)
 
     # Both passes go through one loop, so that the iteration is compiled once.
     def next_pass(done: Array, passes: tuple[Maximum, Maximum]) -> tuple[Maximum, Maximum]:
@@ -167,7 +167,7 @@ def checked_fit(
             (checking & look_ahead & (last.increase < LOOK_AHEAD))[None], last.onward, last.point
         )
         stopping = rules.stopping._replace(iterations=jnp.where(checking, 1, rules.stopping.iterations))
-        new = one_pass(stopping, 1 + done, start, last.damping)
+        new = one_pass(stopping, 1 + done, start, last)
         return jax.tree.map(lambda a, b: jnp.where(checking, a, b), last, new), new
 
     first = Maximum.unevaluated(likelihood, old.point.T, old.damping)

@@ -48,6 +48,7 @@ class Maximum(NamedTuple):
     onward: Vector  # where the next step would go; not evaluated
     increase: Array  # of a further, full step
     damping: Array
+    relaxation: Array
     stopped: Bool[Array, " lanes"]
     iterations: Array
 
@@ -57,7 +58,7 @@ class Maximum(NamedTuple):
         stepped, profiled = jnp.split(blank, [len(point) - likelihood.profiled])
         square, no = outer(stepped, stepped), zero > 0
         blocks = square, square, outer(profiled, profiled)
-        return cls(point, zero - jnp.inf, stepped, *blocks, point, zero, damping, no, zero.astype(int))
+        return cls(point, zero - jnp.inf, stepped, *blocks, point, zero, damping, zero + 1, no, zero.astype(int))
 
 
 class _State(NamedTuple):
@@ -81,6 +82,7 @@ def maximise(
     stopping: Stopping,
     start: Vector,
     damping: Array,
+    relaxation: Array | float = 1.0,
 ) -> Maximum:
     """The local maximum from each lane's start. A single iteration moves only the profiled coordinates."""
     size = len(start) - likelihood.profiled
@@ -102,7 +104,7 @@ def maximise(
         stepped, profiled, blank.llf, blank.score, blank.information, zero, zero, blank.profiled_covariance
     )
     no = blank.stopped
-    first = _State(nothing, stepped, zero, zero, damping, zero + 1, zero, no, no, blank.iterations)
+    first = _State(nothing, stepped, zero, zero, damping, zero + relaxation, zero, no, no, blank.iterations)
     _, end = jax.lax.while_loop(unfinished, iterate, (jnp.zeros((), int), first))
 
     best, free = end.best, constraints.free[:, None]
@@ -117,6 +119,7 @@ def maximise(
         jnp.concatenate([jnp.where(end.correcting[None], best.stepped, end.trial), best.profiled]),
         end.increase,
         end.damping,
+        end.relaxation,
         end.stopped,
         end.iterations,
     )

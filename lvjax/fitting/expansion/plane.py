@@ -63,7 +63,8 @@ class Solver:
         def run(chunk: np.ndarray) -> np.ndarray:
             return np.asarray(kernel(chunk))[:, :count].reshape(2 * count, -1).T
 
-        return batching.map_chunks(run, thetas, size=batching.chunk_size(len(thetas), on_cpu=WIDTH))
+        with batching.using_cpu():
+            return batching.map_chunks(run, thetas, size=WIDTH)
 
     def white(self, paths: np.ndarray) -> np.ndarray:
         """As if no count were missing, which can only overstate an error."""
