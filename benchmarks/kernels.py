@@ -86,14 +86,16 @@ def main(path="auto"):
     jax.config.update("jax_num_cpu_devices", 2)
     print(machine())
     device = jax.devices("cpu")[1]
-    pretence = mock.patch.object(batching, "on_accelerator", lambda: batching.devices()[0] == device)
-    with pretence, recorded_programs(device) as calls, lv.computing(devices=[device], path=path):
+    batching.on_accelerator = lambda: batching.devices()[0] == device
+    with recorded_programs(device) as calls, lv.computing(devices=[device], path=path):
         study = lv.study(*case(), TEST, vary={"gain": [0.03]}, replicates=TESTS)
     with jax.enable_x64(True), jax.default_device(device):
         table = pd.DataFrame([count(*call) for call in calls]).groupby(["program", "lanes"], sort=False).sum()
     print(table.to_string(), study.path_counts, sep="\n")
     kernels, waits = table.xs(TESTS, level="lanes")[["kernels", "waits"]].sum()
-    print(f"In whole chunks: {kernels:,} kernels and {waits:,} waits. Narrower chunks hold samples and stragglers.")
+    print(
+        f"In whole chunks: {kernels:,} kernels and {waits:,} waits. The others hold samples and stragglers."
+    )
 
 
 if __name__ == "__main__":

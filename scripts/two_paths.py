@@ -30,7 +30,9 @@ def random_batch(kind, random, replicates):
     elif kind == "weak cycle":  # it swings by two or three times the noise
         angle, size = random.uniform(0, 2 * np.pi), random.uniform(2, 3) * process.noise.sigma
         offsets = size * np.array([np.cos(angle), np.sin(angle)])
-        equilibrium = np.array([process.model.death / process.model.gain, process.model.growth / process.model.attack])
+        equilibrium = np.array(
+            [process.model.death / process.model.gain, process.model.growth / process.model.attack]
+        )
         process = dataclasses.replace(process, initial=equilibrium * np.exp(offsets))
     elif kind == "uneven":
         times = times + (times[1] - times[0]) * np.r_[0, random.uniform(-0.45, 0.45, len(times) - 1)]
@@ -86,7 +88,9 @@ def main(systems, seed):
     table = pd.DataFrame(rows).groupby("kind", sort=False).sum()
     table.loc["all"] = table.sum()
     print(table.to_string())
-    print(f"Within {AGREEMENT} standard errors: {1 - table.loc['all', 'apart'] / table.loc['all', 'fits']:.3%}.")
+    print(
+        f"Within {AGREEMENT} standard errors: {1 - table.loc['all', 'apart'] / table.loc['all', 'fits']:.3%}."
+    )
     print("Higher and lower count those apart whose log-likelihood differs from the solved fit's by 0.001.")
 
 

@@ -119,3 +119,10 @@ def test_a_study_counts_its_paths_and_resumes_to_the_identical_table(tmp_path):
 def test_an_unknown_path_is_refused():
     with pytest.raises(lv.InputError, match="path"), lv.computing(path="fast"):
         pass
+
+
+def test_a_cusp_at_no_memory_fails_no_fit():
+    """With uneven gaps and little memory, the two shortest gaps can pull phi in opposite ways."""
+    times = TIMES[:36] + np.random.default_rng(0).uniform(-0.45, 0.45, 36)
+    process = lv.Process(PROCESS.model, PROCESS.initial, lv.OUNoise(0.23, phi=0.05, rho=-0.4))
+    assert lv.fit(process.simulate(times, seed=0, replicates=1500), start=process).failures == {}

@@ -53,7 +53,7 @@ def orbit_period(growth: Scalar, death: Scalar, energy: Scalar, nodes: int = SHO
 
 
 def log_period_slopes(growth: np.ndarray, death: np.ndarray, energy: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The log period, and its derivatives in log growth, in log death and in the energy. For a row of fits."""
+    """The log period, and its derivatives in log growth, in log death and in the energy."""
     energy = np.maximum(energy, 0) + 1e-20 * death
     semi_axes, means = np.sqrt(2 * energy / np.stack([death, growth])), np.empty((3, len(energy)))
     wide = energy > _WIDE_ORBIT * np.minimum(growth, death)

@@ -92,6 +92,9 @@ class ExactLikelihood(Likelihood):
         log_sigmas = np.array(log_innovations) - np.log1p(-(MEMORY.working(log_rate, spacing) ** 2)) / 2
         return np.stack([*log_sigmas, log_rate, np.tanh(rho_z)], axis=-1)
 
+    def error_law(self, grid: Grid, psi: np.ndarray) -> Errors:
+        return error_law_at(grid, psi)
+
     def evaluate(
         self,
         path: Path,

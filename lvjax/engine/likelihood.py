@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..dynamics.stepping import State, row
-from ..noise import Pair
+from ..noise import Errors, Pair
 from ..process import Process
 from .curve import Grid
 from .linalg import Data, Matrix, Vector
@@ -134,6 +134,11 @@ class Likelihood(abc.ABC):
     @abc.abstractmethod
     def reflect(self, estimate: np.ndarray, refits: np.ndarray, spacing: Spacing) -> np.ndarray:
         """The estimate of psi, moved as far away from each of its refits as that is from it."""
+
+    def error_law(self, grid: Grid, psi: np.ndarray) -> Errors | None:
+        """The law of the errors, if the log counts are just the path plus normal errors. Such a likelihood
+        asks nothing of the model but its path, which may then be an expanded one."""
+        return None
 
     @abc.abstractmethod
     def evaluate(

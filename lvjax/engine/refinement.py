@@ -158,7 +158,16 @@ def checked_fit(
     )
 
     def one_pass(stopping: Stopping, factor: Any, start: Array, last: Maximum) -> Maximum:
-        return maximise(likelihood, path.finer(factor), observed, rules.constraints, stopping, start, last.damping, last.relaxation)
+        return maximise(
+            likelihood,
+            path.finer(factor),
+            observed,
+            rules.constraints,
+            stopping,
+            start,
+            last.damping,
+            last.relaxation,
+        )
 
     # Both passes go through one loop, so that the iteration is compiled once.
     def next_pass(done: Array, passes: tuple[Maximum, Maximum]) -> tuple[Maximum, Maximum]:

@@ -58,7 +58,9 @@ class Maximum(NamedTuple):
         stepped, profiled = jnp.split(blank, [len(point) - likelihood.profiled])
         square, no = outer(stepped, stepped), zero > 0
         blocks = square, square, outer(profiled, profiled)
-        return cls(point, zero - jnp.inf, stepped, *blocks, point, zero, damping, zero + 1, no, zero.astype(int))
+        return cls(
+            point, zero - jnp.inf, stepped, *blocks, point, zero, damping, zero + 1, no, zero.astype(int)
+        )
 
 
 class _State(NamedTuple):

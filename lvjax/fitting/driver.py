@@ -1,10 +1,11 @@
 """Drives the engine over a batch, from starting points to checked maxima."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
 
-from ..batching import for_each_block
+from ..batching import for_each_block, using_cpu
 from ..data.series import Series
 from ..engine.problem import Problem
 from ..engine.refinement import (
@@ -27,6 +28,8 @@ from .rounds import fit_round, lane_count, refine
 
 MOST_FOR_SCORING = 24  # parameters, where there is a choice; with more, scoring is slow to compile and run
 BLOCK = 16384  # series handled together, which bounds the working memory
+# So many fits take a CPU a fraction of a second. On an accelerator they would be 100,000 tiny kernels.
+_FEW_LEFT = 2048
 _LARGE = 4  # chunks: from there on a pilot pays
 # A pilot fits one chunk for a few iterations, to find the level at which most of a batch would pass.
 _PILOT_ITERATIONS, _PILOT_TRIES = 4, 5
@@ -89,11 +92,6 @@ def solve(
         # What every block has left over is pooled.
         left, starts, level = rows[~solution.converged[rows]], solution.point, int(shared.expansion.level)
 
-    width = lane_count(problem, len(left))
-    large = len(left) > _LARGE * width and precision.accuracy >= BATCH.accuracy
-    if large:
-        level = _pilot_level(problem, data, left[:width], problem.admissible(starts[left[:width]]), precision)
-
     def on_solved_path(block: np.ndarray) -> None:
         iterates = Iterates.at(block, problem.admissible(starts[block]), level)
         solution.put(
@@ -101,7 +99,13 @@ def solve(
         )
         advance(len(block))
 
-    for_each_block(on_solved_path, left, max(BLOCK, 2 * _LARGE * width))
+    with using_cpu() if shared and len(left) <= _FEW_LEFT else contextlib.nullcontext():
+        width = lane_count(problem, len(left))
+        if large := len(left) > _LARGE * width and precision.accuracy >= BATCH.accuracy:
+            level = _pilot_level(
+                problem, data, left[:width], problem.admissible(starts[left[:width]]), precision
+            )
+        for_each_block(on_solved_path, left, max(BLOCK, 2 * _LARGE * width))
     if precision.accuracy <= BATCH.accuracy:  # a rougher fit is never reported
         count_fits(expanded=len(rows) - len(left), solved=len(left))
     return solution

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ...compiling import tight_capacity
-from ...engine.exact import ExactLikelihood
 from ...engine.expanded import MAP_DEGREE, PATH_ERROR, ExpandedPath, Expansion
 from ...engine.likelihood import Constraints
 from ...engine.polynomial import Terms, terms
@@ -42,8 +41,8 @@ def expand(
     problem: Problem, starts: np.ndarray, logs: np.ndarray, complete: bool
 ) -> tuple[Expansion, Plane] | None:
     """From a sample of the batch's starts and log counts (rows, 2, n). None where no expansion would pay."""
-    if not isinstance(problem.likelihood, ExactLikelihood) or not problem.free[problem.theta].any():
-        return None  # only that likelihood asks nothing of the model but its path
+    if not problem.free[problem.theta].any():
+        return None
     start = np.r_[starts[:, problem.theta].mean(axis=0), np.median(starts[:, problem.psi], axis=0)]
     with np.errstate(all="ignore"):
         try:

@@ -13,7 +13,6 @@ import numpy as np
 from ... import batching
 from ...compiling import compiled
 from ...engine.curve import Curve, Grid
-from ...engine.exact import error_law_at
 from ...engine.expanded import PATH_ERROR
 from ...engine.problem import Problem
 from ...engine.solved import SolvedPath
@@ -45,8 +44,9 @@ class Solver:
     @classmethod
     def at(cls, problem: Problem, start: np.ndarray) -> "Solver | None":
         """With steps fine enough for an expansion around this point."""
-        solver = cls(problem, error_law_at(problem.grid, start[problem.psi]), _FIRST_LEVEL)
-        theta = start[None, problem.theta]
+        if (law := problem.likelihood.error_law(problem.grid, start[problem.psi])) is None:
+            return None
+        solver, theta = cls(problem, law, _FIRST_LEVEL), start[None, problem.theta]
         while solver.level <= _MOST_LEVEL:
             error = np.linalg.norm(solver.white(solver.paths(theta) - solver.paths(theta, finer=2)))
             # It goes as the fifth power of the step, and two levels halve the step.
