@@ -20,7 +20,12 @@ MOST = {
     "sites": 5_000,
     "threads": 4_096,
     "chunk": 262_144,
+    "times": 100_000,  # of a series that is fitted
+    "values": 10_000,  # of a profile
 }
+# The solver's work on one path. It takes a step or more to every typical gap that a series spans, so a longer
+# series is refused. A fit that comes to need more steps counts as too stiff.
+MOST_GAPS, MOST_STEPS = 200_000, 5_000_000
 
 
 class InputError(ValueError):

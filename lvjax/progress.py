@@ -3,10 +3,10 @@
 import contextlib
 from collections.abc import Callable, Iterator
 
-Advance = Callable[[int], None]
+Advance = Callable[[float], None]
 
 
-def ignore_progress(count: int) -> None:
+def ignore_progress(count: float) -> None:
     """The `Advance` of work that shows no bar."""
 
 

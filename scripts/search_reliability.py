@@ -9,6 +9,8 @@ import lvjax as lv
 from lvjax.dynamics.cycle import limit_cycle
 from lvjax.dynamics.model import parameter_units
 
+KINDS = ("LotkaVolterra", "LogisticLotkaVolterra", "Holling", "Hanski", "Arditi")
+
 
 def random_lotka_volterra(random):
     """A model, a state and the period: from gentle cycles to swings of a hundredfold and more."""
@@ -17,6 +19,14 @@ def random_lotka_volterra(random):
     angle, size = random.uniform(0, 2 * np.pi), random.uniform(0.4, 1.8)
     initial = np.exp(size * np.array([np.cos(angle), np.sin(angle)]))
     return model, initial, model.period(*initial)
+
+
+def random_logistic(random):
+    """The same with crowding, so that the swings halve in one to thirty cycles."""
+    model, initial, period = random_lotka_volterra(random)
+    capacity = np.sqrt(model.growth) * 4.5 * np.exp(random.uniform(0, np.log(30)))
+    values = {"growth": model.growth, "attack": model.attack, "gain": 1, "death": 1}
+    return lv.LogisticLotkaVolterra(capacity=capacity, **values), initial, period
 
 
 def random_cycle(kind, random):
@@ -46,12 +56,11 @@ def random_cycle(kind, random):
             return model, cycle.path[random.integers(len(cycle.path))], cycle.period
 
 
-def random_system(kind, random, most_sigma):
-    model, initial, period = (
-        random_lotka_volterra(random) if kind is lv.LotkaVolterra else random_cycle(kind, random)
-    )
+def random_system(kind, random, most_sigma, gaps_per_cycle=(6, 22)):
+    simple = {lv.LotkaVolterra: random_lotka_volterra, lv.LogisticLotkaVolterra: random_logistic}
+    model, initial, period = simple[kind](random) if kind in simple else random_cycle(kind, random)
     counts, gap = np.exp(random.uniform(-8, 12, 2)), np.exp(random.uniform(-2, 4))
-    units = np.r_[counts, gap * random.uniform(6, 22) / period]
+    units = np.r_[counts, gap * random.uniform(*gaps_per_cycle) / period]
     values = {
         name: getattr(model, name) * np.prod(units**powers) for name, powers in parameter_units(kind).items()
     }
@@ -63,9 +72,7 @@ def random_system(kind, random, most_sigma):
 
 
 @click.command(help=__doc__, context_settings={"show_default": True})
-@click.option(
-    "--model", type=click.Choice(["LotkaVolterra", "Holling", "Hanski", "Arditi"]), default="LotkaVolterra"
-)
+@click.option("--model", type=click.Choice(KINDS), default="LotkaVolterra")
 @click.option("--systems", default=200)
 @click.option("--most-sigma", default=0.4)
 @click.option("--seed", default=0)

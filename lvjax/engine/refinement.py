@@ -13,12 +13,13 @@ import numpy as np
 from jaxtyping import Array
 
 from ..dynamics.stepping import State
+from ..errors import MOST_STEPS
 from ..tracing import array_library
 from .chosen import ChosenPath
 from .curve import Curve, Grid
 from .likelihood import Constraints, Likelihood, Observed
 from .linalg import Data
-from .scoring import Maximum, Stopping, maximise
+from .scoring import Maximum, Stopping, maximise, noise_level
 from .solution import Solution, Status
 from .solved import SolvedPath
 
@@ -43,6 +44,9 @@ _CHEAP_LEVEL = 6  # up to here the rest of an iteration costs about as much as i
 # law holds only for small errors, so no jump is long.
 _ERROR_RATIO, MOST_JUMP, _MOST_DROP = 32, 3, 2
 _PATH_AGREEMENT = 3e-6  # between two solves, of which the finer is some thirty times closer
+# Where the noise is faint, the likelihood magnifies any error of the solver. A fit then stands if finer steps
+# neither move a coordinate nor lower the noise by more than these amounts.
+_FAINT_NOISE, _UNMOVED, _NOISE_UNCHANGED = 1e-4, 1e-7, 1e-8
 
 ROUND_ITERATIONS = 40  # between two checks
 MOST_WORK = 600  # iterations for one fit, of which those above the cheap level count for more
@@ -67,7 +71,7 @@ def _levels_short(error: Array, accuracy: Any) -> Array:
     return jnp.clip(levels, -_MOST_DROP, MOST_JUMP)
 
 
-def _raised(level: Array, short: Array, most: int) -> Array:
+def _raised(level: Array, short: Array, most: Data) -> Array:
     return jnp.minimum(level + jnp.maximum(jnp.ceil(short), 1).astype(level.dtype), most)
 
 
@@ -183,9 +187,26 @@ def checked_fit(
     passes = jax.lax.fori_loop(0, 1 + rules.checked.astype(int), next_pass, (first, first))
     coarse, fine = jax.tree.map(lambda field: jnp.moveaxis(field, -1, 0), passes)
     exact = jnp.isfinite(fine.llf) & likelihood.is_exact(fine.point[:, -len(likelihood.scales) :])
+    settled = _is_settled(coarse, fine, sum(observed.counts()))
     old = old._replace(level=jnp.full_like(old.level, level))
-    verdicts = _verdict_ahead(rules, old, coarse, fine), _verdict(rules, old, coarse, fine, exact)
+    most = jnp.minimum(2 * jnp.log2(MOST_STEPS / grid.spacing.span), _MOST_LEVEL).astype(level.dtype)
+    verdicts = (
+        _verdict_ahead(rules, old, coarse, fine),
+        _verdict(rules, old, coarse, fine, exact, settled, most),
+    )
     return jax.tree.map(lambda a, b: jnp.where(look_ahead, a, b), *verdicts)
+
+
+def _is_settled(coarse: Maximum, fine: Maximum, counts: Array) -> Array:
+    """Whether the noise is faint, and the finer steps change nothing that matters."""
+    noise, finer_noise = noise_level(coarse.llf, counts), noise_level(fine.llf, counts)
+    move = jnp.abs(jnp.sum(fine.covariance * fine.score[:, None], axis=2)).max(axis=1)
+    return (
+        (noise < _FAINT_NOISE)
+        & (noise - finer_noise < _NOISE_UNCHANGED)
+        & (move < _UNMOVED)
+        & jnp.isfinite(fine.llf)
+    )
 
 
 def solution_at(end: Maximum, status: Array, level: Array) -> Solution:
@@ -210,22 +231,26 @@ def _verdict_ahead(rules: Rules, old: Iterates, coarse: Maximum, fine: Maximum) 
     return Round(state, solution_at(fine, _status(finished), old.level), finished)
 
 
-def _verdict(rules: Rules, old: Iterates, coarse: Maximum, fine: Maximum, exact: Array) -> Round:
+def _verdict(
+    rules: Rules, old: Iterates, coarse: Maximum, fine: Maximum, exact: Array, settled: Array, most: Array
+) -> Round:
     # What the coarse steps cost: by where the best point moves to, and by the finer path's likelihood.
     moved = (jnp.sqrt(jnp.abs(fine.increase)) - jnp.sqrt(jnp.abs(coarse.increase))) ** 2
     error = jnp.nan_to_num(jnp.maximum(moved, (fine.llf - coarse.llf) ** 2 / 4), nan=jnp.inf, posinf=jnp.inf)
     error = jnp.where(jnp.isfinite(fine.llf + coarse.llf), error, jnp.inf)
-    accurate, short = (error <= rules.accuracy) | exact, _levels_short(error, rules.accuracy)
+    accurate, short = (error <= rules.accuracy) | exact | settled, _levels_short(error, rules.accuracy)
 
     level, dtype, loose = old.level, error.dtype, 10 * rules.stopping.tolerance
     flat = (coarse.iterations >= ROUND_ITERATIONS) & (
         jnp.abs(coarse.llf - old.llf) < jnp.maximum(_FLAT, loose)
     )
     arrived = coarse.stopped | flat
-    converged = flat | (coarse.stopped & ((coarse.increase < jnp.maximum(_NEGLIGIBLE, loose)) | exact))
+    converged = flat | (
+        coarse.stopped & ((coarse.increase < jnp.maximum(_NEGLIGIBLE, loose)) | exact | settled)
+    )
     cost = jnp.exp2(jnp.maximum(level - _CHEAP_LEVEL, 0).astype(dtype) / 2)
     work = old.work + coarse.iterations.astype(dtype) * cost
-    exhausted = (work >= rules.work) | (~accurate & (level >= _MOST_LEVEL))
+    exhausted = (work >= rules.work) | (~accurate & (level >= most))
     # Out of time, a result stands if its error is within the usual limit, or it is flagged anyway.
     usable = accurate | (error <= BATCH.accuracy) | (~arrived & (error <= ROUGH.accuracy))
 
@@ -234,9 +259,15 @@ def _verdict(rules: Rules, old: Iterates, coarse: Maximum, fine: Maximum, exact:
         old.series,
         coarse.point,
         jnp.where(rules.checked & arrived, 0, coarse.damping),
-        jnp.where(refine, _raised(level, short, _MOST_LEVEL), level),
+        jnp.where(refine, _raised(level, short, most), level),
         jnp.where(rules.checked, work, old.work),
         jnp.where(refine | ~rules.checked, -jnp.inf, coarse.llf),
     )
-    solution = solution_at(fine, _status(converged, usable), level.astype(dtype) + short)
+    # A settled fit keeps the likelihood at which it peaked: over many cycles the finer path drifts from it.
+    peak = fine._replace(
+        point=jnp.where(settled[:, None], coarse.point, fine.point),
+        llf=jnp.where(settled, coarse.llf, fine.llf),
+    )
+    needed = level.astype(dtype) + jnp.where(exact | settled, jnp.minimum(short, 0), short)
+    solution = solution_at(peak, _status(converged, usable), needed)
     return Round(state, solution, (arrived & accurate) | exhausted)

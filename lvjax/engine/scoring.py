@@ -5,6 +5,7 @@ and the second-order correction Nocedal and Wright (2006, section 15.6).
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ from .path import Path
 RIDGE = 1e-4
 _LONGEST_STEP = 1.5  # in a log parameter; a longer one would leave the peak for another period's
 _ROUNDING = 0.01  # of the tolerance: a smaller change in the log-likelihood counts as none
+_PATH_ROUNDING = 1e-12  # in a log path, after many steps. Noise-free counts magnify it past any tolerance.
 # The profiled coordinates' step is shortened at once when it fails. It is lengthened again slowly, so that
 # it does not oscillate.
 _RELAXATION_DOWN, _RELAXATION_UP = 1 / 3, 1.5
@@ -76,6 +78,16 @@ class _State(NamedTuple):
     iterations: Array
 
 
+def noise_level(llf: Array, counts: Array) -> Array:
+    """The standard deviation of independent normal errors that would have this log-likelihood."""
+    return jnp.exp(-llf / counts - math.log(2 * math.pi * math.e) / 2)
+
+
+def lost_to_rounding(llf: Array, counts: Array) -> Array:
+    """No increase can be trusted that is smaller."""
+    return counts / 2 * (_PATH_ROUNDING / noise_level(llf, counts)) ** 2
+
+
 def maximise(
     likelihood: Likelihood,
     path: Path,
@@ -90,11 +102,13 @@ def maximise(
     size = len(start) - likelihood.profiled
     limits, stepped, profiled = constraints.of(slice(size)), start[:size], start[size:]
     ridge = jnp.where(limits.logged[:, None], RIDGE, jnp.zeros_like(stepped))
+    counts = sum(observed.counts())
 
     def iterate(carry: tuple[Array, _State]) -> tuple[Array, _State]:
         done, old = carry
         new = likelihood.evaluate(path, observed, constraints, old.trial, old.best.profiled, old.relaxation)
-        return done + 1, _next_state(path, limits, ridge, stopping.tolerance, done == 0, old, new)
+        tolerance = jnp.maximum(stopping.tolerance, lost_to_rounding(old.best.llf, counts))
+        return done + 1, _next_state(path, limits, ridge, tolerance, done == 0, old, new)
 
     def unfinished(carry: tuple[Array, _State]) -> Array:
         done, now = carry

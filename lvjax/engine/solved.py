@@ -18,7 +18,9 @@ from .curve import Curve, Grid
 from .linalg import Data, Vector, place
 from .path import Linearised, Path
 
-_NODES_PER_STEP = 10  # of the period's quadrature, so that doubling the steps checks the period too
+# The period's quadrature has nodes in proportion to the steps, so that doubling them checks the period too.
+# Dense times need few steps to a gap, so a long series gets more nodes. They add a tenth to its work.
+_NODES_PER_STEP, _TIMES_PER_NODE = 10, 12
 _MOST_NODES = 4096  # by then the quadrature is exact to rounding, even for the widest orbits
 _ROUNDING = 1e-6  # a gap that exceeds a whole number of steps by less needs no further one
 
@@ -134,7 +136,9 @@ def _laps(solved: SolvedPath, theta: Vector, directions: Array) -> _Laps | None:
     curve, steps = solved.curve, jnp.max(solved.steps)
     if not issubclass(curve.kind, ClosedOrbits):
         return None
-    nodes = jnp.clip(_NODES_PER_STEP * steps, 1, _MOST_NODES)
+    nodes = jnp.clip(
+        jnp.maximum(_NODES_PER_STEP, solved.grid.count // _TIMES_PER_NODE) * steps, 1, _MOST_NODES
+    )
 
     def period_at(theta: Vector) -> Array:
         models: Any = curve.models(theta)

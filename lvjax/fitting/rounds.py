@@ -20,7 +20,10 @@ from ..engine.refinement import STRAGGLERS, Iterates, Precision, Round, Rules, c
 from .batches import is_complete, log_rows
 
 _CHUNK_VALUES = 2**26  # in a chunk's paths and tangents: half a gigabyte, and on a CPU a sixteenth of that
-_SEARCH_LANES = 32  # of a program for searches, which spend half their iterations on a few fits
+LONG = 2000  # times: beyond them the peaks are sharp, and every lane is dear
+# Searches spend half their iterations on a few fits. So a program that serves little else is narrow: the one
+# that models share, and that for one long series.
+_SHARED_LANES, _LONG_LANES = 32, 16
 
 
 def lane_count(problem: Problem, count: int, on_cpu: int = batching.CPU_CHUNK) -> int:
@@ -104,7 +107,9 @@ def fit_round(
 ) -> Round:
     """One round of iterations on the first `count` times. The options are those of `Rules.of`."""
     curves, dtype = _sharing_a_program(problem), batching.current().dtype
-    width = lane_count(problem, len(iterates.series), _SEARCH_LANES if curves else batching.CPU_CHUNK)
+    long = data.replicates is None and len(data.times) > LONG
+    usual = _SHARED_LANES if curves else _LONG_LANES if long else batching.CPU_CHUNK
+    width = lane_count(problem, len(iterates.series), usual)
     span = slice(iterates.series.min(), iterates.series.max() + 1)
     kernel = compiled(checked_fit, curves or problem.curve, problem.likelihood, is_complete(data, span))
     stragglers = options.get("checked", True) * straggler_count(len(iterates.series), width)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.series import Series
-from ..errors import InputError, listing
+from ..errors import MOST_GAPS, InputError, check_count, listing
 
 # Distances from the other rows, in multiples of the time that those span. A wrong century lies beyond the
 # first. A digit too many or too few lies beyond the second, and the solver would take minutes to get there.
@@ -54,6 +54,18 @@ def _describe_strays(data: Series, distance: float) -> str:
 def refuse_stray_times(data: Series) -> None:
     if strays := _describe_strays(data, _ABSURD):
         raise InputError(f"{strays} Correct a mistyped time, or leave its row out.")
+
+
+def refuse_too_long(data: Series, gap: float) -> None:
+    """Before the solver is set to work for hours."""
+    check_count("times", len(data.times))
+    if (gaps := np.ptp(data.times) / gap) > MOST_GAPS:
+        before, after = data.times[np.diff(data.times).argmax() + np.arange(2)]
+        raise InputError(
+            f"The series spans {gaps:,.0f} times its typical gap of {gap:.3g}. The solver must step through "
+            f"every one, and the limit is {MOST_GAPS:,}. The longest break is from {before:.10g} to "
+            f"{after:.10g}. Check those times, fit a shorter stretch, or thin the counts."
+        )
 
 
 def stray_time_cautions(data: Series) -> list[str]:

@@ -23,7 +23,7 @@ from ..progress import Advance, ignore_progress
 from .batches import counted_species, log_rows, screen
 from .driver import solve
 from .path_counts import count_fits
-from .sampling import observed_gap, refuse_stray_times
+from .sampling import observed_gap, refuse_stray_times, refuse_too_long
 from .search.multistart import Search, search
 from .search.starts import first_logs
 
@@ -67,6 +67,7 @@ def pose(
             )
         fixed |= {"phi": 0.0, "rho": 0.0}
     curve, gap = Curve(coordinates, paced=estimate_pace), observed_gap(data.times, counted_species(data))
+    refuse_too_long(data, gap)
     problem = Problem(
         curve, ExactLikelihood(bool(sigma_per_species)), data.times, fixed, pace, typical_gap=gap
     )

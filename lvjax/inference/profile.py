@@ -12,7 +12,7 @@ from ..batching import in_64_bit
 from ..data.series import as_numbers
 from ..engine.refinement import BATCH
 from ..engine.solution import Solution
-from ..errors import InputError, check_choice, check_probability, warn
+from ..errors import InputError, check_choice, check_count, check_probability, warn
 from ..fitting.batches import causes, repeated
 from ..fitting.driver import constrained_starts, solve
 from ..fitting.result.estimation import Estimation
@@ -119,6 +119,7 @@ def profile(fit: Fit, name: str, *, values: ArrayLike | None = None) -> Profile:
         points += [(scale.from_working(visit.position, problem.spacing), visit.fits) for visit in visits]
     else:
         wanted = np.unique(as_numbers("values", values))
+        check_count("values", len(wanted), least=0)
         for outward in (wanted[wanted < estimate][::-1], wanted[~(wanted <= estimate)]):
             previous = solution
             for value in outward:

@@ -17,8 +17,9 @@ from ...progress import Advance, ignore_progress
 from ..batches import counted_species, log_rows, screen
 from ..driver import constrained_starts, converge
 from ..periods import has_closed_orbits, models_at, natural_period
-from ..rounds import fit_round
+from ..rounds import LONG, fit_round
 from ..sampling import observed_gap
+from .excerpt import excerpt
 from .starts import Starts, coordinates_of, orbit_starts, shape_starts
 
 AGREEMENT = 0.05  # starts within this of the best log-likelihood found the same peak
@@ -31,6 +32,11 @@ _SIMPLER_PEAKS = 2  # of a simpler problem, that are carried over
 _PACE_STARTS = ((0.01, 0), *((0.3, turn * np.pi / 2) for turn in (1, 2, 3, 4)))  # amplitude and phase
 _SLOWINGS = (0, -0.1, 0.1, -0.25, 0.25, -0.5, 0.5)  # of the clock after a change, in logs
 _BLOCK_TIMES = 4096  # of all the series that are searched together, which bounds the memory
+# In a long series, a start that trails by this much log-likelihood for each count is given up. Its errors are
+# a tenth larger than the leader's.
+_HOPELESS = 0.1
+_EXCERPT_GROWTH = 4  # from one window to the next. Its fit knows the period well, so they can grow fast.
+_STAGE_SHARE = 1 / 8  # of a search's progress. The starts and the last fit take most of the rest.
 
 
 class Search(NamedTuple):
@@ -51,16 +57,18 @@ def search(
     advance(len(faults) - len(usable))
     block = max(1, _BLOCK_TIMES // len(problem.times))
     for rows in (usable[first : first + block] for first in range(0, len(usable), block)):
-        part = _search_rows(problem, data, rows, precision)
+        part = _search_rows(problem, data, rows, precision, advance)
         solution.put(rows, part.solution)
         peaks.put((rows[:, None] * _FINALISTS + np.arange(_FINALISTS)).ravel(), part.peaks)
         agreed[rows], starts = part.agreed, part.starts
-        advance(len(rows))
     return Search(solution, starts, agreed, peaks)
 
 
-def _search_rows(problem: Problem, data: Series, rows: np.ndarray, precision: Precision) -> Search:
-    iterates = _starts(problem, data, rows)
+def _search_rows(
+    problem: Problem, data: Series, rows: np.ndarray, precision: Precision, advance: Advance
+) -> Search:
+    iterates, stage = _starts(problem, data, rows), len(rows) * _STAGE_SHARE
+    advance(3 * stage)
     starts = len(iterates.series) // len(rows)
     heights = np.empty((len(rows), starts))
     places: Any = np.tile(np.arange(starts), (len(rows), 1))
@@ -73,11 +81,16 @@ def _search_rows(problem: Problem, data: Series, rows: np.ndarray, precision: Pr
         llf = _without_aliases(problem, shortest, end.state.point, end.result.llf).reshape(places.shape)
         heights[every, places] = llf
         order = _distinct_first(llf)[:, np.arange(survivors) % llf.shape[1]]
+        if len(problem.times) > LONG:
+            ranked = llf[every, order]
+            order = np.where(ranked < ranked[:, :1] - _HOPELESS * 2 * len(problem.times), order[:, :1], order)
         iterates = end.state.take((every * places.shape[1] + order).ravel())
         places = places[every, order]
+        advance(stage)
     rough_best = heights[every, places]
 
     peaks = converge(problem, data, iterates, ROUGH, _FINAL_WORK)
+    advance(stage)
     llf = _without_aliases(problem, shortest, peaks.point, peaks.llf).reshape(places.shape)
     order = np.argsort(-llf, axis=1, kind="stable")
     ranked = (every * _FINALISTS + order).ravel()
@@ -96,6 +109,7 @@ def _search_rows(problem: Problem, data: Series, rows: np.ndarray, precision: Pr
     solution.status[lost] = Status.NOT_CONVERGED
     with np.errstate(invalid="ignore"):
         agreed = np.sum(np.abs(heights - rough_best[every, order[:, :1]]) < AGREEMENT, axis=1)
+    advance(2 * stage)
     return Search(solution, starts, agreed, peaks)
 
 
@@ -130,6 +144,8 @@ def _starts(problem: Problem, data: Series, rows: np.ndarray) -> Iterates:
     starts = orbit_starts(elapsed, logs) if closed else shape_starts(coordinates, elapsed, logs)
     groups = [_through_windows(problem, data, rows, starts, np.nanstd(logs, axis=-1))]
     groups += [_at_points(problem, rows, points) for points in _from_simpler_fits(problem, data, rows)]
+    if len(problem.times) > LONG and not closed and not problem.curve.changes:
+        groups.append(_from_an_excerpt(problem, data, rows, elapsed, logs))
     joined = Iterates(*(np.concatenate(fields) for fields in zip(*groups, strict=True)))
     return joined.take(np.argsort(joined.series, kind="stable"))
 
@@ -157,22 +173,37 @@ def _through_windows(
     )
     if rough:
         chosen = np.tile(starts.windowed, len(rows))
-        steady = problem.fixing({"phi": 0, "rho": 0} | dict(problem.fixed))  # memory would excuse a bad phase
-        part = iterates.take(chosen)
-        part = part._replace(point=steady.admissible(part.point))
-        cycle = np.median(starts.period[:, 0]) / problem.gap
-        for count in _windows(len(problem.times), cycle):
-            part = _iterate(steady, data, part, _WINDOW_ITERATIONS, count=count).state
-        iterates.point[chosen, problem.theta] = part.point[:, problem.theta]
+        first = max(_FIRST_WINDOW_CYCLES * np.median(starts.period[:, 0]) / problem.gap, _LEAST_WINDOW)
+        iterates.point[chosen, problem.theta] = _extended(problem, data, iterates.take(chosen), first, 2)
     return iterates
 
 
-def _windows(length: int, cycle: float) -> list[int]:
-    first = max(_FIRST_WINDOW_CYCLES * cycle, _LEAST_WINDOW)
-    return [
-        *itertools.takewhile(lambda count: count < 0.75 * length, (int(first * 2**k) for k in range(30))),
-        length,
-    ]
+def _from_an_excerpt(
+    problem: Problem, data: Series, rows: np.ndarray, elapsed: np.ndarray, logs: np.ndarray
+) -> Iterates:
+    """A long series affords few starts. So search a short part of it in full, and extend the best peaks."""
+    kept = excerpt(elapsed, logs)
+    part = Series(data.times[kept], *np.exp(logs[..., kept]).swapaxes(0, 1))
+    short = dataclasses.replace(
+        problem, times=part.times, typical_gap=observed_gap(part.times, counted_species(part))
+    )
+    points = _best_peaks(short, part, np.arange(len(rows)))
+    points[..., problem.psi] = problem.likelihood.guess(np.nanstd(logs, axis=-1))[:, None]
+    iterates = _at_points(problem, rows, points)
+    iterates.point[:, problem.theta] = _extended(problem, data, iterates, kept[-1] + 1, _EXCERPT_GROWTH)
+    return iterates
+
+
+def _extended(problem: Problem, data: Series, iterates: Iterates, first: float, growth: int) -> np.ndarray:
+    """The path's parameters, fitted to the `first` times and then to ever more of them."""
+    steady = problem.fixing({"phi": 0, "rho": 0} | dict(problem.fixed))  # memory would excuse a bad phase
+    iterates, length = iterates._replace(point=steady.admissible(iterates.point)), len(problem.times)
+    counts = itertools.takewhile(
+        lambda count: count < 0.75 * length, (int(first * growth**k) for k in itertools.count())
+    )
+    for count in (*counts, length):
+        iterates = _iterate(steady, data, iterates, _WINDOW_ITERATIONS, count=count).state
+    return iterates.point[:, problem.theta]
 
 
 def _peaks(problem: Problem, data: Series, rows: np.ndarray) -> Solution:

@@ -8,10 +8,10 @@ import numpy as np
 from ...dynamics.model import CycleShape, parameter_units
 from ...engine.coordinates import Coordinates
 from ...errors import InputError, listing
+from ..rounds import LONG
 from .orbit_regression import ClosedCurve, phase_bins, place_on_orbit, regress_orbit
 from .spectrum import candidate_periods, harmonic_fit
 
-_LONG = 2000  # times: beyond them the peaks are sharp, and every start is dear
 # How many periods to try from the periodogram's peaks and from an even spread, and how many shapes. These
 # were raised until scripts/search_reliability.py found no miss.
 _ORBIT_PERIODS, _ORBIT_PERIODS_IF_LONG, _SHAPE_PERIODS = (16, 16), (4, 0), (8, 8)
@@ -31,7 +31,7 @@ class Starts(NamedTuple):
 def orbit_starts(elapsed: np.ndarray, logs: np.ndarray) -> Starts:
     """Two orbits for each candidate period: from the first harmonic, and from the closed-orbit regression."""
     periods = candidate_periods(
-        elapsed, logs, *(_ORBIT_PERIODS_IF_LONG if len(elapsed) > _LONG else _ORBIT_PERIODS)
+        elapsed, logs, *(_ORBIT_PERIODS_IF_LONG if len(elapsed) > LONG else _ORBIT_PERIODS)
     )
     logs = logs[:, None]
     waves = harmonic_fit(elapsed, logs, periods)
@@ -69,7 +69,7 @@ def _scattered(count: int, dimensions: int) -> np.ndarray:
 
 def shape_starts(coordinates: Coordinates, elapsed: np.ndarray, logs: np.ndarray) -> Starts:
     """Models that oscillate about the mean counts at the candidate periods, in many shapes."""
-    count = _SHAPES_IF_LONG if len(elapsed) > _LONG else _SHAPES
+    count = _SHAPES_IF_LONG if len(elapsed) > LONG else _SHAPES
     candidates = candidate_periods(elapsed, logs, *_SHAPE_PERIODS)
     choice, ratio, trace, saturation, speed, first, prey_level, predator_level = _scattered(count, 8)
     picked = (choice**3 * candidates.shape[1]).astype(int)  # the highest peaks get most
