@@ -8,6 +8,7 @@ taken as the correlation over a typical gap.
 
 import dataclasses
 import warnings
+from unittest import mock
 
 import click
 import numpy as np
@@ -15,6 +16,7 @@ import pandas as pd
 from search_reliability import random_system
 
 import lvjax as lv
+from lvjax.fitting import setup
 from lvjax.fitting.expansion.fits import LEAST_BATCH
 
 KINDS = ("ordinary", "12 pairs", "weak cycle", "uneven", "missing", "Holling")
@@ -51,20 +53,35 @@ def analysed(process, batch, path):
     return fit, (ends["lower"] < model.growth) & (model.growth < ends["upper"]), test.pvalue <= 0.05
 
 
+def distances(fit, other):
+    gap = np.median(np.diff(fit.data.times))
+    table, memory = np.abs(fit.params - other.params) / other.bse, other.params["phi"] ** gap
+    ends = other.conf_int(ONE_ERROR)["phi"] ** gap
+    error = np.maximum(ends["upper"] - memory, (ends["upper"] - ends["lower"]) / 2)
+    table["phi"] = np.abs(fit.params["phi"] ** gap - memory) / error
+    return table.max(axis=1).to_numpy()
+
+
+def tight_fit(process, batch):
+    """A batch fitted as one series is, to every printed digit."""
+    with mock.patch.object(setup, "BATCH", setup.TIGHT):
+        return lv.fit(batch, start=process)
+
+
 def compare(process, batch):
     (auto, *rates), (solved, *solved_rates) = (analysed(process, batch, path) for path in ("auto", "solved"))
-    distances, gap = np.abs(auto.params - solved.params) / solved.bse, np.median(np.diff(batch.times))
-    ends = solved.conf_int(ONE_ERROR)["phi"] ** gap
-    error = np.maximum(ends["upper"] - solved.params["phi"] ** gap, (ends["upper"] - ends["lower"]) / 2)
-    distances["phi"] = np.abs(auto.params["phi"] ** gap - solved.params["phi"] ** gap) / error
-    distance = distances.max(axis=1).to_numpy()
+    distance = distances(auto, solved)
     apart = auto.converged & solved.converged & (distance > AGREEMENT)
+    right = np.zeros(0, bool)
+    if apart.any():
+        few = lv.Series(batch.times, batch.prey[apart], batch.predator[apart])
+        right = distances(auto[apart], tight_fit(process, few)) <= AGREEMENT
     return {
         "fits": len(distance),
         "expanded": auto.path_counts["expanded"],
         "apart": apart.sum(),
-        "higher": np.sum(apart & (auto.llf > solved.llf + 1e-3)),
-        "lower": np.sum(apart & (auto.llf < solved.llf - 1e-3)),
+        "expanded right": right.sum(),
+        "other peak": np.sum(~right & (np.abs(auto.llf - solved.llf)[apart] > 1e-3)),
         "failed": np.sum(~auto.converged),
         "failed, solved": np.sum(~solved.converged),
         "covered": rates[0].sum(),
@@ -83,15 +100,14 @@ def main(systems, seed):
     for number in range(systems):
         kind, random = KINDS[number % len(KINDS)], np.random.default_rng([seed, number])
         rows.append({"kind": kind} | compare(*random_batch(kind, random, LEAST_BATCH)))
-        if rows[-1]["apart"] > LEAST_BATCH / 1000:
-            print(f"system {number}: {rows[-1]}", flush=True)
     table = pd.DataFrame(rows).groupby("kind", sort=False).sum()
     table.loc["all"] = table.sum()
     print(table.to_string())
     print(
         f"Within {AGREEMENT} standard errors: {1 - table.loc['all', 'apart'] / table.loc['all', 'fits']:.3%}."
     )
-    print("Higher and lower count those apart whose log-likelihood differs from the solved fit's by 0.001.")
+    print("Of those apart, the expanded path is right where it agrees with a fit to every printed digit.")
+    print("Among the rest, a log-likelihood that differs by over 0.001 counts as another peak.")
 
 
 if __name__ == "__main__":

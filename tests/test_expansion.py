@@ -121,8 +121,10 @@ def test_an_unknown_path_is_refused():
         pass
 
 
-def test_a_cusp_at_no_memory_fails_no_fit():
+def test_a_cusp_at_no_memory_fails_no_fit_and_narrows_no_interval():
     """With uneven gaps and little memory, the two shortest gaps can pull phi in opposite ways."""
     times = TIMES[:36] + np.random.default_rng(0).uniform(-0.45, 0.45, 36)
     process = lv.Process(PROCESS.model, PROCESS.initial, lv.OUNoise(0.23, phi=0.05, rho=-0.4))
-    assert lv.fit(process.simulate(times, seed=0, replicates=1500), start=process).failures == {}
+    fit = lv.fit(process.simulate(times, seed=0, replicates=1500), start=process)
+    assert fit.failures == {}
+    assert np.mean(fit.conf_int()["phi", "upper"] < 0.05) < 0.025 + 0.008  # two errors of the simulation
