@@ -3,12 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
+import threadpoolctl
 from hypothesis import given
 from hypothesis import strategies as st
 from reference import standard_process
 
 import lvjax as lv
 from lvjax.engine.polynomial import terms
+from lvjax.fitting.expansion.design import least_squares
 from lvjax.fitting.expansion.fits import LEAST_BATCH
 
 PROCESS, TIMES, COUNT = standard_process(), np.arange(64.0), 2560
@@ -128,3 +130,14 @@ def test_a_cusp_at_no_memory_fails_no_fit_and_narrows_no_interval():
     fit = lv.fit(process.simulate(times, seed=0, replicates=1500), start=process)
     assert fit.failures == {}
     assert np.mean(fit.conf_int()["phi", "upper"] < 0.05) < 0.025 + 0.008  # two errors of the simulation
+
+
+def test_the_fits_are_identical_whatever_threads_numpy_has(batch):
+    fits = []
+    for threads in (1, 2):
+        least_squares.cache_clear()
+        with threadpoolctl.threadpool_limits(threads, "blas"):
+            before = threadpoolctl.threadpool_info()
+            fits.append(lv.fit(batch, start=PROCESS).params)
+            assert threadpoolctl.threadpool_info()[: len(before)] == before
+    pd.testing.assert_frame_equal(*fits, check_exact=True)

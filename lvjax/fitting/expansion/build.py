@@ -15,6 +15,7 @@ from ...engine.expanded import MAP_DEGREE, PATH_ERROR, ExpandedPath, Expansion
 from ...engine.likelihood import Constraints
 from ...engine.polynomial import Terms, terms
 from ...engine.problem import Problem
+from .blas import one_blas_thread
 from .design import SPHERES, fitting_points, least_squares, terms_at_checks, worst_within
 from .plane import WIDTH, Plane, Solver, tangent_plane
 from .products import fit_products
@@ -44,7 +45,7 @@ def expand(
     if not problem.free[problem.theta].any():
         return None
     start = np.r_[starts[:, problem.theta].mean(axis=0), np.median(starts[:, problem.psi], axis=0)]
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), one_blas_thread():
         try:
             if (solver := Solver.at(problem, start)) is None:
                 return None

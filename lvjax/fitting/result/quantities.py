@@ -49,7 +49,7 @@ def _parameter(
     scale, coordinate = problem.scale(name), solution.point[:, problem.index(name)]
     estimate, error = scale.working(coordinate, problem.spacing), error * scale.working_slope(coordinate)
     if scale == MEMORY and problem.is_free(name):
-        # Near 0 with uneven gaps the delta method gives next to nothing, so an autoregression's error stands in.
+        # Near 0 with uneven gaps the delta method gives too little, so an autoregression's error stands in.
         usual, uneven = (2 * len(problem.times)) ** -0.5, (problem.gaps != 1).any()
         error = np.maximum(error, np.where(estimate <= usual * uneven, usual, 0))
     return estimate, np.where(np.isinf(scale.working_range[1]) & (error > UNLIMITED), np.inf, error)
