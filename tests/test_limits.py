@@ -7,6 +7,8 @@ import subprocess
 import sys
 import threading
 
+import click
+import jax
 import numpy as np
 import pytest
 from click.testing import CliRunner
@@ -15,8 +17,11 @@ from reference import standard_process
 
 import lvjax as lv
 from lvjax.batching import map_chunks
+from lvjax.cli import waiting
 from lvjax.cli.main import cli
-from lvjax.errors import MOST, check_count
+from lvjax.errors import MOST, MOST_GAPS, check_count
+from lvjax.fitting.setup import maximum, pose
+from lvjax.progress import progress_bar
 
 HUGE = 2_000_000_000
 
@@ -42,6 +47,8 @@ def test_the_reference_states_every_limit():
         ("replicates", lambda data: lv.common_structure_test([data.prey] * 2, lags=1, replicates=HUGE)),
         ("lags", lambda data: lv.common_structure_test([data.prey] * 2, lags=HUGE)),
         ("window", lambda data: lv.isocline_analysis(data, window=HUGE)),
+        ("times", lambda data: lv.fit(lv.Series(*np.arange(1, MOST["times"] + 2) * np.ones((3, 1))))),
+        ("values", lambda data: lv.profile(lv.fit(data), "death", values=np.linspace(0.5, 1, 10**6))),
         ("threads", lambda data: lv.computing(threads=HUGE).__enter__()),
         ("chunk", lambda data: lv.computing(chunk=HUGE).__enter__()),
     ],
@@ -49,6 +56,31 @@ def test_the_reference_states_every_limit():
 def test_analyses_refuse_a_huge_count(name, call):
     with pytest.raises(lv.InputError, match=f"{name} can be at most"):
         call(lv.example("hare_lynx"))
+
+
+def test_a_series_that_spans_too_many_gaps_is_refused_at_once():
+    data = lv.example("hare_lynx")
+    with pytest.raises(lv.InputError, match=f"limit is {MOST_GAPS:,}.*break is from 1909 to 1001910"):
+        lv.fit(lv.Series(data.times + 1e6 * (data.times > 1909), data.prey, data.predator))
+
+
+def test_a_search_reports_its_progress_in_parts():
+    data, parts = lv.example("hare_lynx"), []
+    with jax.enable_x64(True):
+        maximum(pose(data)[0], data, None, parts.append)
+    assert sum(parts) == 1
+    assert max(parts) < 0.5
+
+
+def test_a_long_command_shows_signs_of_life(monkeypatch):
+    lines, heard = [], threading.Event()
+    monkeypatch.setattr(waiting, "_FIRST_SILENCE", 0.001)
+    monkeypatch.setattr(waiting, "tell", lambda line: (lines.append(line), heard.set()))
+    with progress_bar(True, "Fitting", 1) as advance, click.Context(cli, obj=waiting.OwnProcess(None)):
+        advance(0.25)
+        waiting.show_signs_of_life()
+        assert heard.wait(30)
+    assert lines[0] == "Still working after 0 s; Fitting: 25% ..."
 
 
 @pytest.mark.parametrize("command", ["analyze", "test", "forecast", "panel", "simulate"])

@@ -62,6 +62,14 @@ def test_refits_on_the_boundary_of_rho_do_not_narrow_its_interval():
     assert refits.conf_int().loc["rho", "lower"] <= fit.conf_int().loc["rho", "lower"] + 1e-9
 
 
+@pytest.mark.parametrize("period", [1, 0.5, 1.0001])
+def test_a_pace_that_repeats_between_the_counts_cannot_show(period):
+    process = standard_process(sigma=0.1, pace=lv.CosinePace(amplitude=0.5, period=period))
+    fit = lv.fit(process.simulate(range(40), seed=0), start=process, estimate_pace=True)
+    assert said(fit, "pace_amplitude, pace_phase are undetermined: every gap between the counts holds whole")
+    assert not said(fit, "pace_amplitude is on its boundary")
+
+
 def test_the_phase_of_a_pace_that_is_not_there_is_undetermined():
     pace = lv.CosinePace(amplitude=0.001, period=7, phase=0.5)
     process = standard_process(sigma=0.1, pace=pace)

@@ -11,6 +11,8 @@ from .models import assignments_option, model_option
 
 Command = Callable[..., Any]
 
+_QUICK_TIMES = 500  # up to which a search takes a few seconds
+
 pace_option = assignments_option(
     "--pace", "pace", "Multiply all rates by a cosine: amplitude=A,period=P and optionally phase=RADIANS."
 )
@@ -61,6 +63,11 @@ def _with_options(command: Command, decorators: dict[str, Any]) -> Command:
     for decorate in reversed(decorators.values()):
         decorate(run)
     return run
+
+
+def is_long(data: Any) -> bool:
+    """Whether the fit takes long enough for a progress bar."""
+    return data.replicates is not None or len(data.times) > _QUICK_TIMES
 
 
 def build_pace(values: dict[str, float]) -> Any:

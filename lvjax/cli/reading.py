@@ -9,7 +9,7 @@ import click
 
 from ..data.options import Options
 from .output import tell
-from .waiting import prepare_for
+from .waiting import prepare_for, show_signs_of_life
 
 Command = Callable[..., Any]
 
@@ -91,6 +91,7 @@ def _with_source(command: Command, keyword: str, options: dict[str, dict[str, An
     @functools.wraps(command)
     def run(file: str, **arguments: Any) -> Any:
         chosen = {name: arguments.pop(name) for name in options}
+        show_signs_of_life()
         loaded = _load(keyword, file, **chosen)
         if keyword == "data":
             prepare_for(loaded, arguments.get("replicates"))

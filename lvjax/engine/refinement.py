@@ -242,7 +242,7 @@ def _verdict(
 
     level, dtype, loose = old.level, error.dtype, 10 * rules.stopping.tolerance
     flat = (coarse.iterations >= ROUND_ITERATIONS) & (
-        jnp.abs(coarse.llf - old.llf) < jnp.maximum(_FLAT, loose)
+        (jnp.abs(coarse.llf - old.llf) < jnp.maximum(_FLAT, loose)) | settled
     )
     arrived = coarse.stopped | flat
     converged = flat | (

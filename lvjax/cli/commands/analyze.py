@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from ...errors import InputError
-from ..fitting import fit_options
+from ..fitting import fit_options, is_long
 from ..output import emit_json, json_option, replicates_type, seed_option, tell
 from ..reading import series_source
 from ..reporting import ReportingCommand, deliver, out_option
@@ -54,7 +54,7 @@ def command(
     if out is not None:
         check_folder(out, TABLES)
     tell("Searching for the best fit ...")
-    fitted = fit(data, **options)
+    fitted = fit(data, **options, progress=is_long(data))
     resampling: dict[str, Any] = {"replicates": replicates, "seed": seed, "progress": True}
     resample = functools.partial(bootstrap, fitted, **resampling)
     refits = resample() if out is None else attempt("The bootstrap", resample)

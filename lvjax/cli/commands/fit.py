@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from ..fitting import estimator_options, fit_options
+from ..fitting import estimator_options, fit_options, is_long
 from ..output import emit, json_option
 from ..reading import series_source
 
@@ -21,4 +21,4 @@ def command(data: Any, options: dict[str, Any], as_json: bool, **estimator: Any)
     """
     from ...fitting.fit import fit
 
-    emit(fit(data, **options, **estimator, progress=data.replicates is not None), as_json)
+    emit(fit(data, **options, **estimator, progress=is_long(data)), as_json)

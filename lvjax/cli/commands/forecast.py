@@ -7,7 +7,7 @@ import click
 from click.core import ParameterSource
 
 from ...errors import InputError, listing
-from ..fitting import estimator_options, fit_options
+from ..fitting import estimator_options, fit_options, is_long
 from ..output import emit, json_option, replicates_type, seed_option
 from ..reading import series_source
 from ..reporting import plot_option
@@ -62,7 +62,8 @@ def command(
     from ...fitting.fit import fit
     from ...inference.forecast import forecast
 
-    result = forecast(fit(data, **options, **rest), **forecasting, progress=forecasting["replicates"] > 0)
+    fitted = fit(data, **options, **rest, progress=is_long(data))
+    result = forecast(fitted, **forecasting, progress=forecasting["replicates"] > 0)
     if plot is not None:
         from ...report.forecast_plot import plot_forecast
         from ...report.style import save_plot

@@ -19,7 +19,7 @@ from .estimation import Estimation
 from .limits import describe_limits, runaways
 from .outliers import error_cautions
 from .quantities import working
-from .undetermined import undetermined_cautions
+from .undetermined import undetermined, undetermined_cautions
 
 VAGUE = 0.5  # standard error of a log: the 95% interval then spans a factor of seven
 _RIVAL = 3.0  # in log-likelihood
@@ -68,7 +68,7 @@ def cautions(fitted: Estimation, peaks: Solution | None, starts: np.ndarray | No
     yield from undetermined_cautions(fitted)
     if limits := runaways(fitted):
         yield f"The fit ran to a boundary: {describe_limits(problem.curve.kind, limits)}."
-    yield from _boundaries(problem, solution)
+    yield from _boundaries(fitted)
     yield from _vagueness(problem, solution, limits, peaks)
 
     period = natural_period(problem, solution.point)[0]
@@ -89,14 +89,15 @@ def cautions(fitted: Estimation, peaks: Solution | None, starts: np.ndarray | No
         )
 
 
-def _boundaries(problem: Problem, solution: Solution) -> Iterator[str]:
+def _boundaries(fitted: Estimation) -> Iterator[str]:
+    problem, _, solution, _ = fitted
     low, high = (dict(zip(problem.names, side, strict=True)) for side in problem.on_bounds(solution.point[0]))
     if high["phi"]:
         yield "phi is on its boundary, 0: the errors show no memory. Its interval is only a guide."
     if low["phi"]:
         yield "phi is on its boundary, near 1: the errors drift instead of returning to the path."
     for name in ("rho", "pace_amplitude"):
-        if low.get(name) or high.get(name):
+        if (low.get(name) or high.get(name)) and not undetermined(fitted)[name][0]:
             yield f"{name} is on its boundary, near 1 or -1. Its interval is not reliable."
 
 

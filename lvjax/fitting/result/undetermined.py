@@ -7,6 +7,7 @@ times, and the pace's phase through its amplitude. While the other factor may be
 
 import numpy as np
 
+from ...engine.problem import Problem
 from ...errors import listing
 from ..batches import stand_ins
 from .estimation import Estimation
@@ -14,6 +15,7 @@ from .quantities import Working, working, working_of
 
 _CLEAR = 2.5  # standard errors from 0, which chance exceeds in about one series in a hundred
 _LEAST_PAIRS = 4  # Fisher's z of a correlation from n pairs has variance 1/(n - 3)
+_WHOLE = 0.01  # of a period: calendar years differ by less
 
 
 def working_scales(fitted: Estimation, derived: bool = False) -> Working:
@@ -58,13 +60,23 @@ def _too_few_pairs(fitted: Estimation) -> np.ndarray:
     return pairs < _LEAST_PAIRS
 
 
+def _why_no_pace(problem: Problem) -> str:
+    cycles = np.diff(problem.times) * problem.grid.pace_frequency / (2 * np.pi)
+    if np.abs(cycles - np.round(cycles)).max() < _WHOLE < cycles.min():
+        return (
+            "every gap between the counts holds whole periods of the pace, over which it averages out, so it "
+            "cannot show in them. Count at other phases of the pace, or fit without it"
+        )
+    return "the counts show no clear sign of a pace with this period"
+
+
 def undetermined_cautions(fitted: Estimation) -> list[str]:
     """For one series or a batch."""
     found = undetermined(fitted)
     reasons = {
         ("rho",): "the species are never or hardly ever counted together, and the errors show too little "
         "memory to link counts at different times",
-        ("pace_amplitude", "pace_phase"): "the counts show no clear sign of a pace with this period",
+        ("pace_amplitude", "pace_phase"): _why_no_pace(fitted.problem),
     }
     messages = []
     for group, reason in reasons.items():

@@ -15,16 +15,17 @@ from ...engine.refinement import ROUGH, USUAL_LEVEL, Iterates, Precision, Round
 from ...engine.solution import Solution, Status
 from ...progress import Advance, ignore_progress
 from ..batches import counted_species, log_rows, screen
-from ..driver import constrained_starts, converge
+from ..driver import constrained_starts
 from ..periods import has_closed_orbits, models_at, natural_period
 from ..rounds import LONG, fit_round
 from ..sampling import observed_gap
 from .excerpt import excerpt
+from .finish import checked_peaks, final_fits, without_memory
 from .starts import Starts, coordinates_of, orbit_starts, shape_starts
 
 AGREEMENT = 0.05  # starts within this of the best log-likelihood found the same peak
 # The figures below were raised until scripts/search_reliability.py found no miss.
-_FINALISTS, _FINAL_WORK = 6, 80  # distinct peaks whose steps are checked, and the iterations for that
+_FINALISTS = 6  # distinct peaks whose steps are checked
 _FIRST_ITERATIONS, _SECOND_ITERATIONS = 12, 35  # for all starts, and for the best third
 _STEPS_PER_CYCLE, _MOST_LEVEL = 16, 6  # of the solver, while peaks are only told apart
 _FIRST_WINDOW_CYCLES, _LEAST_WINDOW, _WINDOW_ITERATIONS = 1.5, 12, 6
@@ -89,20 +90,17 @@ def _search_rows(
         advance(stage)
     rough_best = heights[every, places]
 
-    peaks = converge(problem, data, iterates, ROUGH, _FINAL_WORK)
+    peaks = checked_peaks(problem, data, iterates, rough_best)
     advance(stage)
     llf = _without_aliases(problem, shortest, peaks.point, peaks.llf).reshape(places.shape)
     order = np.argsort(-llf, axis=1, kind="stable")
     ranked = (every * _FINALISTS + order).ravel()
     peaks, llf = peaks._replace(llf=llf.ravel()).take(ranked), llf[every, order]
     best = peaks.take(slice(None, None, _FINALISTS))
-    winners = Iterates.at(rows, best.point, np.maximum(np.ceil(best.level) + 1, USUAL_LEVEL))
 
-    solution = Solution.failed(
-        problem, np.where(np.isnan(winners.point[:, 0]), Status.LOST_PATH, Status.ALIAS)
-    )
+    solution = Solution.failed(problem, np.where(np.isnan(best.point[:, 0]), Status.LOST_PATH, Status.ALIAS))
     if (found := np.isfinite(llf[:, 0])).any():
-        solution.put(found, converge(problem, data, winners.take(found), precision))
+        solution.put(found, final_fits(problem, data, rows[found], best.take(found), precision))
     # A winner that creeps on towards a stiff limit can be lost there; its rough self is still a result.
     lost = found & ~np.isfinite(_without_aliases(problem, shortest, solution.point, solution.llf))
     solution.put(lost, best.take(lost))
@@ -196,7 +194,7 @@ def _from_an_excerpt(
 
 def _extended(problem: Problem, data: Series, iterates: Iterates, first: float, growth: int) -> np.ndarray:
     """The path's parameters, fitted to the `first` times and then to ever more of them."""
-    steady = problem.fixing({"phi": 0, "rho": 0} | dict(problem.fixed))  # memory would excuse a bad phase
+    steady = without_memory(problem)  # memory would excuse a bad phase
     iterates, length = iterates._replace(point=steady.admissible(iterates.point)), len(problem.times)
     counts = itertools.takewhile(
         lambda count: count < 0.75 * length, (int(first * growth**k) for k in itertools.count())
