@@ -3,6 +3,7 @@
 import functools
 import importlib.metadata
 import platform
+import threading
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -56,10 +57,21 @@ def jobs(plan: Plan, blocks: Iterable[Block], **compute: Any) -> Iterable[Job]:
 
 
 def run_here(plan: Plan, blocks: list[Block], save: Save) -> None:
-    """Blocks run side by side, so that the host's work on one overlaps the kernels of another."""
+    """Blocks run side by side, so that the host's work on one overlaps the kernels of another.
+
+    They are saved in their order, and none after one that could not be saved.
+    """
+    waiting: dict[int, Finished] = {}
+    lock, saved = threading.Lock(), 0
 
     def run(places: np.ndarray) -> None:
-        (job,) = jobs(plan, [blocks[places[0]]])
-        save(job())
+        nonlocal saved
+        (job,) = jobs(plan, [blocks[places[0]]], devices=batching.devices())
+        finished = job()
+        with lock:
+            waiting[places[0]] = finished
+            while saved in waiting:
+                save(waiting.pop(saved))
+                saved += 1
 
     batching.for_each_block(run, np.arange(len(blocks)), 1)
