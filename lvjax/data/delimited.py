@@ -35,7 +35,7 @@ def split_text(text: str) -> Grid:
 def _without_comments(lines: list[str]) -> tuple[list[str], str]:
     """The lines with comments blanked, and the last comment above the table, which may be its header."""
     sites_are_numbered = sum(bool(_NUMBERED.match(line)) for line in lines) > len(lines) / 2
-    kept, comment, started = [], "", False
+    content, comment, started = [], "", False
     for line in lines:
         mark = _COMMENT.match(line)
         if mark and not (sites_are_numbered and _NUMBERED.match(line)):
@@ -46,9 +46,9 @@ def _without_comments(lines: list[str]) -> tuple[list[str], str]:
             line = _TRAILING_COMMENT.sub(
                 lambda rest: rest[0] if re.search(r"[,;\t]\d", rest[0]) else "", line
             )
-        kept.append(line if line.strip() else "")
-        started = started or bool(kept[-1])
-    return kept, comment
+        content.append(line if line.strip() else "")
+        started = started or bool(content[-1])
+    return content, comment
 
 
 def _find_separator(sample: list[str]) -> str:

@@ -119,7 +119,7 @@ def _is_numbering(cells: list[Cell]) -> bool:
 
 def _transposed(grid: Grid, rows: list[list[Cell]], column: int, time_row: int) -> Grid:
     """The named rows as columns, without titles, notes and the numbers or codes that head the columns."""
-    kept = []
+    body = []
     for place, row in enumerate(rows):
         cells = row[column + 1 :]
         if not cells or not is_text(row[column]):
@@ -128,9 +128,9 @@ def _transposed(grid: Grid, rows: list[list[Cell]], column: int, time_row: int) 
         holds_labels = len(set(filled)) < len(filled)  # of sites or of species, which recur
         if holds_labels or any(map(is_value, cells)) or (filled and all(map(is_missing, filled))):
             _refuse_slipped(grid, place, row, len(rows[time_row]))
-            kept.append(row[column:])
-    limits.check_size("The transposed table", len(kept), limits.COLUMNS, "rows")
-    turned = [list(cells) for cells in itertools.zip_longest(*kept, fillvalue="")]
+            body.append(row[column:])
+    limits.check_size("The transposed table", len(body), limits.COLUMNS, "rows")
+    turned = [list(cells) for cells in itertools.zip_longest(*body, fillvalue="")]
     numbered = [(number, row) for number, row in enumerate(turned, column + 1) if set(row) != {""}]
     return Grid([row for _, row in numbered], [number for number, _ in numbered], grid.separator, turned=True)
 

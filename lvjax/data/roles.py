@@ -161,13 +161,13 @@ def _find_count_column(table: Table, labels: int, columns: Mapping[int, str]) ->
 
 def _without_names(table: Table, counts: dict[int, str], given: Mapping[str, int]) -> dict[int, str]:
     """A column 'Prey' may spell out the species, while another holds its counts."""
-    kept = dict(counts)
+    remaining = dict(counts)
     numeric = [each for each in counts if each in table.value_columns and may_count(counts[each])]
     for column in counts.keys() - {*table.value_columns, *given.values()}:
         role, cells = words.trophic_role(counts[column]), set(table.cells(column))
         if role is None or any(map(is_number, cells)) or not any(map(is_text, cells)):
             continue
-        del kept[column]
+        del remaining[column]
         if role in given or any(words.trophic_role(counts[each]) == role for each in numeric):
             continue
         others = [
@@ -175,7 +175,7 @@ def _without_names(table: Table, counts: dict[int, str], given: Mapping[str, int
         ]
         advice = f" If the {role} is counted in any of {table.titles(others)}, choose with {spelled(role)}."
         raise InputError(f"{table.title(column)} holds text, not counts.{advice if others else ''}")
-    return kept
+    return remaining
 
 
 def _wide_species(

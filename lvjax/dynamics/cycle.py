@@ -13,7 +13,7 @@ from ..batching import in_64_bit
 from ..errors import warn
 from ..results import Result, Summary, number, plain
 from .model import ClosedOrbits, Model
-from .plane import check_model, find_equilibrium, linearise
+from .plane import ROUNDING, check_model, find_equilibrium, linearise
 from .turn import End, Turn, take_turn
 
 # What becomes of paths that start close to the equilibrium.
@@ -30,7 +30,10 @@ _OUTCOMES: dict[End, Outcome] = {
 # Heights are in log abundance. Past the highest, the search goes on only while turns keep rising.
 _LOWEST, _HIGHEST, _MOST_TURNS = 1e-5, 6.0, 200
 # A rise below this share of the height is within the error of a turn.
-_LEVEL = 1e-7
+_NO_RISE = 1e-7
+# Low down the dynamics are linear, so heights can grow fast. Above, a slow growth misses few cycles.
+_LINEAR_HEIGHT, _FAST_GROWTH, _SLOW_GROWTH = 5e-3, 10, 1.2
+_HEIGHT_TOLERANCE = 1e-11  # relative, of the turn that closes: just above the solver's error
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -76,7 +79,7 @@ def long_run(model: Model, equilibrium: np.ndarray) -> tuple[Outcome, LimitCycle
     if not np.linalg.det(jacobian) > 0:  # no cycle can enclose a saddle alone
         return "undetermined", None
     eigenvalues = np.linalg.eigvals(jacobian)
-    attracts = (eigenvalues.real < -1e-10 * np.abs(eigenvalues)).all()
+    attracts = (eigenvalues.real < -ROUNDING * np.abs(eigenvalues)).all()
     if attracts and model._stability_is_global:
         return "equilibrium", None
     turn_from = functools.cache(functools.partial(take_turn, model, equilibrium, np.abs(eigenvalues).min()))
@@ -96,20 +99,20 @@ def _search(turn_from: Callable[[float], Turn]) -> tuple[Outcome, tuple[float, f
         turn = turn_from(height)
         if np.isnan(turn.rise):
             ceiling, beyond = height, turn.end
-        elif turn.rise < -_LEVEL * height:
+        elif turn.rise < -_NO_RISE * height:
             if rising:
                 return "limit cycle", (rising, height)
             falls = True
         else:
             # Paths do not cross, so no cycle lies between a rising turn's start and its end.
             floor = height + turn.rise
-            rising = height if turn.rise > _LEVEL * height else rising
+            rising = height if turn.rise > _NO_RISE * height else rising
 
         if beyond is None:
             if not rising and height > _HIGHEST:
                 break
-            height = max(height * (10 if height < 5e-3 else 1.2), floor)
-        elif rising and beyond is not End.LOST and floor < ceiling * (1 - _LEVEL):
+            height = max(height * (_FAST_GROWTH if height < _LINEAR_HEIGHT else _SLOW_GROWTH), floor)
+        elif rising and beyond is not End.LOST and floor < ceiling * (1 - _NO_RISE):
             height = (floor + ceiling) / 2  # a cycle can hide just below the paths that leave
         else:
             break
@@ -123,7 +126,9 @@ def _cycle_between(
 ) -> LimitCycle:
     from scipy.optimize import brentq
 
-    turn = turn_from(brentq(lambda height: turn_from(height).rise, rising, falling, xtol=1e-11 * rising))
+    turn = turn_from(
+        brentq(lambda height: turn_from(height).rise, rising, falling, xtol=_HEIGHT_TOLERANCE * rising)
+    )
     ranges = []
     for species, level in enumerate(equilibrium):
         curve = turn.curve(species)

@@ -20,6 +20,9 @@ from .model import Scalar
 SHOWN_NODES = 128  # of the quadrature behind every period that users see
 _SLOPE_NODES, _WIDE_ORBIT = 48, 5  # so few suffice while the energy is under this many times the smaller rate
 _BLOCK = 256  # fits whose quadratures stay in the cache together
+_LEAST_ENERGY = 1e-20  # over the death rate; the square root has no derivative at the equilibrium
+_SLOPE_ENERGY = 1e-9  # over the death rate; below it a slope in the energy would divide rounding errors
+_SERIES_RANGE = 0.03  # of s: inside it Newton's method loses digits, and the Taylor series has them all
 
 
 class Orbit(NamedTuple):
@@ -41,7 +44,7 @@ def orbit(growth: Scalar, death: Scalar, energy: Scalar, nodes: int = SHOWN_NODE
     growth, death, energy = (value[..., None] for value in xp.broadcast_arrays(growth, death, energy))
     angles = ((np.arange(nodes) + 0.5) * 2 * np.pi / nodes).reshape((1,) * (energy.ndim - 1) + (-1,))
     cosine, sine = (xp.asarray(wave(angles), energy.dtype) for wave in (np.cos, np.sin))
-    energy = xp.maximum(energy, 0) + 1e-20 * death  # the square root has no derivative at the equilibrium
+    energy = xp.maximum(energy, 0) + _LEAST_ENERGY * death
     prey, prey_slope = _offset(xp.sqrt(2 * energy / death) * cosine)
     predator, predator_slope = _offset(xp.sqrt(2 * energy / growth) * sine)
     return Orbit(prey, predator, 2 * math.pi / nodes * prey_slope * predator_slope / xp.sqrt(growth * death))
@@ -54,7 +57,7 @@ def orbit_period(growth: Scalar, death: Scalar, energy: Scalar, nodes: int = SHO
 
 def log_period_slopes(growth: np.ndarray, death: np.ndarray, energy: np.ndarray) -> tuple[np.ndarray, ...]:
     """The log period, and its derivatives in log growth, in log death and in the energy."""
-    energy = np.maximum(energy, 0) + 1e-20 * death
+    energy = np.maximum(energy, 0) + _LEAST_ENERGY * death
     semi_axes, means = np.sqrt(2 * energy / np.stack([death, growth])), np.empty((3, len(energy)))
     wide = energy > _WIDE_ORBIT * np.minimum(growth, death)
     for rows, nodes in (np.flatnonzero(~wide), _SLOPE_NODES), (np.flatnonzero(wide), SHOWN_NODES):
@@ -62,7 +65,7 @@ def log_period_slopes(growth: np.ndarray, death: np.ndarray, energy: np.ndarray)
             means[:, block] = _quarter_means(semi_axes[:, block], nodes)
     by_death, by_growth = -(1 + means[1:] / means[0]) / 2
     # Doubling both rates and the energy halves the period, which gives the third derivative.
-    by_energy = (-1 - by_growth - by_death) / (energy + 1e-9 * death)
+    by_energy = (-1 - by_growth - by_death) / (energy + _SLOPE_ENERGY * death)
     return np.log(2 * math.pi * means[0] / np.sqrt(growth * death)), by_growth, by_death, by_energy
 
 
@@ -77,7 +80,7 @@ def _quarter_means(semi_axes: np.ndarray, nodes: int) -> np.ndarray:
 
 def counted_period(growth: Scalar, death: Scalar, energy: Scalar, nodes: Scalar) -> Scalar:
     """`orbit_period` in JAX with a traced number of nodes, for the engine. Forward mode, once."""
-    energy = jnp.maximum(energy, 0) + 1e-20 * death
+    energy = jnp.maximum(energy, 0) + _LEAST_ENERGY * death
     semi_axes = jnp.sqrt(2 * jnp.stack([energy / death, energy / growth]))
     return 2 * math.pi * _mean_slopes(semi_axes, nodes) / jnp.sqrt(growth * death)
 
@@ -113,7 +116,7 @@ def _mean_slopes_tangent(
 def _offset(s: Scalar) -> tuple[Scalar, Scalar]:
     """u(s) and its derivative s/(e^u - 1)."""
     xp = array_library(s)
-    near_zero = abs(s) < 0.03
+    near_zero = abs(s) < _SERIES_RANGE
     far = xp.where(near_zero, 1.0, s)
     level = far**2 / 2
     # Starts that are right to second order near 0, and in the tails; Newton's method does the rest.

@@ -19,6 +19,10 @@ PREY, PREDATOR = 0, 1
 # Zeros are sought between these multiples of an equilibrium abundance.
 _MULTIPLES = np.exp(np.sinh(np.linspace(-4.2, 4.2, 256)))
 _BISECTIONS = 52
+_VANISHED = 1e-6  # of a rate at its cell's ends: bisection leaves far less at a zero, and more at a jump
+_CHUNK = 2048  # points: the rates are so cheap that a smaller call would be all overhead
+# A trace or determinant this small, next to the eigenvalues, is rounding error.
+ROUNDING = 1e-10
 # Where Newton's method starts when the user names no point, nearest to (1, 1) first.
 _STARTS = [(prey, predator) for prey in (1, 1e2, 1e4, 1e6, 1e-2) for predator in (1, 1e2, 1e4, 1e6, 1e-2)]
 
@@ -59,7 +63,7 @@ def linearise(
     model: Model, points: Float[np.ndarray, "*batch 2"]
 ) -> tuple[Float[np.ndarray, "*batch 2"], Float[np.ndarray, "*batch 2 2"]]:
     """The per-capita rates at these abundances, and their derivatives [rate, abundance]."""
-    rates, slopes = map_chunks(functools.partial(_linearise, model), points.reshape(-1, 2), size=2048)
+    rates, slopes = map_chunks(functools.partial(_linearise, model), points.reshape(-1, 2), size=_CHUNK)
     return rates.reshape(points.shape), slopes.reshape(*points.shape, 2)
 
 
@@ -88,5 +92,5 @@ def zeros_of_rate(
         before = np.sign(value) == np.sign(first)
         low, high = np.where(before, middle, low), np.where(before, high, middle)
     # A pole or a jump changes the sign too.
-    vanishes = np.abs(value) <= 1e-6 * np.maximum(np.abs(first), np.abs(right[lines, cells]))
+    vanishes = np.abs(value) <= _VANISHED * np.maximum(np.abs(first), np.abs(right[lines, cells]))
     return lines[vanishes], middle[vanishes]

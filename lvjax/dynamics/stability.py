@@ -14,10 +14,10 @@ from ..results import Result, Summary, number, plain
 from .catalogue import model_name
 from .cycle import LimitCycle, Outcome, long_run
 from .model import Model, scalar_parameters
-from .plane import PREDATOR, PREY, check_model, find_equilibrium, linearise, zeros_of_rate
+from .plane import PREDATOR, PREY, ROUNDING, check_model, find_equilibrium, linearise, zeros_of_rate
 
-# A trace or determinant this small, next to the eigenvalues, is rounding error.
-_ROUNDING = 1e-10
+# In equilibrium abundances: three ways to near the origin, with either species far the rarer or neither.
+_NEAR_ORIGIN = np.array([[1e-40, 1e-40], [1e-40, 1e-60], [1e-60, 1e-40]])
 
 _FATES: dict[Outcome, str] = {
     "equilibrium": "Nearby paths settle at the equilibrium.",
@@ -148,9 +148,9 @@ def classify(eigenvalues: np.ndarray) -> str:
     if not np.isfinite(eigenvalues).all():
         return "singular"
     sizes, real = np.abs(eigenvalues), eigenvalues.real
-    if sizes.min() <= _ROUNDING * sizes.max():
+    if sizes.min() <= ROUNDING * sizes.max():
         return "degenerate"
-    if np.abs(real).max() <= _ROUNDING * sizes.max():
+    if np.abs(real).max() <= ROUNDING * sizes.max():
         return "centre"
     if real.min() < 0 < real.max():
         return "saddle"
@@ -174,8 +174,8 @@ def _boundary(model: Model, equilibrium: np.ndarray) -> pd.DataFrame:
 
 def _kind_of_origin(model: Model, equilibrium: np.ndarray) -> str:
     # Rates that depend on the ratio of the species have no limit at the origin, and so no Jacobian.
-    approaches = linearise(model, equilibrium * np.array([[1e-40, 1e-40], [1e-40, 1e-60], [1e-60, 1e-40]]))[0]
-    if not np.allclose(approaches, approaches[0], rtol=0, atol=_ROUNDING * np.abs(approaches[0]).max()):
+    approaches = linearise(model, equilibrium * _NEAR_ORIGIN)[0]
+    if not np.allclose(approaches, approaches[0], rtol=0, atol=ROUNDING * np.abs(approaches[0]).max()):
         return "singular"
     return classify(approaches[0])
 

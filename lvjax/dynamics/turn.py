@@ -30,6 +30,11 @@ _State = Float[Array | np.ndarray, "2"]
 _STEPS_PER_LEG, _MOST_LEGS = 4096, 100
 # A path is at rest below this share of the equilibrium's slowest rate.
 _AT_REST = 1e-8
+_AT_EQUILIBRIUM = 1e-3  # a path that rests at a larger offset has found another equilibrium
+# Over the slowest rate: a first step that is surely short enough, and a time that is as good as endless.
+_FIRST_STEP, _LONGEST_TIME = 1e-3, 1e12
+# Relative to the height, so that the rise of the lowest turn still has digits; but no less than rounding.
+_TOLERANCE, _LEAST_TOLERANCE = 1e-12, 1e-15
 
 
 class End(enum.Enum):
@@ -93,7 +98,7 @@ def _end(offset: np.ndarray, height: float, crossed: bool, escaped: bool, rested
     if escaped:
         return End.COLLAPSED if offset.min() < -FARTHEST else End.EXPLODED
     if rested:
-        return End.AT_EQUILIBRIUM if np.abs(offset).max() < min(height, 1e-3) else End.ELSEWHERE
+        return End.AT_EQUILIBRIUM if np.abs(offset).max() < min(height, _AT_EQUILIBRIUM) else End.ELSEWHERE
     return End.LOST
 
 
@@ -121,11 +126,13 @@ def _leg(
         diffrax.ODETerm(velocity),
         diffrax.Tsit5(),
         t0=0.0,
-        t1=1e12 / slowest_rate,
-        dt0=1e-3 / slowest_rate,
+        t1=_LONGEST_TIME / slowest_rate,
+        dt0=_FIRST_STEP / slowest_rate,
         y0=offset,
         saveat=diffrax.SaveAt(t0=True, steps=True),
-        stepsize_controller=diffrax.PIDController(rtol=1e-12, atol=1e-12 * jnp.minimum(start[1], 1) + 1e-15),
+        stepsize_controller=diffrax.PIDController(
+            rtol=_TOLERANCE, atol=_TOLERANCE * jnp.minimum(start[1], 1) + _LEAST_TOLERANCE
+        ),
         event=diffrax.Event((before_ray, escaped, rested), direction=(False, None, None)),
         adjoint=diffrax.ForwardMode(),
         max_steps=_STEPS_PER_LEG,

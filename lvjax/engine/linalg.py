@@ -14,6 +14,8 @@ Data = Any
 Matrix = Float[Array, "p p lanes"]
 Vector = Float[Array, "p lanes"]
 
+_MOST_WRITTEN_OUT = 12  # terms of a sum: enough for the built-in models; more would be slow to compile
+
 
 def outer(left: Vector, right: Vector) -> Matrix:
     return left[:, None] * right[None]
@@ -26,7 +28,7 @@ def place(values: Float[Array, " lanes"], index: int, size: int) -> Vector:
 
 def total(terms: Array) -> Array:
     """The sum over a short first axis. Written out, it fuses with its neighbours; a reduction would not."""
-    return sum(terms[1:], terms[0]) if len(terms) <= 12 else terms.sum(axis=0)
+    return sum(terms[1:], terms[0]) if len(terms) <= _MOST_WRITTEN_OUT else terms.sum(axis=0)
 
 
 def transposed_times(matrix: Matrix, vector: Vector) -> Vector:

@@ -38,6 +38,7 @@ from .signed_root import root_quantiles, signed_root
 
 METHODS = ("bootstrap", "likelihood-ratio", "wald", "plug-in", "exact")
 _WORDS = {"efficiency": "gain/attack", "mean_ratio": "the predator's cycle mean over the prey's"}
+_LEAST_FOR_INTERVAL = 39  # resamples: with fewer, none lies in a tail of 2.5%
 
 UNITS_NOTE = (
     "The efficiency, gain/attack, is in predators per prey as they were counted. It depends on the units and "
@@ -86,7 +87,11 @@ class EfficiencyTest(HypothesisTest):
         return normal_power(shift, self.alternative, check_probability("alpha", alpha))[()]
 
     def _shown_interval(self) -> Any:
-        return self.conf_int() if np.ndim(self.statistic) == 0 and not 0 < self.replicates < 39 else None
+        return (
+            self.conf_int()
+            if np.ndim(self.statistic) == 0 and not 0 < self.replicates < _LEAST_FOR_INTERVAL
+            else None
+        )
 
     def _details(self) -> list[str | pd.DataFrame]:
         ends = self._shown_interval()

@@ -19,6 +19,7 @@ from .prediction import predict
 
 _METHODS = ("model", "persistence", "ar2")
 _LEAST_COUNTS = 6  # of each species: they leave an AR(2) with a mean one degree of freedom
+_UNEVEN = 1.25  # the longest gap over the shortest; calendar months stay below it
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -203,6 +204,8 @@ def _cautions(
             f"{len(failures)} of {total} forecasts failed, and no method is scored at their times. "
             f"The first, for time {time:.10g}: {cause}"
         )
-    if any(gaps.max() > 1.25 * gaps.min() for gaps in (np.diff(times[seen]) for seen in np.isfinite(logs).T)):
+    if any(
+        gaps.max() > _UNEVEN * gaps.min() for gaps in (np.diff(times[seen]) for seen in np.isfinite(logs).T)
+    ):
         cautions.append("The counts are unevenly spaced, which the AR(2) ignores, so it is a weaker rival.")
     return tuple(cautions)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.series import Series
-from ..dynamics.catalogue import model_name
+from ..dynamics.catalogue import COMPARED, model_name
 from ..fitting.batches import describe_failures
 from ..fitting.result.fit import Fit, estimates_table
 from ..inference.bootstrap import Bootstrap
@@ -31,7 +31,7 @@ def compare_alike(data: Series, options: Mapping[str, Any], progress: bool) -> p
     fixed = {name: value for name, value in options["fixed"].items() if name in _NOISE}
     shared = {name: value for name, value in options.items() if name != "model"}
     shared["fixed"] = fixed
-    return compare(data, progress=progress, **shared)
+    return compare(data, list(dict.fromkeys([*COMPARED, options["model"]])), progress=progress, **shared)
 
 
 def series_report(

@@ -46,7 +46,7 @@ class _Results:
     def __getitem__(self, name: str) -> np.ndarray:
         """A column, without the failed replicates."""
         parts = zip(self.blocks, self._succeeded, strict=True)
-        return np.concatenate([self.store.read(block, [name])[name][kept] for block, kept in parts])
+        return np.concatenate([self.store.read(block, [name])[name][rows] for block, rows in parts])
 
 
 @in_64_bit

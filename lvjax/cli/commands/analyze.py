@@ -71,6 +71,6 @@ def command(
     ahead = attempt("The forecast", lambda: forecast(fitted, **resampling))
     ranking = None
     if not no_compare:
-        tell("Comparing four models, which is slow the first time (--no-compare skips it) ...")
+        tell("Comparing models, which is slow the first time (--no-compare skips it) ...")
         ranking = attempt("The comparison of models", lambda: compare_alike(data, options, progress=True))
     deliver(series_report(fitted, refits, ahead, ranking), out)

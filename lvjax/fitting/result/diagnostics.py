@@ -23,6 +23,7 @@ from .undetermined import undetermined, undetermined_cautions
 
 VAGUE = 0.5  # standard error of a log: the 95% interval then spans a factor of seven
 _RIVAL = 3.0  # in log-likelihood
+_COUNTS_PER_LAG, _MOST_LAGS = 5, 10  # the usual rule for Ljung-Box; with more lags its p-values are off
 
 
 def ljung_box(problem: Problem, white: np.ndarray, species: tuple[str, str]) -> pd.DataFrame:
@@ -33,7 +34,7 @@ def ljung_box(problem: Problem, white: np.ndarray, species: tuple[str, str]) -> 
     for column in white.T:
         seen = column[~np.isnan(column)]
         count, centred = len(seen), seen - (seen.mean() if len(seen) else 0)
-        lags = np.arange(1, min(max(count // 5, 2), 10) + 1)
+        lags = np.arange(1, min(max(count // _COUNTS_PER_LAG, 2), _MOST_LAGS) + 1)
         with np.errstate(all="ignore"):
             correlations = np.array([centred[lag:] @ centred[:-lag] for lag in lags]) / (centred @ centred)
             statistic = count * (count + 2) * np.sum(correlations**2 / (count - lags))

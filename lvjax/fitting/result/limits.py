@@ -9,6 +9,7 @@ from .estimation import Estimation
 
 _FAR = np.log(50)  # from the scale of the data
 _LOOSE = 1.0  # standard error of the log
+_SLOWEST = 10  # times in the span: a cycle as long as the series has a unit of time of about this
 
 
 def runaways(fitted: Estimation) -> dict[str, str]:
@@ -20,7 +21,7 @@ def runaways(fitted: Estimation) -> dict[str, str]:
     span = problem.times[-1] - problem.times[0]
     levels = np.nanmean(log_rows(data, [0])[0], axis=-1)
     scales = np.array(
-        [coordinates.units @ np.r_[levels, np.log(time)] for time in (problem.gap / 2, span / 10)]
+        [coordinates.units @ np.r_[levels, np.log(time)] for time in (problem.gap / 2, span / _SLOWEST)]
     )
     theta, variance = solution.point[0, model], solution.variance[0, model]
     loose = (variance > _LOOSE**2) | (variance < 0)

@@ -19,6 +19,7 @@ from .estimation import Estimation
 _FALSE_ALARMS = 0.001  # the nominal share of clean series with an outlier; scripts/outliers.py measures it
 _FAR_BETTER = 8.0  # in log-likelihood, for one more parameter: a nominal chance below 1 in 10,000
 _MOST_SHOWN = 6  # of a model's parameters: all those of a built-in one
+_LEAST_FOR_SPREAD = 8  # counts; among fewer, one often lies further out than the rest spread
 
 Cell = tuple[int, int]  # row and species
 
@@ -84,9 +85,9 @@ def _suspect(errors: _Residuals, logs: np.ndarray) -> Cell | None:
     # A path can bend to meet a wild count, so first look for one further from the rest than they spread.
     for species, values in enumerate(logs):
         ordered = np.sort(values[values == values])
-        if len(ordered) >= 8 and ordered[1] - ordered[0] > ordered[-1] - ordered[1]:
+        if len(ordered) >= _LEAST_FOR_SPREAD and ordered[1] - ordered[0] > ordered[-1] - ordered[1]:
             return int(np.nanargmin(values)), species
-        if len(ordered) >= 8 and ordered[-1] - ordered[-2] > ordered[-2] - ordered[0]:
+        if len(ordered) >= _LEAST_FOR_SPREAD and ordered[-1] - ordered[-2] > ordered[-2] - ordered[0]:
             return int(np.nanargmax(values)), species
     # A wild count also disturbs the innovations of the counts just after it.
     row = np.nanargmax(np.abs(errors.white())) // 2

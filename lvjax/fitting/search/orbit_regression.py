@@ -11,8 +11,8 @@ import numpy as np
 from ...dynamics.orbit import orbit
 from .spectrum import parabola_step
 
-BINS = 10
-_SHIFTS = 16
+BINS = 10  # of the phase: enough to trace the orbit, and few enough to average the noise away
+_SHIFTS, _NARROWING = 16, 0.2  # phases tried first, and the share of its width that each parabola leaves
 
 
 class ClosedCurve(NamedTuple):
@@ -109,7 +109,7 @@ def place_on_orbit(
         return np.nansum((offsets - _look_up(table, phases + shift[..., None, None])) ** 2, axis=(-2, -1))
 
     shift = np.argmin([misfit(np.array(k / _SHIFTS)) for k in range(_SHIFTS)], axis=0) / _SHIFTS
-    for width in 0.2 ** np.arange(refinements) / _SHIFTS:
+    for width in _NARROWING ** np.arange(refinements) / _SHIFTS:
         shift = parabola_step(misfit, shift, width)
 
     log_growth, log_death = (np.log(rate * own_period / period) for rate in (growth, death))

@@ -11,8 +11,15 @@ import numpy as np
 
 from ..sampling import observed_gap
 
-_OVERSAMPLING = 8
-_LONGEST_TRANSFORM = 2**23
+_OVERSAMPLING = 8  # frequencies to a peak's width, so that a parabola places it well
+_LONGEST_TRANSFORM = 2**23  # which bounds the memory
+_ON_GRID = 0.01  # of a gap: times this near whole gaps need no finer grid
+_FEWEST_CYCLES, _MOST_PER_GAP = 0.4, 0.499  # from less than half a cycle in the series to just below aliasing
+_SLOW_WEIGHT = 0.02  # that long periods keep in the periodogram of the changes, which would erase them
+_SAME_PEAK = 0.3  # cycles over the series: frequencies this close lead a fit to the same peak
+_SHORTEST_GAPS, _LONGEST_SPANS = 3.5, 2.5  # the even spread of periods; the peaks cover shorter ones
+_RIDGE = 1e-3  # for each count; it keeps waves small that the times cannot tell apart
+_REFINEMENTS = (0.08, 0.02)  # cycles over the series: a peak's error, and what one parabola leaves of it
 
 
 def typical_gap(elapsed: np.ndarray, logs: np.ndarray) -> float:
@@ -25,7 +32,7 @@ def periodogram(elapsed: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, np.n
     Times are rounded to a quarter gap, so that one FFT serves and the cost stays near linear.
     """
     gap = typical_gap(elapsed, logs)
-    whole = np.abs(elapsed / gap - np.round(elapsed / gap)).max() < 0.01
+    whole = np.abs(elapsed / gap - np.round(elapsed / gap)).max() < _ON_GRID
     cell = max(gap if whole else gap / 4, 2 * elapsed[-1] / _LONGEST_TRANSFORM)
     cells = np.round(elapsed / cell + 1e-6).astype(int)
     length = min(1 << int(_OVERSAMPLING * cells[-1]).bit_length(), _LONGEST_TRANSFORM)
@@ -37,7 +44,7 @@ def periodogram(elapsed: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, np.n
     gridded = np.zeros((*logs.shape[:-1], cells[-1] + 1))
     gridded[..., distinct] = np.add.reduceat(centred / scale, firsts, axis=-1)
     frequencies = np.fft.rfftfreq(length, cell)
-    wanted = (frequencies > 0.4 / elapsed[-1]) & (frequencies < 0.499 / gap)
+    wanted = (frequencies > _FEWEST_CYCLES / elapsed[-1]) & (frequencies < _MOST_PER_GAP / gap)
     return frequencies[wanted], np.sum(np.abs(np.fft.rfft(gridded, length)[..., wanted]) ** 2, axis=-2)
 
 
@@ -62,15 +69,17 @@ def candidate_periods(elapsed: np.ndarray, logs: np.ndarray, peaks: int, spread:
     frequencies, power = periodogram(elapsed, logs)
     plain = peak_periods(frequencies, power, peaks)
     sharpened = peak_periods(
-        frequencies, power * (np.sin(np.pi * frequencies * typical_gap(elapsed, logs)) ** 2 + 0.02), peaks
+        frequencies,
+        power * (np.sin(np.pi * frequencies * typical_gap(elapsed, logs)) ** 2 + _SLOW_WEIGHT),
+        peaks,
     )
     half = peaks // 2
     repeats = (
         np.abs(1 / sharpened[..., None] - 1 / plain[..., None, : peaks - half]).min(axis=-1)
-        < 0.3 / elapsed[-1]
+        < _SAME_PEAK / elapsed[-1]
     )
     fresh = np.take_along_axis(sharpened, np.argsort(repeats, axis=-1, kind="stable"), axis=-1)[..., :half]
-    even = np.geomspace(3.5 * typical_gap(elapsed, logs), 2.5 * elapsed[-1], spread)
+    even = np.geomspace(_SHORTEST_GAPS * typical_gap(elapsed, logs), _LONGEST_SPANS * elapsed[-1], spread)
     return np.concatenate(
         [plain[..., : peaks - half], fresh, np.broadcast_to(even, (*plain.shape[:-1], spread))], axis=-1
     )
@@ -99,8 +108,7 @@ def harmonic_fit(elapsed: np.ndarray, logs: np.ndarray, period: np.ndarray, wave
     seen, mean = logs == logs, np.nanmean(logs, axis=-1, keepdims=True)
     design = np.stack(columns, axis=-2)[..., None, :, :] * seen[..., None, :]
     centred, count = np.nan_to_num(logs - mean), seen.sum(axis=-1)
-    # A slight ridge keeps waves small that the times cannot tell apart.
-    ridge = 1e-3 * count[..., None, None] * np.diag([0] + [1] * 2 * waves)
+    ridge = _RIDGE * count[..., None, None] * np.diag([0] + [1] * 2 * waves)
     moments = design @ centred[..., None]
     coefficients = np.linalg.solve(design @ design.swapaxes(-1, -2) + ridge, moments)
     residuals = centred - (coefficients.swapaxes(-1, -2) @ design)[..., 0, :]
@@ -129,6 +137,6 @@ def dominant_period(elapsed: np.ndarray, logs: np.ndarray) -> np.ndarray:
     def misfit(frequency: np.ndarray) -> np.ndarray:
         return np.sum(np.log(harmonic_fit(elapsed, logs, 1 / frequency, waves=3).variance), axis=-1)
 
-    for cycles in (0.08, 0.02):
+    for cycles in _REFINEMENTS:
         frequency = parabola_step(misfit, frequency, cycles / elapsed[-1])
     return 1 / frequency

@@ -18,6 +18,11 @@ _ORBIT_PERIODS, _ORBIT_PERIODS_IF_LONG, _SHAPE_PERIODS = (16, 16), (4, 0), (8, 8
 _SHAPES, _SHAPES_IF_LONG = 256, 16
 _LEAST_AMPLITUDE = 0.02  # in logs; an orbit at its equilibrium has no phase to fit
 _WIDEST_ORBIT = 200  # energy over the smaller rate: troughs e^-200 deep
+# The shapes run from damped to fast-growing cycles, most of them near neutral, and avoid the ends of the
+# saturation, where a model's values are infinite.
+_TRACE_SCALE, _DAMPED_PART, _SATURATION_MARGIN = 0.6, 0.8, 0.03
+_WIDEST_SPREAD = 1.5  # in logs; no start is quickened for more
+_BELOW_MEAN = 0.3  # the share of equilibria tried below the mean log count, since most lie above it
 
 
 class Starts(NamedTuple):
@@ -81,13 +86,13 @@ def shape_starts(coordinates: Coordinates, elapsed: np.ndarray, logs: np.ndarray
         np.nanstd(logs, axis=-1),
     )
     # A wide cycle is slower than the small ones around its equilibrium.
-    quickening = 1 + speed * np.minimum(spread.mean(axis=-1), 1.5)
+    quickening = 1 + speed * np.minimum(spread.mean(axis=-1), _WIDEST_SPREAD)
     shape = CycleShape(
         spread[..., 0] / spread[..., 1] * 4 ** (2 * ratio - 1),
-        0.6 * (2 * trace - 0.8) ** 3,
-        0.03 + 0.94 * saturation,
+        _TRACE_SCALE * (2 * trace - _DAMPED_PART) ** 3,
+        _SATURATION_MARGIN + (1 - 2 * _SATURATION_MARGIN) * saturation,
     )
-    levels = coefficients[..., 0] + spread * np.stack([prey_level - 0.3, predator_level - 0.3], axis=-1)
+    levels = coefficients[..., 0] + spread * (np.stack([prey_level, predator_level], axis=-1) - _BELOW_MEAN)
     scales = np.concatenate([levels, np.log(periods / (2 * np.pi) / quickening)[..., None]], axis=-1)
     values, units = coordinates.kind.values_for_cycle(shape), parameter_units(coordinates.kind)
     assert values is not None  # the model is searchable

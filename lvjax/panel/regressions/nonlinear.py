@@ -21,6 +21,9 @@ Function = Callable[[Any, Any], Any]  # (X, parameters) -> one prediction for ea
 MOST_STEPS = 300
 TOLERANCE = 1e-11  # on the fall in the objective that a full Gauss-Newton step promises
 STALLED = 1e12  # the damping at which no step is short enough to help
+_STUCK, _STUCK_TOLERANCE = 1e6, 1e-6  # beyond this damping, rounding has stopped all descent
+_FIRST_DAMPING, _DAMPING_DOWN, _DAMPING_UP = 1e-2, 5, 8  # unequal factors, so that it cannot cycle
+_SINGULAR = 1e-13  # an eigenvalue of the scaled curvature that is only rounding
 
 
 class _Fit(NamedTuple):
@@ -87,7 +90,7 @@ def _minimise(function: Function, groups: Groups, start: Array) -> _Fit:
         scale = jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
         values, axes = jnp.linalg.eigh(curvature * jnp.outer(scale, scale))
         along = axes.T @ (scale * slope)
-        promised = jnp.where(values[0] > 1e-13, (along**2 / values).sum(), jnp.inf)
+        promised = jnp.where(values[0] > _SINGULAR, (along**2 / values).sum(), jnp.inf)
         trial = parameters - scale * (axes @ (along / (values + damping)))
         # The first pass evaluates the start, so that the user's function is compiled once.
         first = count == 0
@@ -95,16 +98,15 @@ def _minimise(function: Function, groups: Groups, start: Array) -> _Fit:
         at_trial = evaluate(trial)
         better = first | (at_trial[0] < objective)
         best = jax.tree.map(functools.partial(jnp.where, better), (trial, at_trial), state[:2])
-        # Rounding can stop all descent just short of the tolerance.
-        converged = ~first & (promised < jnp.where(damping > 1e6, 1e-6, TOLERANCE))
-        return *best, jnp.where(better, damping / 5, damping * 8), converged, count + 1
+        converged = ~first & (promised < jnp.where(damping > _STUCK, _STUCK_TOLERANCE, TOLERANCE))
+        return *best, jnp.where(better, damping / _DAMPING_DOWN, damping * _DAMPING_UP), converged, count + 1
 
     def unfinished(state: tuple[Any, ...]) -> Array:
         _, (objective, _, _), damping, converged, count = state
         return ~converged & ~jnp.isnan(objective) & (damping < STALLED) & (count < MOST_STEPS)
 
     unevaluated = jnp.full((), jnp.inf, float), jnp.eye(len(start)), jnp.zeros_like(start)
-    state = start, unevaluated, jnp.full((), 1e-2, float), jnp.array(False), 0
+    state = start, unevaluated, jnp.full((), _FIRST_DAMPING, float), jnp.array(False), 0
     parameters, (objective, _, _), _, converged, _ = jax.lax.while_loop(unfinished, step, state)
     return _Fit(parameters, jnp.where(converged, objective, jnp.inf))
 
