@@ -34,3 +34,24 @@ def x64():
 
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def unoptimised(monkeypatch):
+    """For large programs that run only once: XLA compiles them several times sooner without optimising.
+
+    JAX has no public setting for this that reaches the calls outside a `jit`. Should the private one go, the
+    tests only get slower. lvjax's own kernels bring their options, and keep them.
+    """
+    from jax._src import compiler
+
+    from lvjax import compiling
+
+    quick = compiling._options(True) | {"xla_backend_optimization_level": 0}
+    usual = getattr(compiler, "get_compile_options", None)
+
+    def options(*args, env_options_overrides=None, **named):
+        return usual(*args, env_options_overrides=env_options_overrides or quick, **named)
+
+    monkeypatch.setattr(compiler, "get_compile_options", options, raising=False)
+    return quick

@@ -1,5 +1,6 @@
 """Fits of the richer models and of users' own, model comparison, and Optax."""
 
+import json
 from typing import ClassVar
 
 import equinox as eqx
@@ -7,11 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pandas as pd
 import pytest
+from click.testing import CliRunner
 from reference import RATES, dense_log_likelihood, standard_process
 from scipy import optimize
 
 import lvjax as lv
+from lvjax.cli.main import cli
 from lvjax.fitting.setup import pose
 
 pytestmark = pytest.mark.filterwarnings("ignore::lvjax.LvjaxWarning")
@@ -96,6 +100,90 @@ def test_mink_and_muskrat(model, least, real_data):
     assert fit.llf > least
     # Near a limit the rates cancel, which leaves too few digits for a tighter solve.
     assert fit.llf == pytest.approx(dense_log_likelihood(fit.process, fit.data, tolerance=1e-9), abs=2e-3)
+
+
+LOGISTIC = lv.LogisticLotkaVolterra(capacity=400, **RATES)
+
+
+def test_the_logistic_model_gets_the_search_a_report_and_a_study(ranking, tmp_path):
+    arguments = ["analyze", "hare_lynx", "--model", "logistic", "--replicates", "39", "--out", str(tmp_path)]
+    assert CliRunner().invoke(cli, arguments, catch_exceptions=False).exit_code == 0
+    record, page = (tmp_path.joinpath(f"report.{kind}").read_text("utf-8") for kind in ("json", "html"))
+    assert "Logistic Lotka-Volterra model" in page
+    assert "How much each predator lowers" in page
+    assert not [warning for warning in json.loads(record)["warnings"] if " failed. " in warning]
+    # On these counts Holling reduces to it.
+    compared = pd.read_csv(tmp_path / "comparison.csv", index_col=0)["llf"]
+    assert compared["logistic"] == pytest.approx(ranking.loc["holling", "llf"], abs=1e-3)
+    assert "logistic" not in ranking.index
+
+    truth = lv.Process(LOGISTIC, (33, 6), lv.OUNoise(sigma=0.05))
+    capacity = lv.study(truth, range(40), "fit", replicates=40).to_frame()["capacity"]
+    assert capacity.mean() == pytest.approx(400, abs=3 * capacity.sem())
+    assert capacity.std() < 40
+
+
+@pytest.mark.parametrize(("capacity", "kind"), [(400, "stable focus"), (35, "stable node")])
+def test_the_logistic_models_stability_is_the_textbooks(capacity, kind):
+    result, prey = lv.stability(lv.LogisticLotkaVolterra(capacity=capacity, **RATES)), 0.8 / 0.024
+    assert (result.kind, result.outcome) == (kind, "equilibrium")
+    assert result.equilibrium == pytest.approx((prey, 0.55 / 0.028 * (1 - prey / capacity)))
+    assert result.trace == pytest.approx(-0.55 * prey / capacity)
+    with pytest.raises(lv.InputError, match="capacity is 30"):
+        lv.stability(lv.LogisticLotkaVolterra(capacity=30, **RATES))
+
+
+class Declared(lv.Model):
+    """Its arithmetic is the built-in logistic model's, so the two share their compiled programs."""
+
+    growth: float = lv.parameter(time=-1)
+    capacity: float = lv.parameter(prey=1)
+    attack: float = lv.parameter(predator=-1, time=-1)
+    gain: float = lv.parameter(prey=-1, time=-1)
+    death: float = lv.parameter(time=-1)
+
+    rates = lv.LogisticLotkaVolterra.rates
+
+    @classmethod
+    def values_for_cycle(cls, shape):
+        death = 1 / shape.ratio
+        return {"growth": shape.ratio, "capacity": 20, "attack": shape.ratio, "gain": death, "death": death}
+
+
+def test_a_model_with_units_and_starts_is_searched_in_any_units():
+    truth = lv.Process(LOGISTIC, (33, 6), lv.OUNoise(sigma=0.1))
+    data = truth.simulate(range(40), seed=0)
+    fit = lv.fit(lv.Series(365 * data.times, 1e4 * data.prey, data.predator / 50), Declared)
+    assert fit.starts > 1
+    assert fit.llf == pytest.approx(lv.fit(data, start=truth).llf, abs=1e-4)
+    assert fit.llf == pytest.approx(dense_log_likelihood(fit.process, fit.data), abs=1e-4)
+
+
+def test_wrong_units_and_wrong_starts_are_refused():
+    class Saturating(Declared):
+        def rates(self, prey, predator):
+            return self.growth - self.attack * predator / jnp.hypot(
+                1, prey / 50
+            ), self.gain * prey - self.death
+
+    class Forgetful(Declared):
+        @classmethod
+        def values_for_cycle(cls, shape):
+            return {"growth": 1, "attack": 1, "gain": 1, "death": 1}
+
+    for model, words in (Saturating, "unit of prey"), (Forgetful, "see capacity"):
+        with pytest.raises(lv.InputError, match=words):
+            lv.fit(lv.example("hare_lynx"), model)
+
+
+def test_the_profile_of_the_mean_ratio_ends_where_its_test_rejects():
+    fit = lv.fit(lv.example("hare_lynx"))
+    profile = lv.profile(fit, "mean_ratio")
+    assert profile.estimate == pytest.approx(fit.equilibrium[1] / fit.equilibrium[0])
+    for end in profile.conf_int():
+        held = lv.fit(fit.data, start=fit.process, fixed={"mean_ratio": end})
+        assert held.equilibrium[1] / held.equilibrium[0] == pytest.approx(end)
+        assert 2 * (fit.llf - dense_log_likelihood(held.process, fit.data)) == pytest.approx(3.841, abs=0.03)
 
 
 def test_a_users_model_gets_the_analyses():

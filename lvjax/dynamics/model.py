@@ -16,6 +16,8 @@ from ..tracing import is_traced
 # A Python number, or a NumPy or JAX scalar.
 Scalar = Any
 
+_SAME_RATE = 1e-5  # more than 32 bits round by
+
 
 def as_leaf(value: Any) -> Any:
     """Hold numbers in NumPy: they keep 64 bits under any JAX setting, and `jit` treats them as data."""
@@ -206,7 +208,30 @@ def check_rates(model: Model) -> Model:
         raise InputError(
             f"{type(model).__name__}.rates must return two numbers: the prey's and the predator's."
         )
+    _check_units(model)
     return model
+
+
+def _check_units(model: Model) -> None:
+    """Fits take derivatives from the declared units, so wrong ones would give wrong estimates."""
+    if (units := parameter_units(type(model))) is None:
+        return
+    # Any unequal numbers serve, for the prey, the predator and the parameters.
+    powers, values = np.vstack([np.eye(2, 3), *units.values()]), np.linspace(0.7, 1.3, 2 + len(units))
+
+    def rates_in(scales: np.ndarray) -> np.ndarray:
+        prey, predator, *parameters = values * np.prod(scales**powers, axis=1)
+        rescaled = eqx.tree_at(lambda m: [getattr(m, name) for name in units], model, parameters)
+        with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
+            return np.hstack(rescaled.rates(prey, predator)) * scales[2]
+
+    for unit, scales in zip(("prey", "predator", "time"), 1 + np.eye(3), strict=True):
+        if not np.allclose(rates_in(scales), rates_in(np.ones(3)), _SAME_RATE, _SAME_RATE, equal_nan=True):
+            raise InputError(
+                f"{type(model).__name__}.rates depends on the unit of {unit} in a way that its declared "
+                "units do not explain. Check each lvjax.parameter, and turn any constant that has a unit "
+                "into a parameter."
+            )
 
 
 class ClosedOrbits(Model):
