@@ -1,11 +1,14 @@
-"""How long a new process waits for its first fit, beside stock Diffrax + Optimistix (Linux).
+"""How long a new process waits for its result, imports included (Linux).
 
-    python benchmarks/waiting.py
+    taskset -c 0 python benchmarks/waiting.py
+    git worktree add ../before COMMIT
+    taskset -c 0 python benchmarks/waiting.py --against ../before --file counts.csv
 
-Times are of whole processes, imports included. lvjax searches and fits hare-lynx; the stock tools compile and
-run one local fit of the same length, started at the truth.
+The first form times a search beside stock Diffrax + Optimistix, which compile and run one local fit of the
+same length from the truth. The second times a whole report, in turns with another checkout of lvjax.
 """
 
+import argparse
 import os
 import pathlib
 import subprocess
@@ -15,6 +18,7 @@ import tempfile
 import numpy as np
 from common import machine, timed
 
+HERE = pathlib.Path(__file__).resolve().parent
 STOCK = """
 import jax, stock, common, numpy
 jax.config.update("jax_enable_x64", True)
@@ -24,34 +28,67 @@ stock.optimistix_refit(process, times)(series).block_until_ready()
 """
 
 
-def seconds(arguments, cache):
+def seconds(arguments, cache, checkout=HERE.parent):
+    """On the clock, and on the CPU."""
     environment = {name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "EQX_"))}
-    options = {"cwd": pathlib.Path(__file__).parent, "env": environment | {"XDG_CACHE_HOME": cache}}
-    return timed(
-        lambda: subprocess.run([sys.executable, *arguments], check=True, capture_output=True, **options)
-    )[0]
+    environment |= {"XDG_CACHE_HOME": cache, "PYTHONPATH": str(checkout)}
+    command, used = [sys.executable, *arguments], sum(os.times()[2:4])
+    clock = timed(lambda: subprocess.run(command, check=True, capture_output=True, cwd=HERE, env=environment))
+    return clock[0], sum(os.times()[2:4]) - used
 
 
-def one_round():
-    with tempfile.TemporaryDirectory() as cache:
-        short, other = f"{cache}/short.csv", f"{cache}/other.csv"
-        for file, times in ((short, "0:20"), (other, "0:49")):
-            seconds(["-m", "lvjax", "simulate", "--times", times, "--out", file], f"{cache}/unused")
-        commands = {
-            "stock tools, one local fit": ["-c", f"FILE = {short!r}\n{STOCK}"],
-            "lvjax fit hare_lynx, first run": ["-m", "lvjax", "fit", "hare_lynx"],
-            "the same again": ["-m", "lvjax", "fit", "hare_lynx"],
-            "another series, of 50 pairs": ["-m", "lvjax", "fit", other],
-            "lvjax --help": ["-m", "lvjax", "--help"],
-        }
-        return {name: seconds(arguments, cache) for name, arguments in commands.items()}
+def first_fits(cache):
+    short, other = f"{cache}/short.csv", f"{cache}/other.csv"
+    for file, times in ((short, "0:20"), (other, "0:49")):
+        seconds(["-m", "lvjax", "simulate", "--times", times, "--out", file], f"{cache}/unused")
+    commands = {
+        "stock tools, one local fit": ["-c", f"FILE = {short!r}\n{STOCK}"],
+        "lvjax fit hare_lynx, first run": ["-m", "lvjax", "fit", "hare_lynx"],
+        "the same again": ["-m", "lvjax", "fit", "hare_lynx"],
+        "another series, of 50 pairs": ["-m", "lvjax", "fit", other],
+        "lvjax --help": ["-m", "lvjax", "--help"],
+    }
+    return {name: seconds(arguments, cache)[0] for name, arguments in commands.items()}
+
+
+def reports(cache, file, other):
+    def report(name, checkout):
+        arguments = ["-m", "lvjax", "analyze", file, "--out", f"{cache}/{name}-report"]
+        return seconds(arguments, f"{cache}/{name}", checkout)
+
+    runs = "first run", "from the cache"
+    return {run: [report("other", other), report("this", HERE.parent)] for run in runs}
+
+
+def least(measure, rounds, *arguments):
+    """Each round starts with an empty cache."""
+    found = []
+    for _ in range(rounds):
+        with tempfile.TemporaryDirectory() as cache:
+            found.append(measure(cache, *arguments))
+    return {name: np.min([times[name] for times in found], axis=0) for name in found[0]}
 
 
 def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--against", type=pathlib.Path, help="the checkout to compare the report with")
+    parser.add_argument("--file", type=os.path.abspath, help="the report's counts; by default hare_lynx")
+    parser.add_argument("--rounds", type=int, default=2)
+    options = parser.parse_args()
     print(machine())
-    rounds = [one_round() for _ in range(2)]
-    for name in rounds[0]:
-        print(f"{name:34}{np.min([times[name] for times in rounds]):6.1f} s")
+    if options.against is None:
+        for name, wait in least(first_fits, options.rounds).items():
+            print(f"{name:34}{wait:6.1f} s")
+        return
+    if not (options.against / "lvjax" / "__init__.py").exists():
+        sys.exit(f"{options.against} is no checkout of lvjax.")
+    print(f"{'lvjax analyze':16}  other, s   this, s   share  other, CPU  this, CPU   share")
+    waits = least(reports, options.rounds, options.file or "hare_lynx", options.against.resolve())
+    for name, (before, now) in waits.items():
+        clock, cpu = now / before
+        print(
+            f"{name:16}{before[0]:10.1f}{now[0]:10.1f}{clock:8.0%}{before[1]:12.1f}{now[1]:11.1f}{cpu:8.0%}"
+        )
 
 
 if __name__ == "__main__":
