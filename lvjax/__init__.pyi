@@ -40,6 +40,7 @@ from .inference.hypothesis import HypothesisTest as HypothesisTest
 from .inference.profile import Profile as Profile
 from .inference.profile import profile as profile
 from .noise import OUNoise as OUNoise
+from .noise import ProcessNoise as ProcessNoise
 from .panel.joint.fit import joint_fit as joint_fit
 from .panel.joint.fit import joint_test as joint_test
 from .panel.joint.result import JointFit as JointFit

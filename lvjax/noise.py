@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .dynamics.model import Scalar, as_leaf, check_positive
+from .dynamics.model import Scalar, as_leaf
 from .errors import InputError
 from .tracing import array_library, is_traced
 
@@ -36,8 +36,7 @@ class OUNoise(eqx.Module):
     def __check_init__(self) -> None:
         if np.shape(self.sigma) not in ((), (2,)) or np.ndim(self.phi) or np.ndim(self.rho):
             raise InputError("sigma must be one number or one per species; phi and rho one number each.")
-        if not is_traced(self.sigma) and np.any(self.sigma != 0):
-            check_positive("sigma", self.sigma)
+        _check_spread("sigma", self.sigma)
         if not is_traced(self.phi) and not 0 <= self.phi < 1:
             raise InputError(f"phi must be at least 0 and below 1, not {self.phi}.")
         if not is_traced(self.rho) and not -1 < self.rho < 1:
@@ -45,6 +44,43 @@ class OUNoise(eqx.Module):
 
     def __repr__(self) -> str:
         return f"OUNoise(sigma={self.sigma}, phi={self.phi}, rho={self.rho})"
+
+
+@final
+class ProcessNoise(eqx.Module):
+    """Random disturbances of the populations themselves, which make a cycle drift in timing and in size.
+
+    Each log abundance gains an independent Brownian motion: d log abundance = rate dt + tau dW.
+
+    Args:
+        tau: the standard deviation of the disturbance over one unit of time; one number, or (prey, predator).
+
+    >>> ProcessNoise(tau=0.1)
+    ProcessNoise(tau=0.1)
+    """
+
+    tau: Scalar = eqx.field(converter=as_leaf)
+
+    def __check_init__(self) -> None:
+        if np.shape(self.tau) not in ((), (2,)):
+            raise InputError("tau must be one number or one per species.")
+        _check_spread("tau", self.tau)
+
+    def __repr__(self) -> str:
+        return f"ProcessNoise(tau={self.tau})"
+
+
+def _check_spread(name: str, value: Scalar) -> None:
+    if not is_traced(value) and not np.all(np.isfinite(value) & (value >= 0)):
+        raise InputError(
+            f"{name} is a standard deviation, so it must be positive or 0, and finite, not {value}."
+        )
+
+
+def root(variance: Scalar) -> Scalar:
+    """The standard deviation, with a derivative of 0 where it is 0 and none exists."""
+    xp = array_library(variance)
+    return xp.where(variance <= 0, 0, xp.sqrt(xp.where(variance <= 0, 1, variance)))
 
 
 class Errors(NamedTuple):

@@ -14,14 +14,18 @@ from numpy.typing import ArrayLike
 from .batching import in_64_bit, using_cpu
 from .compiling import compiled, padded, tight_capacity
 from .data.series import Series, as_times, check_series, log_counts, precise_times
-from .drawn import Drawn, drawn_counts
+from .data.spacing import observed_gap
+from .drawn import Drawn, drawn_counts, drawn_logs
+from .drift import filter as gaussian
+from .drift.sde import Legs
+from .drift.simulation import Course, Disturbed, draw_replicates, stops_for
 from .dynamics.model import Model, Scalar, as_leaf, check_positive, with_array_leaves
-from .dynamics.pace import Pace, clock
+from .dynamics.pace import Pace, clock, pace_at
 from .dynamics.rounding import Precise, dropped_part, in_32_bit, is_double
 from .dynamics.solve import log_path
-from .errors import InputError, check_count, check_seed
-from .noise import Errors, OUNoise, colour, decay, log_density, replicate_key, whiten
-from .tracing import is_traced
+from .errors import InputError, check_count, check_seed, warn
+from .noise import Errors, OUNoise, ProcessNoise, colour, decay, log_density, replicate_key, whiten
+from .tracing import array_library, is_traced
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -53,7 +57,7 @@ def _as_closure(method: Method) -> Method:
 
 @final
 class Process(eqx.Module):
-    """log counts = log of the model's path + noise.
+    """log counts = log of the model's path + noise. With `process_noise`, the path itself is random.
 
     Args:
         model: the dynamics.
@@ -61,6 +65,8 @@ class Process(eqx.Module):
         noise: the errors in the log counts.
         origin: the time of `initial`. For calendar years, give the first year.
         pace: a positive function of time that multiplies every rate, such as `CosinePace`.
+        process_noise: disturbances of the populations. They act from `origin` on, or from the first time
+            that is asked for if that is earlier.
 
     >>> import lvjax as lv
     >>> model = lv.LotkaVolterra(growth=0.55, attack=0.028, gain=0.024, death=0.8)
@@ -74,6 +80,7 @@ class Process(eqx.Module):
     noise: OUNoise
     origin: Scalar = eqx.field(converter=as_leaf, default=0.0)
     pace: Pace | None = None
+    process_noise: ProcessNoise | None = None
     # What 32 bits would lose: the origin's last digits, and -log phi for a phi near 0 or 1.
     _origin_dropped: Scalar = eqx.field(kw_only=True, default=None, repr=False)
     _decay_rate: Scalar = eqx.field(kw_only=True, default=None, repr=False)
@@ -95,6 +102,8 @@ class Process(eqx.Module):
             raise InputError(f"origin must be one finite time, not {self.origin}.")
         if self.pace is not None and not callable(self.pace):
             raise InputError(f"pace must be a function of time, such as CosinePace, not {self.pace!r}.")
+        if not isinstance(self.process_noise, ProcessNoise | None):
+            raise InputError(f"process_noise must be a ProcessNoise, not {self.process_noise!r}.")
 
     @_as_closure
     def path(self, times: ArrayLike) -> Float[Array, "n 2"]:
@@ -103,26 +112,46 @@ class Process(eqx.Module):
 
     @_as_closure
     def log_likelihood(self, data: Series) -> Array:
-        """The density of the log abundances, constants included; one value per replicate of a batch."""
+        """The density of the log abundances, constants included; one value per replicate of a batch.
+
+        With process noise it is the Gaussian filter's approximation. As in a fit, the disturbances then
+        begin at least one typical gap before the first time.
+        """
         if check_series(data).times.ndim > 1:  # `vmap` has given each replicate its times
             return jax.vmap(self.log_likelihood)(data)
-        if not is_traced(self.noise.sigma) and np.any(self.noise.sigma == 0):
-            raise InputError("A process with sigma = 0 has no likelihood.")
+        spreads = self.noise.sigma, 0.0 if self.process_noise is None else self.process_noise.tau
+        if not is_traced(spreads) and np.any(spreads[0] + spreads[1] == 0):
+            raise InputError("A process with sigma = 0 has no likelihood, unless it has process noise.")
+        if self.process_noise is not None:
+            return _filtered(self, data).updated.llf[..., -1]
         errors, seen, law = _errors(self, data)
         density = functools.partial(log_density, **law._asdict())
         return density(errors, seen) if data.replicates is None else jax.vmap(density)(errors, seen)
 
     @in_64_bit
     def simulate(self, times: ArrayLike, *, seed: int, replicates: int | None = None) -> Series:
-        """Counts with exactly drawn noise. Replicate i is the same in a batch of any size."""
+        """Counts with exactly drawn noise. Replicate i is the same in a batch of any size.
+
+        Under process noise a population can collapse. In a batch that replicate is NaN, with a warning.
+        """
         count = 1 if replicates is None else check_count("replicates", replicates)
-        batch = simulate_replicates(self, times, check_seed(seed), np.arange(count)).stored
+        batch = simulate_replicates(self, times, check_seed(seed), np.arange(count))
+        if not isinstance(batch, Disturbed):
+            batch = batch.stored
+        elif lost := int(batch.collapsed.sum()):
+            cause = f"a population collapsed or exploded, disturbed since time {self.origin:g}."
+            if replicates is None:
+                raise InputError(
+                    f"The simulation failed: {cause} Check tau and the origin, or try another seed."
+                )
+            warn(f"{lost} of {count} simulated series are left empty: {cause}")
         return batch[0] if replicates is None else batch
 
     def __repr__(self) -> str:
         pace = "" if self.pace is None else f", pace={self.pace!r}"
         state = f"initial={self.initial}, noise={self.noise!r}, origin={self.origin}"
-        return f"Process({self.model!r}, {state}{pace})"
+        disturbed = "" if self.process_noise is None else f", process_noise={self.process_noise!r}"
+        return f"Process({self.model!r}, {state}{pace}{disturbed})"
 
 
 def check_process(name: str, process: Any) -> Process:
@@ -155,8 +184,54 @@ def _errors(process: Process, data: Series) -> tuple[Array, Array | None, Errors
 
 def whitened(process: Process, data: Series) -> tuple[Array, Array]:
     """For one series: its standardised innovations, and their log variances. Both are 0 where unseen."""
+    if process.process_noise is not None:
+        return gaussian.whitened(_filtered(process, data))
     errors, seen, law = _errors(process, data)
     return whiten(errors, seen, *law)
+
+
+def _log_state(process: Process, since: Scalar) -> Array:
+    """On the noise-free path, so long after the origin. At the origin itself no solver is compiled."""
+    if not is_traced(since) and since == 0:
+        return jnp.log(process.initial)
+    elapsed = clock(process.pace, process.origin, jnp.asarray(since, float)[None], process._origin_dropped)
+    return log_path(process.model, jnp.log(process.initial), elapsed)[0]
+
+
+def _taus(process: Process) -> Array:
+    assert process.process_noise is not None
+    return jnp.broadcast_to(jnp.asarray(process.process_noise.tau, float), (2,))
+
+
+def _filtered(process: Process, data: Series) -> gaussian.Step:
+    """The filter's steps, for one series or each of a batch."""
+    times, origin = precise_times(data), Precise(process.origin, process._origin_dropped)
+    logs, first = log_counts(data), times.take(0)
+    since, gaps, law = first.minus(origin), times.gaps(), error_law(process, times.gaps())
+    gap = observed_gap(times.minus(first), (logs == logs).reshape(-1, *logs.shape[-2:]).any(axis=0).T)
+    clocks = jnp.diff(jnp.asarray(clock(process.pace, first.value, times.minus(first), first.dropped), float))
+    between = gaussian.Gaps([clocks], jnp.asarray(gaps, float), law.memory[1:], jnp.zeros_like(clocks))
+    # An origin that is early enough is where the lead starts. Otherwise the filter finds its way back.
+    early, back = since >= gap, gap * pace_at(process.pace, first.value)
+    from_origin = clock(process.pace, origin.value, jnp.asarray(since, float)[None], origin.dropped)[0]
+    lead = jnp.where(early, 0, back), jnp.where(early, from_origin, back), jnp.where(early, since, gap)
+    there = _log_state(process, since)
+    system = gaussian.System(
+        [process.model],
+        jnp.where(early, jnp.log(process.initial), there),
+        there,
+        _taus(process) ** 2,
+        jnp.outer(law.sigma, law.sigma) * jnp.where(np.eye(2, dtype=bool), 1, law.rho),
+    )
+    return _run_each(system, gaussian.Gaps.after_lead(between, *lead), jnp.asarray(logs, float))
+
+
+@eqx.filter_jit
+def _run_each(system: gaussian.System, gaps: gaussian.Gaps, logs: Array) -> gaussian.Step:
+    def one(logs: Array) -> gaussian.Step:
+        return gaussian.run(system, gaps, logs.T)
+
+    return one(logs) if logs.ndim == 2 else jax.vmap(one)(logs)
 
 
 def error_law(process: Process, gaps: Any) -> Errors:
@@ -195,8 +270,10 @@ def solved_log_path(process: Process, times: ArrayLike) -> np.ndarray:
 @in_64_bit
 def simulate_replicates(
     process: Process, times: ArrayLike, seed: int, numbers: np.ndarray, path: np.ndarray | None = None
-) -> Drawn:
+) -> Drawn | Disturbed:
     """The replicates with the given numbers, around the process's own log path or the given one."""
+    if process.process_noise is not None:
+        return disturbed_replicates(process, times, seed, numbers)
     times, noise = np.sort(as_times(times)), process.noise
     count, room = len(times), tight_capacity(len(times))
     mean = padded((solved_log_path(process, times) if path is None else path).T)[:, :room].T
@@ -206,6 +283,46 @@ def simulate_replicates(
         return compiled(simulate_kernel)(*shared, numbers[rows].astype(np.uint32))
 
     return Drawn(drawn_counts(draw, np.arange(1), times), len(numbers), draw)
+
+
+def disturbed_course(process: Process, times: Precise, change: tuple[float, Model] | None = None) -> Course:
+    """What a simulation with process noise needs. With `change`, another model holds from a time on."""
+    origin = Precise(process.origin, process._origin_dropped)
+    since = times.minus(origin)
+    xp = array_library(since)
+    begin = xp.minimum(since[:1], 0)
+    stops, places = stops_for(
+        xp.concatenate([begin, since]), process.pace, change and change[0] - origin.value
+    )
+    clocked = jnp.asarray(clock(process.pace, origin.value, stops, origin.dropped), float)
+    changed = stops[1:] > (change[0] - origin.value if change else np.inf)
+    return Course(
+        [process.model, *([change[1]] if change else [])],
+        _log_state(process, begin[0]),
+        _taus(process),
+        Legs(jnp.diff(clocked), jnp.asarray(xp.diff(stops), float), changed),
+        places,
+        error_law(process, times.gaps()),
+    )
+
+
+@in_64_bit
+def disturbed_replicates(
+    process: Process,
+    times: ArrayLike,
+    seed: int,
+    numbers: np.ndarray,
+    change: tuple[float, Model] | None = None,
+) -> Disturbed:
+    times = np.sort(as_times(times))
+    course = disturbed_course(process, Precise(padded(times)), change)
+
+    def draw(rows: np.ndarray) -> Array:
+        return draw_replicates(
+            course, np.asarray(len(times)), np.asarray(seed, np.uint64), numbers[rows].astype(np.uint32)
+        )
+
+    return Disturbed.of(times, drawn_logs(draw, np.arange(len(numbers)), len(times)))
 
 
 def simulate_kernel(

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from reference import standard_process
 
 import lvjax as lv
-from lvjax.fitting.sampling import observed_gap, refuse_stray_times, stray_time_cautions
+from lvjax.data.spacing import observed_gap
+from lvjax.fitting.sampling import refuse_stray_times, stray_time_cautions
 from lvjax.inference import efficiency
 from lvjax.results import number
 from lvjax.studies.values import model_truth

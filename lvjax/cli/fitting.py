@@ -17,6 +17,13 @@ pace_option = assignments_option(
     "--pace", "pace", "Multiply all rates by a cosine: amplitude=A,period=P and optionally phase=RADIANS."
 )
 
+process_noise_option = click.option(
+    "--process-noise",
+    is_flag=True,
+    callback=lambda ctx, option, given: given or None,  # as in Python, a test of tau then implies it
+    help="Let the populations themselves be disturbed, so that the cycle may drift.",
+)
+
 _MODEL = {"model": model_option}
 _REST = {
     "fixed": assignments_option("--fix", "fixed", "Hold a parameter at a value. May be repeated."),
@@ -24,6 +31,7 @@ _REST = {
     "sigma_per_species": click.option(
         "--sigma-per-species", is_flag=True, help="Give each species its own sigma."
     ),
+    "process_noise": process_noise_option,
     "pace": pace_option,
     "estimate_pace": click.option(
         "--estimate-pace", is_flag=True, help="Estimate the amplitude and phase of --pace."

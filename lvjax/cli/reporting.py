@@ -3,7 +3,7 @@
 import pathlib
 import shlex
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -65,9 +65,13 @@ class ReportingCommand(click.Command):
             return super().invoke(ctx)
 
 
-def deliver(report: "Report", folder: pathlib.Path) -> None:
-    """Write the report of the running `ReportingCommand`."""
+def typed_command() -> str:
+    return str(click.get_current_context().meta[_COMMAND])
+
+
+def deliver(report: "Report", folder: pathlib.Path, foremost: Sequence[str] = ()) -> None:
+    """Write the report of the running `ReportingCommand`. The `foremost` warnings come before its own."""
     from ..report.folder import write_report
 
     meta = click.get_current_context().meta
-    tell(f"The report is {write_report(folder, report, meta[_COMMAND], meta[_WARNINGS])}")
+    tell(f"The report is {write_report(folder, report, meta[_COMMAND], [*foremost, *meta[_WARNINGS]])}")

@@ -60,6 +60,10 @@ def is_steady(pace: Pace | None) -> bool:
     return pace is None or (isinstance(pace, CosinePace) and not is_traced(pace) and pace.amplitude == 0)
 
 
+def pace_at(pace: Pace | None, time: Scalar) -> Scalar:
+    return np.float64(1) if pace is None else as_leaf(1.0 * pace(jnp.asarray(time, float)))
+
+
 def cosine_clock(amplitude: Scalar, frequency: Scalar, angle: Scalar, elapsed: Scalar) -> Scalar:
     """The integral of 1 + amplitude cos(angle + frequency s) over s from 0 to `elapsed`."""
     return elapsed + amplitude / frequency * (jnp.sin(angle + frequency * elapsed) - jnp.sin(angle))

@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float
 
 from .model import Model, Scalar, with_array_leaves
-from .stepping import Unrolled, log_velocity
+from .stepping import Looped, Unrolled, log_velocity
 
 # Steps are not stored, so a high limit costs nothing: thousands of cycles fit, yet a stiff solve ends.
 MAX_STEPS = 1_000_000
@@ -20,6 +20,7 @@ MAX_STEPS = 1_000_000
 _TOLERANCE = {"float64": 3e-10, "float32": 2e-7}
 # The usual controller (Hairer, Norsett and Wanner 1993, II.4): its margin, and the most a step may change.
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.2, 5.0
+_MOST_UNROLLED = 2  # equations: those of a path, but not those of its covariance
 _ERROR_ORDER = 8  # of Dopri8's error estimate, in the step's length
 _LARGE_LOG = 10  # beyond it the error allowed grows with the state, as its rounding does
 
@@ -83,7 +84,8 @@ def _solve(field: Field, start: Array, elapsed: Array, least_steps: int) -> Arra
 
 
 def _reach(field: Field, here: _Position, target: Array, longest: Array) -> _Position:
-    solver, term = Unrolled(diffrax.Dopri8), diffrax.ODETerm(lambda time, state, _: field(time, state))
+    stages = Unrolled if len(here.state) <= _MOST_UNROLLED else Looped
+    solver, term = stages(diffrax.Dopri8), diffrax.ODETerm(lambda time, state, _: field(time, state))
     tolerance, rounding = _TOLERANCE[target.dtype.name], jnp.finfo(target.dtype).eps
 
     def attempt(carry: tuple[_Position, Array]) -> tuple[_Position, Array]:
@@ -95,13 +97,13 @@ def _reach(field: Field, here: _Position, target: Array, longest: Array) -> _Pos
         # The choice of steps is not differentiated.
         length, error, before = jax.lax.stop_gradient((jnp.abs(time - old.time), error, old.state))
         relative = jnp.abs(error) / (1 + jnp.abs(before) / _LARGE_LOG)
-        excess = jnp.nan_to_num(jnp.maximum(*relative) / tolerance, nan=jnp.inf)
+        excess = jnp.nan_to_num(relative.max() / tolerance, nan=jnp.inf)
         accepted = excess <= 1
         step = length * jnp.clip(_SAFETY * excess ** (-1 / _ERROR_ORDER), _LEAST_FACTOR, _MOST_FACTOR)
         # A step that was cut short to land on the target says nothing against a longer one.
         step = jnp.minimum(jnp.where(step >= length, jnp.maximum(step, old.step), step), longest)
         stalled = ~accepted & (step <= rounding * jnp.abs(old.time))
-        lost = stalled | (old.tried >= MAX_STEPS) | ~jnp.isfinite(before[0] + before[1])
+        lost = stalled | (old.tried >= MAX_STEPS) | ~jnp.isfinite(before.sum())
         state = jnp.where(lost, jnp.nan, jnp.where(accepted, state, old.state))
         new = _Position(jnp.where(accepted | lost, time, old.time), state, step, old.tried + 1)
         return new, ~lost & ~(accepted & (pieces == 1))

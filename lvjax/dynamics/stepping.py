@@ -12,6 +12,7 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from .model import Model
@@ -47,6 +48,37 @@ class Unrolled(diffrax.AbstractSolver):
             y = jax.tree.map(jnp.add, y0, _increment(length, weights, slopes))
             slopes.append(self.func(terms, t0 + float(node) * length, y, args))
         error = _increment(length, tableau.b_error, slopes)
+        return y, error, {"y0": y0, "y1": y}, None, diffrax.RESULTS.successful
+
+
+@final
+class Looped(diffrax.AbstractSolver):
+    """The same with a loop over the stages, for a state in one array. A large field compiles far faster so."""
+
+    method: Any = eqx.field(static=True)
+
+    term_structure: ClassVar = diffrax.ODETerm
+    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+    order, init, func = Unrolled.order, Unrolled.init, Unrolled.func
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: None, made_jump: Any
+    ) -> Any:
+        tableau, length, stages = self.method.tableau, t1 - t0, len(self.method.tableau.b_error)
+        weights = np.array([np.pad(line, (0, stages - len(line))) for line in ([], *tableau.a_lower)])
+        table = jnp.asarray(np.column_stack([weights, np.r_[0, tableau.c]]), y0.dtype)
+
+        def combined(weights: Array, slopes: Array) -> Array:
+            return length * jnp.sum(weights[:, None] * slopes, axis=0)
+
+        def stage(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            line, slopes = row(table, index), carry[1]
+            y = y0 + combined(line[:-1], slopes)
+            slope = self.func(terms, t0 + line[-1] * length, y, args)
+            return y, jnp.where(jnp.arange(stages)[:, None] == index, slope[None], slopes)
+
+        y, slopes = jax.lax.fori_loop(0, stages, stage, (y0, jnp.zeros((stages, len(y0)), y0.dtype)))
+        error = combined(jnp.asarray(tableau.b_error, y0.dtype), slopes)
         return y, error, {"y0": y0, "y1": y}, None, diffrax.RESULTS.successful
 
 

@@ -30,6 +30,7 @@ class Grid(NamedTuple):
     lengths: Data  # (regimes, capacity): that clock's run since the time before, over its usual run
     pace_frequency: Data  # of an estimated cosine
     pace_angle: Data  # its angle at the first time, less its phase
+    first_pace: Data  # a known pace at the first time, or else 1
 
     def cut_to(self, capacity: int) -> "Grid":
         """With less padding."""
@@ -107,6 +108,12 @@ class Curve:
                 amplitude, grid.pace_frequency, grid.pace_angle + phase, elapsed[..., None]
             )
         return jnp.diff(elapsed, axis=1, prepend=elapsed[:, :1])
+
+    def first_pace(self, theta: Array, grid: Grid) -> Array:
+        if not self.paced:
+            return grid.first_pace
+        named = self.named(theta)
+        return 1 + named["pace_amplitude"] * jnp.cos(grid.pace_angle + named["pace_phase"])
 
     def bends(self, theta: Vector, step: Vector, alone: Array) -> Vector:
         """What to add to a step to follow the model's valley, in coordinates that are tied to no other."""

@@ -11,6 +11,7 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple, final
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -22,7 +23,7 @@ from . import even_sums
 from .conditioning import given_all, given_earlier
 from .curve import Grid
 from .exact_sums import Noise, NoiseSums, gram, noise_sums
-from .likelihood import Both, Constraints, Evaluation, Likelihood, Observed
+from .likelihood import Both, Constraints, Evaluation, Likelihood, Observed, Predicted
 from .linalg import Matrix, Vector, inverse, sandwich, total, transposed_product, transposed_times
 from .path import Path
 from .scales import CORRELATION, LEAST_SIGMA, MEMORY, SIGMA, Scale, Spacing
@@ -69,7 +70,7 @@ class ExactLikelihood(Likelihood):
         sigma = [values[name] for name in self._sigmas] if self.sigma_per_species else values["sigma"]
         return {"noise": OUNoise(sigma, values["phi"], values["rho"])}
 
-    def guess(self, spread: np.ndarray) -> np.ndarray:
+    def guess(self, spread: np.ndarray, spacing: Spacing) -> np.ndarray:
         sigmas = spread if self.sigma_per_species else spread.mean(axis=-1, keepdims=True)
         log_sigmas = np.log(np.maximum(sigmas, LEAST_SIGMA))
         return np.concatenate([log_sigmas, np.zeros_like(spread) + np.array([_HALF_MEMORY, 0])], axis=-1)
@@ -147,23 +148,21 @@ class ExactLikelihood(Likelihood):
         )
         return log_density(errors, ~jnp.isnan(logs.T), memory, sigma, noise.rho)
 
-    def draw(self, grid: Grid, psi: Array, path: Both, innovations: Both) -> Both:
+    def draw(self, grid: Grid, psi: Array, path: Both, key: Array) -> Both:
+        return self.from_innovations(grid, psi, path, jax.random.normal(key, path.T.shape).T)
+
+    def from_innovations(self, grid: Grid, psi: Array, path: Both, innovations: Both) -> Both:
         return path + colour(innovations.T, *error_law_at(grid, psi)).T
 
     def innovations(self, grid: Grid, psi: Array, path: Both, logs: Both) -> Both:
         seen = ~jnp.isnan(logs)
         return jnp.where(seen, whiten((logs - path).T, seen.T, *error_law_at(grid, psi))[0].T, jnp.nan)
 
-    def predict(self, one_step: bool, grid: Grid, psi: Array, path: Both, logs: Both) -> tuple[Both, Both]:
+    def predict(self, one_step: bool, grid: Grid, psi: Array, path: Both, logs: Both) -> Predicted:
         memory, sigma, rho = error_law_at(grid, psi)
         condition = given_earlier if one_step else given_all
         law = condition((logs - path) / sigma[:, None], memory, rho).around(path, sigma)
-        return law.mean, law.variance
-
-
-def likelihood_of(process: Process) -> Likelihood:
-    """The one that has the parameters of this process."""
-    return ExactLikelihood(np.ndim(process.noise.sigma) == 1)
+        return Predicted((law.mean, law.variance), (path, jnp.zeros_like(path)))
 
 
 def error_law_at(grid: Grid, psi: Any) -> Errors:

@@ -3,7 +3,7 @@
 `errors` (2, n) are log counts less a known path, with NaN where unseen.
 """
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,13 +18,22 @@ from ..tracing import array_library
 ALTERNATIVES = ("two-sided", "greater", "less")
 
 
+def check_regular(process: Process) -> Process:
+    if process.process_noise is not None:
+        raise InputError(
+            "An exact test needs a path that is known, and with process noise the path is random. Use a test "
+            "that estimates: efficiency_test without known, rate_change_test or likelihood_ratio_test."
+        )
+    return process
+
+
 def check_exact_model(process: Process) -> LotkaVolterra:
     """In no other model does the efficiency only shift the log path."""
-    if not isinstance(process.model, LotkaVolterra):
+    if not isinstance(check_regular(process).model, LotkaVolterra):
         raise InputError(
             "The exact test holds for Lotka-Volterra only. For other models use the default test."
         )
-    return process.model
+    return cast(LotkaVolterra, process.model)
 
 
 def _whitened_products(errors: Array, columns: Array, law: Errors) -> Array:

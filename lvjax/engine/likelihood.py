@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 from ..dynamics.stepping import State, row
 from ..noise import Errors, Pair
 from ..process import Process
-from .curve import Grid
+from .curve import Curve, Grid
 from .linalg import Data, Matrix, Vector
 from .path import Path
 from .scales import BOUND_SLACK, Scale, Spacing
@@ -92,6 +92,14 @@ class Evaluation(NamedTuple):
     profiled_information: Matrix
 
 
+class Predicted(NamedTuple):
+    """Normal laws on the log scale, each as (mean, variance)."""
+
+    counts: tuple[Any, Any]
+    abundances: tuple[Any, Any]
+    state: Any = None  # at the last count, for `Likelihood.future`
+
+
 @dataclasses.dataclass(frozen=True)
 class Likelihood(abc.ABC):
     """A point is the curve's theta followed by the likelihood's own coordinates, psi.
@@ -99,6 +107,24 @@ class Likelihood(abc.ABC):
     Subclasses are frozen dataclasses, since an instance selects a compiled program. Except in `evaluate`,
     coordinates lie along the last axis.
     """
+
+    random_path: ClassVar[bool] = False  # the abundances stray from the noise-free path, and can collapse
+    futures: ClassVar[int] = 0  # to be drawn for a forecast. With none, `predict` holds however far ahead.
+    lanes: ClassVar[int | None] = None  # to a chunk on a CPU, if the usual number would not fit the cache
+
+    def on(self, curve: Curve) -> Self:
+        """Ready for this curve. One that needs only its path stays as it is, and so compiles once for all."""
+        return self
+
+    @property
+    def simpler(self) -> "Likelihood | None":
+        """A special case whose peaks make good starts. It has the parameters of the same names."""
+        return None
+
+    @property
+    def reads(self) -> slice:
+        """The coordinates that matter once the noise-free path is known."""
+        return slice(-len(self.scales), None)
 
     @property
     @abc.abstractmethod
@@ -124,8 +150,12 @@ class Likelihood(abc.ABC):
         """The arguments of `Process` that hold the named values."""
 
     @abc.abstractmethod
-    def guess(self, spread: np.ndarray) -> np.ndarray:
+    def guess(self, spread: np.ndarray, spacing: Spacing) -> np.ndarray:
         """A start for psi, where each species' log counts (..., 2) are so far from the path."""
+
+    def second_start(self, psi: np.ndarray, spacing: Spacing) -> np.ndarray | None:
+        """Another psi to try, for starts that are apt to hold a fit on a lower peak; NaN for the others."""
+        return None
 
     @abc.abstractmethod
     def is_exact(self, psi: Any) -> Any:
@@ -156,14 +186,24 @@ class Likelihood(abc.ABC):
     def log_density(self, path: SolvedPath, steps: int, point: Array, logs: Both) -> Array:
         """Of one series, with so many `steps` to every gap. It can be differentiated in reverse mode."""
 
-    @abc.abstractmethod
-    def draw(self, grid: Grid, psi: Array, path: Both, innovations: Both) -> Both:
-        """Log counts around a log path, from independent innovations of variance 1."""
+    # For one series. `point` holds the coordinates in `reads`, and `path` the noise-free log path.
 
     @abc.abstractmethod
-    def innovations(self, grid: Grid, psi: Array, path: Both, logs: Both) -> Both:
+    def draw(self, grid: Grid, point: Array, path: Both, key: Array) -> Both:
+        """Log counts from the process; NaN from where a population collapses."""
+
+    @abc.abstractmethod
+    def innovations(self, grid: Grid, point: Array, path: Both, logs: Both) -> Both:
         """The errors of predicting each log count from those before it, in their standard deviations."""
 
     @abc.abstractmethod
-    def predict(self, one_step: bool, grid: Grid, psi: Array, path: Both, logs: Both) -> tuple[Both, Both]:
-        """The mean and variance of each log count given all that were seen, or only the earlier ones."""
+    def from_innovations(self, grid: Grid, point: Array, path: Both, innovations: Both) -> Both:
+        """The log counts that have these innovations."""
+
+    @abc.abstractmethod
+    def predict(self, one_step: bool, grid: Grid, point: Array, path: Both, logs: Both) -> Predicted:
+        """Given all the counts that were seen, or only the earlier ones."""
+
+    def future(self, grid: Grid, point: Array, state: Any, last: Array, key: Array, sign: Array) -> Predicted:
+        """One of the `futures`, at the times after number `last`. The other sign gives its mirror image."""
+        raise NotImplementedError

@@ -50,7 +50,8 @@ def sandwich(basis: Matrix, matrix: Matrix) -> Matrix:
 
 def inverse(matrix: Matrix, free: Bool[Array, "p lanes"], ridge: Vector) -> Matrix:
     """The inverse of the free block of a positive semi-definite matrix plus a diagonal; zero elsewhere."""
-    size = len(matrix)
+    if not (size := len(matrix)):
+        return matrix
     rows, columns = (jax.lax.broadcasted_iota(int, (size, size, 1), axis) for axis in (0, 1))
     inside = free[:, None] & free[None]
     precision = jnp.finfo(matrix.dtype)

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..compiling import padded
 from ..dynamics.model import Model
-from ..dynamics.pace import Pace, clock, is_steady
+from ..dynamics.pace import Pace, clock, is_steady, pace_at
 from ..dynamics.rounding import Precise
 from ..errors import InputError, check_choice
 from ..process import Process, process_log_path, solved_log_path
@@ -61,6 +61,7 @@ class Problem:
     times_dropped: Any = None  # what 32 bits drop of traced times
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "likelihood", self.likelihood.on(self.curve))
         for name in (*self.fixed, *self.held):
             check_choice("parameter", name, self.quantities)
             if name in self.curve.kind._ratios:
@@ -195,7 +196,9 @@ class Problem:
     @functools.cached_property
     def gap(self) -> Any:
         """The typical time between observations."""
-        return self.typical_gap or array_library(self.times).median(self._times.gaps())
+        if self.typical_gap is not None:
+            return self.typical_gap
+        return array_library(self.times).median(self._times.gaps())
 
     @functools.cached_property
     def gaps(self) -> Any:
@@ -227,8 +230,9 @@ class Problem:
         gaps = xp.concatenate([_FOREVER * self.gaps.sum()[None], self.gaps])
         frequency = np.float64(2 * np.pi / self.pace.period if self.curve.paced else 0)  # type: ignore[union-attr]
         angle = frequency * self.times[0] % (2 * np.pi)
+        first_pace = pace_at(None if self.curve.paced else self.pace, self.times[0])
         arrays = padded(gaps), padded(self.elapsed), padded(lengths, 0)
-        return Grid(np.int64(len(self.times)), self.spacing, *arrays, frequency, angle)
+        return Grid(np.int64(len(self.times)), self.spacing, *arrays, frequency, angle, first_pace)
 
     # From points to what users see, and back.
 

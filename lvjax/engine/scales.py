@@ -7,8 +7,11 @@ where the estimate is nearly normal, and intervals are formed there. Everything 
 import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from ..noise import root
 from ..tracing import array_library
 
 LEAST_SIGMA = 1e-6  # the path is no more accurate than this, so smaller errors cannot be told from none
@@ -28,6 +31,7 @@ class Scale:
     """Of a parameter that may be any number."""
 
     logged: ClassVar[bool] = False
+    is_spread: ClassVar[bool] = False  # the value is the standard deviation of some noise
     working_range: ClassVar[tuple[float, float]] = (-np.inf, np.inf)  # as far as a profile may go
     requirement: ClassVar[str] = "be finite"  # what `allows` asks, in words
 
@@ -50,7 +54,7 @@ class Scale:
     def working(self, coordinate: Any, spacing: Spacing) -> Any:
         return coordinate
 
-    def working_slope(self, coordinate: Any) -> Any:
+    def working_slope(self, coordinate: Any, spacing: Spacing) -> Any:
         """The size of the working value's derivative in the coordinate."""
         return 1.0
 
@@ -81,8 +85,59 @@ class Positive(Scale):
 
 
 class Sigma(Positive):
+    is_spread = True
+
     def bounds(self, spacing: Spacing) -> tuple[Any, Any]:
         return np.log(LEAST_SIGMA), np.inf
+
+
+class Variance(Scale):
+    """Of a standard deviation that may well be 0. There the likelihood is flat in it, but not in its square,
+    which is the working value."""
+
+    is_spread = True
+    working_range = (0.0, np.inf)
+    requirement = "be positive or 0"
+    _UNIT = 0.1**2  # of the coordinate: a usual variance, so that one damping suits all coordinates
+
+    def _duration(self, spacing: Spacing) -> Any:
+        return 1.0
+
+    def allows(self, value: Any) -> Any:
+        return (value >= 0) & (value < np.inf)
+
+    def bounds(self, spacing: Spacing) -> tuple[Any, Any]:
+        return self.working_range
+
+    def coordinate(self, value: Any, spacing: Spacing) -> Any:
+        return value**2 * self._duration(spacing) / self._UNIT
+
+    def value(self, coordinate: Any, spacing: Spacing) -> Any:
+        return self.from_working(self.working(coordinate, spacing), spacing)
+
+    def value_slope(self, coordinate: Any, spacing: Spacing) -> Any:
+        return self.value(coordinate, spacing) / (
+            2 * array_library(coordinate).maximum(coordinate, BOUND_SLACK)
+        )
+
+    def working(self, coordinate: Any, spacing: Spacing) -> Any:
+        return self._UNIT * coordinate
+
+    def working_slope(self, coordinate: Any, spacing: Spacing) -> Any:
+        return self._UNIT
+
+    def from_working(self, working: Any, spacing: Spacing) -> Any:
+        return root(working / self._duration(spacing))
+
+    def coordinate_of_working(self, working: Any, spacing: Spacing) -> Any:
+        return working / self._UNIT
+
+
+class Disturbance(Variance):
+    """Of tau. The working value is the variance that builds up over a typical gap, so it has no unit."""
+
+    def _duration(self, spacing: Spacing) -> Any:
+        return spacing.gap
 
 
 class Amplitude(Scale):
@@ -122,7 +177,7 @@ class Correlation(Scale):
     def working(self, coordinate: Any, spacing: Spacing) -> Any:
         return np.arctanh(coordinate)
 
-    def working_slope(self, coordinate: Any) -> Any:
+    def working_slope(self, coordinate: Any, spacing: Spacing) -> Any:
         return 1 / (1 - coordinate**2)
 
     def from_working(self, working: Any, spacing: Spacing) -> Any:
@@ -172,7 +227,7 @@ class Memory(Scale):
         forgetful = (abs(coordinate - ends[0]) <= BOUND_SLACK) | (coordinate >= ends[1] - BOUND_SLACK)
         return xp.where(forgetful, 0, xp.exp(-xp.exp(coordinate) * gaps))
 
-    def working_slope(self, coordinate: Any) -> Any:
+    def working_slope(self, coordinate: Any, spacing: Spacing) -> Any:
         return np.exp(coordinate - np.exp(coordinate))
 
     def from_working(self, working: Any, spacing: Spacing) -> Any:
@@ -182,5 +237,42 @@ class Memory(Scale):
         return self.coordinate(working, spacing._replace(gap=1.0))
 
 
+class Forgetting(Memory):
+    """The memory, where it is stepped together with everything else. A log rate would reach a plateau as phi
+    goes to 0. This coordinate does not: it is the share of an error that is lost over the smallest gap,
+    divided by that gap."""
+
+    _TRACE = 1e-6  # of memory, at which the slope at 0 is taken, so that nearly equal gaps all have a say
+
+    def bounds(self, spacing: Spacing) -> tuple[Any, Any]:
+        return self._SLOWEST / spacing.span, 1 / spacing.least_gap
+
+    def coordinate(self, value: Any, spacing: Spacing) -> Any:
+        xp, remembers = array_library(value, spacing), value > 0
+        log_kept = xp.log(xp.where(remembers, value, 0.5)) * spacing.gap * spacing.least_gap
+        return xp.where(remembers, -xp.expm1(log_kept), 1) / spacing.least_gap
+
+    def _kept(self, coordinate: Any, spacing: Spacing) -> Any:
+        kept = 1 - coordinate * spacing.least_gap
+        return kept + array_library(kept).where(kept < self._TRACE, self._TRACE, 0)
+
+    def across(self, coordinate: Any, gaps: Any, spacing: Spacing) -> Any:
+        xp = array_library(coordinate, gaps, spacing)
+        memory = xp.exp(xp.log(self._kept(coordinate, spacing)) * gaps / spacing.least_gap)
+        return xp.where(1 - coordinate * spacing.least_gap < self._TRACE, 0, memory)
+
+    def sloped(self, coordinate: Any, gaps: Any, spacing: Spacing) -> Any:
+        """Like `across`, but its derivative does not vanish at phi = 0."""
+        memory = jnp.exp(jnp.log(self._kept(coordinate, spacing)) * gaps / spacing.least_gap)
+        return memory + jax.lax.stop_gradient(self.across(coordinate, gaps, spacing) - memory)
+
+    def value_slope(self, coordinate: Any, spacing: Spacing) -> Any:
+        return -self.value(coordinate, spacing) / self._kept(coordinate, spacing) / spacing.gap
+
+    def working_slope(self, coordinate: Any, spacing: Spacing) -> Any:
+        return self._kept(coordinate, spacing) ** (1 / spacing.least_gap - 1)
+
+
+VARIANCE, TAU, FORGETTING = Variance(), Disturbance(), Forgetting()
 REAL, POSITIVE, SIGMA = Scale(), Positive(), Sigma()
 AMPLITUDE, PHASE, CORRELATION, MEMORY = Amplitude(), Phase(), Correlation(), Memory()

@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
     FEW_CYCLES = enum.auto()
     NO_RESAMPLES = enum.auto()
     INVALID = enum.auto()
+    COLLAPSED = enum.auto()
 
 
 CAUSES = {
@@ -34,6 +35,7 @@ CAUSES = {
     Status.FEW_CYCLES: "fewer than two cycles",
     Status.NO_RESAMPLES: "no resample could be fitted",
     Status.INVALID: "a count, a time, a start or a fixed value is out of its range",
+    Status.COLLAPSED: "the simulated population collapsed or exploded",
 }
 
 LEAST_COUNTS = 3  # of each species

@@ -7,6 +7,7 @@ import numpy as np
 from ..compiling import tight_capacity
 from ..data.series import Series
 from ..drawn import Drawn, drawn_logs
+from ..drift.simulation import Disturbed
 from ..engine.problem import Problem
 from ..engine.solution import CAUSES, Status, least_observations, unusable
 
@@ -90,4 +91,6 @@ def screen(problem: Problem, data: Series, rows: Any, least: int | None = None) 
         np.array([side.reduce(counts, axis=1) for counts in species]) for side in (np.fmin, np.fmax)
     )
     faults = unusable(seen, lowest, highest, least or least_observations(problem))
+    if isinstance(data, Disturbed):
+        return np.where(data.collapsed[rows], Status.COLLAPSED, faults)
     return faults + np.zeros(data.replicates or 1, int)[rows]

@@ -72,8 +72,29 @@ def solve(
 ) -> Solution:
     """The local maximum for each series, from one start for all or a row of `starts` for each.
 
-    A large batch goes on the expanded path first. The solved path takes all that this cannot vouch for.
+    Where the likelihood names a second start, the higher of the two maxima.
     """
+    solution, psi = _solve(problem, data, starts, precision, advance), starts[..., problem.psi]
+    other = problem.likelihood.second_start(psi, problem.spacing)
+    if other is not None and not np.isnan(other).all():
+        free = problem.free[problem.psi]
+        # Only a start that leaves its bound is new.
+        leaves = (problem.on_bounds(starts)[0][..., problem.psi] & (other > psi)).any(axis=-1, keepdims=True)
+        psi = np.where(leaves, np.where(free, other, psi), np.nan)
+        again = _solve(problem, data, np.concatenate([starts[..., problem.theta], psi], axis=-1), precision)
+        better = again.converged & ~(again.llf < solution.llf + solution.converged * BATCH.accuracy)
+        solution.put(better, again.take(better))
+    return solution
+
+
+def _solve(
+    problem: Problem,
+    data: Series,
+    starts: np.ndarray,
+    precision: Precision,
+    advance: Advance = ignore_progress,
+) -> Solution:
+    """A large batch goes on the expanded path first. The solved path takes all that this cannot vouch for."""
     count = data.replicates or 1
     starts = np.broadcast_to(starts, (count, starts.shape[-1]))
     faults = np.concatenate([screen(problem, data, slice(k, k + BLOCK)) for k in range(0, count, BLOCK)])

@@ -29,6 +29,11 @@ METHODS = ("maximum-likelihood", "closed-orbit")
 _LEFTOVER = 0.005  # for each species, so one fit in a hundred is flagged by chance
 _EXACT = 1e-5  # residuals below this are the solver's, and their autocorrelation means nothing
 
+_DRIFT = (
+    " Cycles whose timing drifts often do this. The rates are then imprecise and their intervals too wide: "
+    "try process_noise=True (--process-noise)."
+)
+
 
 @in_64_bit
 def fit(
@@ -39,6 +44,7 @@ def fit(
     fixed: Mapping[str, float] | None = None,
     independent: bool = False,
     sigma_per_species: bool | None = None,
+    process_noise: bool | None = None,
     pace: Pace | None = None,
     estimate_pace: bool = False,
     method: str = "maximum-likelihood",
@@ -56,9 +62,12 @@ def fit(
         model: a model class or its name; Lotka-Volterra unless `start` holds another.
         start: a `Process`, or a model with values. The fit begins there, with no search. Users'
             own models need one, unless they supply starts (see `Model.values_for_cycle`).
-        fixed: values to hold, by their names in `Fit.params`; also "efficiency", for gain/attack.
+        fixed: values to hold, by their names in `Fit.params`; also "efficiency", for gain/attack, and
+            "tau", for both species' process noise.
         independent: hold phi and rho at 0.
         sigma_per_species: estimate `sigma_prey` and `sigma_predator`. By default only if `start` has two.
+        process_noise: let the populations themselves be disturbed, so that the cycle may drift. It adds
+            `tau_prey` and `tau_predator`. By default only if `start` has process noise.
         pace: a known function of time that multiplies all rates; by default that of `start`.
         estimate_pace: estimate the amplitude and phase of the `CosinePace` in `pace`, but not its period.
         method: "maximum-likelihood", or "closed-orbit" for Lotka-Volterra's regression estimator.
@@ -85,6 +94,7 @@ def fit(
         fixed=fixed,
         independent=independent,
         sigma_per_species=sigma_per_species,
+        process_noise=process_noise,
         pace=pace,
         estimate_pace=estimate_pace,
     )
@@ -148,8 +158,8 @@ def _with_warnings(result: Fit, fitted: Estimation, peaks: Solution | None, star
         exact = np.nanmax(np.abs(result.resid), initial=0) < _EXACT
         if not exact and (result.residual_test()["pvalue"] < _LEFTOVER).any():
             messages.append(
-                "The residuals are still autocorrelated, so the model misses something and the intervals may "
-                "be too narrow. Cycles whose timing drifts often do this."
+                "The residuals are still autocorrelated, so the model misses something and the intervals "
+                "cannot be trusted." + _DRIFT * (not fitted.problem.likelihood.random_path)
             )
     for message in messages:
         warn(message)

@@ -13,7 +13,7 @@ import numpy as np
 from ..batching import chunk_size, map_chunks
 from ..compiling import capacity, compiled, padded
 from ..engine.curve import Grid
-from ..engine.likelihood import Likelihood
+from ..engine.likelihood import Likelihood, Predicted
 from ..engine.problem import Problem
 from ..engine.refinement import USUAL_LEVEL, Round, checked_path
 from .rounds import by_level, lane_count, refine
@@ -43,9 +43,16 @@ def innovations(problem: Problem, points: np.ndarray, paths: np.ndarray, logs: n
 
 def predictions(
     problem: Problem, points: np.ndarray, paths: np.ndarray, logs: np.ndarray, one_step: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and variance of each log count given all that were seen, or only the earlier ones."""
+) -> Predicted:
+    """The laws of the log counts and abundances given all counts that were seen, or only the earlier ones."""
     return _for_each_point(problem, compiled(_predictions, problem.likelihood, one_step), points, paths, logs)
+
+
+def log_abundances(problem: Problem, points: np.ndarray, paths: np.ndarray, logs: np.ndarray) -> np.ndarray:
+    """Their best estimate given all the counts. Without process noise that is the path."""
+    if not problem.likelihood.random_path:
+        return paths
+    return predictions(problem, points, paths, logs, one_step=False).abundances[0]
 
 
 def _innovations(likelihood: Likelihood, grid: Grid, *arrays: Any) -> Any:
@@ -64,10 +71,16 @@ def series_per_chunk(rows: int, count: int) -> int:
 def _for_each_point(
     problem: Problem, kernel: Callable[..., Any], points: np.ndarray, paths: np.ndarray, logs: np.ndarray
 ) -> Any:
-    def run(chunk: tuple[np.ndarray, ...]) -> Any:
-        psi, *series = chunk
-        return kernel(problem.grid, psi, *(padded(one.swapaxes(1, 2), np.nan) for one in series))
+    def in_time(values: np.ndarray) -> np.ndarray:
+        return values[..., : len(problem.times)].swapaxes(1, 2)
 
-    batch, count = (points[:, problem.psi], paths, np.broadcast_to(logs, paths.shape)), len(problem.times)
-    found = map_chunks(run, batch, size=series_per_chunk(len(points), count))
-    return jax.tree.map(lambda values: values[..., :count].swapaxes(1, 2), found)
+    def run(chunk: tuple[np.ndarray, ...]) -> Any:
+        read, *series = chunk
+        return kernel(problem.grid, read, *(padded(one.swapaxes(1, 2), np.nan) for one in series))
+
+    batch = points[:, problem.likelihood.reads], paths, np.broadcast_to(logs, paths.shape)
+    size = series_per_chunk(len(points), len(problem.times))
+    found = map_chunks(run, batch, size=min(size, problem.likelihood.lanes or size))
+    if isinstance(found, Predicted):
+        return Predicted(*jax.tree.map(in_time, found[:2]), found.state)
+    return in_time(found)

@@ -30,6 +30,7 @@ def lane_count(problem: Problem, count: int, on_cpu: int = batching.CPU_CHUNK) -
     """Lanes to a chunk: the usual number, or fewer where the paths and tangents would fill the memory."""
     size = problem.stepped.stop
     room = _CHUNK_VALUES // (capacity(len(problem.times)) * max(size, 8) + size**2 * 16)
+    on_cpu = min(on_cpu, problem.likelihood.lanes or on_cpu)
     usual = batching.chunk_size(count, on_cpu=min(on_cpu, max(room // 16, 8)))
     return min(usual, 1 << max(room, 8).bit_length() - 1)
 

@@ -1,4 +1,4 @@
-"""What the times of the counts allow: the sampling gap, stray rows, and times in between."""
+"""What the times of the counts allow: stray rows, and times in between."""
 
 import itertools
 from typing import NamedTuple
@@ -12,16 +12,6 @@ from ..errors import MOST_GAPS, InputError, check_count, listing
 # first. A digit too many or too few lies beyond the second, and the solver would take minutes to get there.
 _DOUBTFUL, _ABSURD = 3, 20
 _MOST_STRAYS = 2  # at each end; more rows than that are a field season
-
-
-def observed_gap(times: np.ndarray, counted: np.ndarray) -> float:
-    """The median time between one species' counts, for the species that is counted more often.
-
-    `counted` has shape (2, n). Empty rows must not shorten the gap, nor must counts of the other species,
-    whose lag is unknown. Otherwise aliases would pass for periods.
-    """
-    own = [times[seen] for seen in counted if seen.sum() > 2] or [times]
-    return float(min(np.median(np.diff(species)) for species in own))
 
 
 def _stray_rows(times: np.ndarray, distance: float) -> list[int]:

@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from ..data.series import Series, check_series
+from ..data.spacing import observed_gap
 from ..dynamics.catalogue import DEFAULT_MODEL, MODELS
 from ..dynamics.model import Model, check_rates, is_searchable
 from ..dynamics.pace import CosinePace, Pace
+from ..engine.choice import likelihood_for
 from ..engine.coordinates import Coordinates
 from ..engine.curve import Curve
-from ..engine.exact import ExactLikelihood
+from ..engine.filtered import TAUS, with_both_taus
 from ..engine.problem import Problem, check_fixed
 from ..engine.refinement import BATCH, TIGHT, Precision
 from ..engine.solution import CAUSES, LEAST_COUNTS, Solution, Status, least_observations
@@ -23,7 +25,7 @@ from ..progress import Advance, ignore_progress
 from .batches import counted_species, log_rows, screen
 from .driver import solve
 from .path_counts import count_fits
-from .sampling import observed_gap, refuse_stray_times, refuse_too_long
+from .sampling import refuse_stray_times, refuse_too_long
 from .search.multistart import Search, search
 from .search.starts import first_logs
 
@@ -39,6 +41,7 @@ def pose(
     fixed: Mapping[str, float] | None = None,
     independent: bool = False,
     sigma_per_species: bool | None = None,
+    process_noise: bool | None = None,
     pace: Pace | None = None,
     estimate_pace: bool = False,
 ) -> tuple[Problem, np.ndarray | None]:
@@ -49,13 +52,20 @@ def pose(
     refuse_stray_times(data)
     if not isinstance(start, Process | Model | None):
         raise InputError(f"start must be a Process or a model with its values, not {type(start).__name__}.")
-    fixed = check_fixed(fixed)
     coordinates = _coordinates(model, start.model if isinstance(start, Process) else start)
+    fixed = with_both_taus(check_fixed(fixed), coordinates.names)
     if isinstance(start, Process):
         pace = start.pace if pace is None else pace
         sigma_per_species = (
             np.ndim(start.noise.sigma) == 1 if sigma_per_species is None else sigma_per_species
         )
+        process_noise = start.process_noise is not None if process_noise is None else process_noise
+    if not isinstance(process_noise, bool | np.bool_ | None):
+        raise InputError("process_noise must be True or False. To hold tau at a value, add it to fixed.")
+    if not process_noise and (
+        taus := [name for name in TAUS if name in fixed and name not in coordinates.names]
+    ):
+        raise InputError(f"{taus[0]} belongs to process noise. Add process_noise=True (--process-noise).")
     if pace is not None and not callable(pace):
         raise InputError(f"pace must be a function of time, such as CosinePace, not {pace!r}.")
     if estimate_pace and not isinstance(pace, CosinePace):
@@ -68,9 +78,8 @@ def pose(
         fixed |= {"phi": 0.0, "rho": 0.0}
     curve, gap = Curve(coordinates, paced=estimate_pace), observed_gap(data.times, counted_species(data))
     refuse_too_long(data, gap)
-    problem = Problem(
-        curve, ExactLikelihood(bool(sigma_per_species)), data.times, fixed, pace, typical_gap=gap
-    )
+    likelihood = likelihood_for(bool(sigma_per_species), bool(process_noise))
+    problem = Problem(curve, likelihood, data.times, fixed, pace, typical_gap=gap)
     return problem, None if start is None else starting_points(problem, data, start)
 
 
@@ -109,7 +118,9 @@ def starting_points(problem: Problem, data: Series, start: Process | Model) -> n
         return problem.point(start)[None]
     initial = first_logs(log_rows(data, slice(None)))
     model = np.tile(problem.curve.coordinates.vector(start), (len(initial), 1))
-    return problem.assemble(np.hstack([model, initial]), problem.likelihood.guess(np.ones(2)))
+    return problem.assemble(
+        np.hstack([model, initial]), problem.likelihood.guess(np.ones(2), problem.spacing)
+    )
 
 
 def refuse_unusable(problem: Problem, data: Series, least: int | None = None) -> None:

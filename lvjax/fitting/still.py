@@ -37,7 +37,10 @@ def constant_means(problem: Problem, data: Series, points: np.ndarray | None = N
     Any curve can stand still. With fitted `points` their own does, as it has been compiled already.
     """
     logs = log_rows(data, slice(None))
-    means, psi = np.nanmean(logs, axis=-1), problem.likelihood.guess(np.nanstd(logs, axis=-1))
+    means, psi = (
+        np.nanmean(logs, axis=-1),
+        problem.likelihood.guess(np.nanstd(logs, axis=-1), problem.spacing),
+    )
     if points is None:
         return solve(_without_model(problem), data, np.hstack([means, psi]), ROUGH)
     dynamics = tuple(name for name in problem.curve.names if name not in INITIAL)
@@ -50,7 +53,7 @@ def constant_means(problem: Problem, data: Series, points: np.ndarray | None = N
 def best_noise(problem: Problem, residuals: np.ndarray) -> tuple[np.ndarray, Solution]:
     """The psi that best explains each row of residuals (rows, 2, n), and its fit."""
     still, rows = _without_model(problem).holding(*INITIAL), np.arange(len(residuals))
-    psi = problem.likelihood.guess(np.sqrt(np.nanmean(residuals**2, axis=-1)))
+    psi = problem.likelihood.guess(np.sqrt(np.nanmean(residuals**2, axis=-1)), problem.spacing)
     starts = still.admissible(np.hstack([np.zeros((len(rows), 2)), psi]))
     data = Series(problem.times, *np.exp(np.clip(residuals, -_LARGEST_LOG, _LARGEST_LOG)).swapaxes(0, 1))
     solution = converge(still, data, Iterates.at(rows, starts), TIGHT)

@@ -107,6 +107,7 @@ def _efficiency_shift(process: Process, times: Precise, null: Array) -> Array:
 @eqx.filter_jit
 def _change(logs: Array, times: Precise, null: Process, alternative: Process) -> tuple[Array, Array]:
     """The statistic, and the distance between the paths."""
+    null, alternative = map(arithmetic.check_regular, (null, alternative))
     path, other = (process_log_path(process, times) for process in (null, alternative))
     law, other_law = (error_law(process, times.gaps()) for process in (null, alternative))
     alike = [jnp.allclose(*pair, rtol=_SAME_NOISE, atol=0) for pair in zip(law, other_law, strict=True)]

@@ -10,11 +10,13 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..data.series import Series, log_counts, precise_times
+from ..data.spacing import observed_gap
 from ..dynamics.model import check_rates
 from ..dynamics.pace import Pace
+from ..engine.choice import likelihood_of
 from ..engine.coordinates import Coordinates
 from ..engine.curve import Curve
-from ..engine.exact import likelihood_of
+from ..engine.filtered import with_both_taus
 from ..engine.likelihood import Likelihood
 from ..engine.problem import Problem, check_fixed
 from ..engine.solution import LEAST_COUNTS, Solution, Status, least_observations, unusable
@@ -57,8 +59,8 @@ def fit(data: Series, start: Process, fixed: Mapping[str, Any] | None = None) ->
 
     Args:
         data: one series or a batch; NaN is a missing count.
-        start: a process with roughly the right period. It also sets the model, a known pace, and whether
-            each species has its own sigma.
+        start: a process with roughly the right period. It also sets the model, a known pace, whether
+            each species has its own sigma, and whether there is process noise.
         fixed: values to hold, by name, as in `lvjax.fit`.
 
     Returns:
@@ -90,7 +92,7 @@ def _fit(curve: Curve, data: Series, start: Process, fixed: dict[str, Array]) ->
     """Three programs, so that the engine's is compiled once for any fixed values and any derivative."""
     if len(data.times) < LEAST_COUNTS:
         raise InputError(f"Too few points to fit: the series has only {len(data.times)} times.")
-    inputs, likelihood = _Inputs(data, fixed, start.pace), likelihood_of(start)
+    inputs, likelihood = _Inputs(data, fixed, start.pace), likelihood_of(start).on(curve)
     design, logs, first, fault = _posed(curve, likelihood, *_without_derivatives((inputs, start)))
     found = local_maximum(curve, likelihood, design, logs, first, fault)
     return _as_function_of(inputs, curve, likelihood, found)
@@ -138,7 +140,13 @@ def _as_function_of(inputs: _Inputs, curve: Curve, likelihood: Likelihood, found
 
 def _problem(curve: Curve, likelihood: Likelihood, inputs: _Inputs) -> Problem:
     times = precise_times(inputs.data)
-    return Problem(curve, likelihood, times.value, inputs.fixed, inputs.pace, times_dropped=times.dropped)
+    # A random path sets out one typical gap early, so there the gap must be that of `lvjax.fit`.
+    counted = ~jnp.isnan(log_counts(inputs.data).T)
+    gap = observed_gap(times.minus(times.take(0)), counted) if likelihood.random_path else None
+    fixed = with_both_taus(inputs.fixed, curve.names)
+    return Problem(
+        curve, likelihood, times.value, fixed, inputs.pace, typical_gap=gap, times_dropped=times.dropped
+    )
 
 
 def _without_derivatives(tree: Any) -> Any:

@@ -48,13 +48,13 @@ def differentiable(
         (leaves, _, moving), moves, at = primals, tangents[0], optimum(*primals)
         varied, constant = eqx.partition(leaves, [move is not None for move in moves])
 
-        def terms(varied: list[Any], coordinates: Array) -> _Terms:
+        def at_inputs(varied: list[Any], coordinates: Array) -> _Terms:
             inputs = jax.tree.unflatten(structure, eqx.combine(varied, constant))
-            return _terms(functools.partial(innovations, inputs), coordinates)
+            return terms(functools.partial(innovations, inputs), coordinates)
 
         # Second derivatives of the path are dear to compile, so they are taken once for all three results.
         change, unmoved = (
-            jax.linearize(terms, varied, at.coordinates)[1],
+            jax.linearize(at_inputs, varied, at.coordinates)[1],
             jax.tree.map(jnp.zeros_like, varied),
         )
         direct = change(moves, jnp.zeros_like(at.coordinates))
@@ -68,7 +68,7 @@ def differentiable(
     return optimum(leaves, found, moving)
 
 
-def _terms(innovations: Callable[[Array], tuple[Array, Array]], coordinates: Array) -> _Terms:
+def terms(innovations: Callable[[Array], tuple[Array, Array]], coordinates: Array) -> _Terms:
     def twice(coordinates: Array) -> Any:
         return (jax.tree.map(jnp.ravel, innovations(coordinates)),) * 2
 

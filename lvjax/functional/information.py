@@ -7,22 +7,27 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..data.series import unchecked_series
 from ..dynamics.rounding import Precise
+from ..engine.choice import likelihood_of
 from ..engine.coordinates import Coordinates
 from ..engine.curve import Curve
-from ..engine.exact import likelihood_of
 from ..engine.problem import Problem
 from ..errors import InputError
 from ..noise import expected_log_density, whiten
-from ..process import Process, check_process, error_law, process_log_path
+from ..process import Process, check_process, disturbed_course, error_law, process_log_path, whitened
 from .arguments import design_times
+from .implicit import terms
+
+_SERIES = 256
 
 
 def information(process: Process, times: Any) -> Array:
     """The expected Fisher information, when both species are counted at these times.
 
     Args:
-        process: the truth. A pace is taken as known.
+        process: the truth. A pace is taken as known. With process noise there is no formula, so the result
+            is the mean over 256 simulated series, which are the same in every call.
         times: shape (n,), at least two.
 
     Returns:
@@ -53,6 +58,9 @@ def _information(curve: Curve, process: Process, times: Precise) -> Array:
         error_law(process, times.gaps()),
     )
 
+    if problem.likelihood.random_path:
+        return _over_simulations(problem, jnp.concatenate([theta, psi]), times)
+
     def white_path(theta: Array) -> Array:
         moved = problem.process_with(jnp.concatenate([theta, psi]))
         return whiten(process_log_path(moved, times), None, *law)[0].ravel()
@@ -64,3 +72,15 @@ def _information(curve: Curve, process: Process, times: Precise) -> Array:
     # The path moves only the mean of the log counts, and the noise only their covariance.
     slopes = jax.jacfwd(white_path)(theta)
     return jax.scipy.linalg.block_diag(slopes.T @ slopes, -jax.hessian(expected)(psi))
+
+
+def _over_simulations(problem: Problem, values: Array, times: Precise) -> Array:
+    """Series in which a population collapses are left out."""
+    course = disturbed_course(problem.process_with(values), times)
+
+    def of_one(key: Array) -> Array:
+        data = unchecked_series(times, *jnp.exp(course.draw(key)).T)
+        information = terms(lambda moved: whitened(problem.process_with(moved), data), values).information
+        return jnp.where(jnp.isnan(data.prey).any(), jnp.nan, information)
+
+    return jnp.nanmean(jax.vmap(of_one)(jax.random.split(jax.random.key(0), _SERIES)), axis=0)

@@ -11,7 +11,7 @@ from ..data.series import Series, unchecked_series
 from ..dynamics.rounding import Precise
 from ..errors import InputError
 from ..noise import colour
-from ..process import Process, check_process, error_law, process_log_path
+from ..process import Process, check_process, disturbed_course, error_law, process_log_path
 from .arguments import design_times
 
 
@@ -25,7 +25,7 @@ def simulate(process: Process, times: Any, key: Array) -> Series:
             `process.simulate(times, seed=seed, ...)`, if JAX is set to 64 bits.
 
     Returns:
-        A `Series`, whose counts are NaN where the path cannot be followed.
+        A `Series`, whose counts are NaN where the path cannot be followed, or a population has collapsed.
 
     >>> import jax, lvjax as lv
     >>> model = lv.LotkaVolterra(growth=0.55, attack=0.028, gain=0.024, death=0.8)
@@ -41,7 +41,10 @@ def simulate(process: Process, times: Any, key: Array) -> Series:
 
 @eqx.filter_jit
 def _counts(process: Process, times: Precise, key: Array) -> tuple[Array, Array]:
-    path = process_log_path(process, times)
-    errors = colour(jax.random.normal(key, path.shape), *error_law(process, times.gaps()))
-    prey, predator = jnp.exp(path + errors).T
+    if process.process_noise is None:
+        path = process_log_path(process, times)
+        logs = path + colour(jax.random.normal(key, path.shape), *error_law(process, times.gaps()))
+    else:
+        logs = disturbed_course(process, times).draw(key)
+    prey, predator = jnp.exp(logs).T
     return prey, predator

@@ -103,9 +103,9 @@ class Bootstrap(Result):
                 quantiles[:, rho] = min(quantiles[0, rho], -normal), max(quantiles[1, rho], normal)
             with np.errstate(invalid="ignore"):
                 quantiles = quantiles * error
-        if method != "percentile" and 0 < error[problem.index("phi")] < np.inf:
-            phi = names.index("phi")
-            quantiles[0, phi] -= _hidden_tail(draws[usable, phi] == 0, tails[0]) * error[phi]
+        for k, name in enumerate(names):
+            if method != "percentile" and problem.scale(name).working_range[0] == 0 < error[k] < np.inf:
+                quantiles[0, k] -= _hidden_tail(draws[usable, k] == 0, tails[0]) * error[k]
         # Refits start at the estimate, and stay near it where nothing in the data moves them.
         quantiles = np.where(np.isinf(error), [[-np.inf], [np.inf]], quantiles)
         ends = estimate + quantiles if method == "percentile" else estimate - quantiles[::-1]
@@ -138,7 +138,7 @@ class Bootstrap(Result):
 
 
 def _hidden_tail(at_zero: np.ndarray, tail: float) -> float:
-    """How many standard errors below 0 the tail's quantile of phi would lie, if phi could be negative.
+    """How many standard errors below 0 the tail's quantile would lie, if phi or a variance could be negative.
 
     In short series many refits stop at 0. Taken as they are, they would make an estimate near 0 look certain.
     """

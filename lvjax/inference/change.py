@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..batching import in_64_bit
 from ..data.series import Series, check_series
-from ..engine.known import normal_power
+from ..engine.known import check_regular, normal_power
 from ..engine.solution import Status
 from ..errors import InputError, check_choice, check_probability, listing
 from ..fitting.batches import as_rows, counted_times, per_series
@@ -72,7 +72,7 @@ def change_test(data: Series, null: Process, alternative: Process) -> ChangeTest
     """
     check_series(data)
     laws = [
-        known_law(check_process(*pair).noise, data.times)
+        known_law(check_regular(check_process(*pair)).noise, data.times)
         for pair in (("null", null), ("alternative", alternative))
     ]
     if not all(np.allclose(one, other, rtol=1e-9, atol=0) for one, other in zip(*laws, strict=True)):

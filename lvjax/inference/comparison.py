@@ -39,7 +39,8 @@ def compare(
             a `Process` or a model with values is fitted from there. Give a mapping to choose the labels.
         criterion: "aicc", "aic" or "bic", for the order, `delta` and `weight`.
         progress: show a bar on standard error.
-        options: `fixed`, `independent`, `sigma_per_species`, `pace` and `estimate_pace`, as in `fit`.
+        options: `fixed`, `independent`, `sigma_per_species`, `process_noise`, `pace` and `estimate_pace`, as
+            in `fit`.
 
     Returns:
         A row for each model, best first: `llf`, `df_model`, the three criteria, `delta` (above the best),

@@ -138,8 +138,8 @@ def efficiency_test(
         first_replicate: the number of the data's first series, if they are part of a larger batch. The
             parts then get the draws that the whole would.
         progress: show a bar on standard error.
-        options: `start`, `model`, `fixed`, `independent`, `sigma_per_species`, `pace` and
-            `estimate_pace`, as in `fit`.
+        options: `start`, `model`, `fixed`, `independent`, `sigma_per_species`, `process_noise`, `pace`
+            and `estimate_pace`, as in `fit`.
 
     >>> import lvjax as lv
     >>> result = lv.efficiency_test(lv.example("hare_lynx"), null=0.25, alternative="greater", seed=0)
@@ -231,6 +231,11 @@ def _by_estimate(
 ) -> dict[str, Any]:
     if plug_in and problem.curve.kind is not LotkaVolterra:
         raise InputError("The plug-in test is defined for Lotka-Volterra only. Use the default test.")
+    if plug_in and problem.likelihood.random_path:
+        raise InputError(
+            "The plug-in test takes the path as known, and with process noise it is random. Use the "
+            "default test."
+        )
     found = maximum(problem, data, starts)
     estimate, error = log_ratio(problem, found.solution, of)
     messages = (

@@ -1,4 +1,4 @@
-"""Out-of-sample errors of a model's forecasts, beside two baselines."""
+"""Out-of-sample errors of a model's forecasts, beside three baselines."""
 
 import dataclasses
 import warnings
@@ -12,12 +12,12 @@ from ..data.series import Series, check_series, log_counts
 from ..errors import InputError, LvjaxWarning, check_count, warn
 from ..fitting.fit import fit
 from ..fitting.result.fit import Fit, estimation_of
-from ..fitting.result.quantities import working_of
 from ..progress import progress_bar
 from ..results import Result, Summary, plain
-from .prediction import predict
+from .baselines import baselines
+from .prediction import log_density, mixture_quantile, predict
 
-_METHODS = ("model", "persistence", "ar2")
+_METHODS = ("model", "persistence", "ar2", "var2")
 _LEAST_COUNTS = 6  # of each species: they leave an AR(2) with a mean one degree of freedom
 _UNEVEN = 1.25  # the longest gap over the shortest; calendar months stay below it
 
@@ -29,7 +29,8 @@ class ForecastEvaluation(Result):
     Attributes:
         times: those that were forecast, shape (n,).
         observed: the counts there, shape (n, 2).
-        predicted: the medians (n, 2) of "model", "persistence" and "ar2"; NaN where the model failed.
+        predicted: the medians (n, 2) of "model", "persistence", "ar2" and "var2". They are NaN where the
+            model failed, and for a VAR(2) that has too few rows with both species.
         failures: why it failed, by the time that was to be forecast.
         warnings: those of the first fit, and what else to beware of.
     """
@@ -42,16 +43,29 @@ class ForecastEvaluation(Result):
     rolling: bool
     failures: dict[float, str]
     warnings: tuple[str, ...]
+    _log_densities: dict[str, np.ndarray]
+
+    def _means(self, values: np.ndarray) -> pd.DataFrame:
+        """Of values (methods, n, 2), over the counts that every method predicted, if it predicted any."""
+        absent = np.isnan(np.stack(list(self.predicted.values())) / self.observed)
+        scored = ~absent[~absent.all(axis=(1, 2))].any(axis=0) & ~absent[0]
+        sums, counts = np.where(scored, values, 0).sum(axis=1), scored.sum(axis=0)
+        with np.errstate(invalid="ignore"):
+            means = np.column_stack([sums / counts, sums.sum(axis=1) / counts.sum()])
+        return pd.DataFrame(means, list(self.predicted), ["prey", "predator", "both"])
 
     @property
     def rmse(self) -> pd.DataFrame:
         """Root mean squared errors of the log counts, over the counts that every method predicted."""
-        squares = np.log(np.stack(list(self.predicted.values())) / self.observed) ** 2
-        scored = ~np.isnan(squares).any(axis=0)
-        sums, counts = np.where(scored, squares, 0).sum(axis=1), scored.sum(axis=0)
-        with np.errstate(invalid="ignore"):
-            means = np.column_stack([sums / counts, sums.sum(axis=1) / counts.sum()])
-        return pd.DataFrame(np.sqrt(means), list(self.predicted), ["prey", "predator", "both"])
+        return self._means(np.log(np.stack(list(self.predicted.values())) / self.observed) ** 2) ** 0.5
+
+    @property
+    def log_score(self) -> pd.DataFrame:
+        """The mean log density that each method's forecast gave to a log count. Higher is better.
+
+        Every method takes its estimates as exact.
+        """
+        return self._means(np.stack(list(self._log_densities.values())))
 
     def to_frame(self) -> pd.DataFrame:
         """A row per time, with the columns prey_observed, prey_model and so on."""
@@ -68,13 +82,25 @@ class ForecastEvaluation(Result):
         return Summary.of(
             f"Forecasts {self.horizon} step{'s' * (self.horizon > 1)} ahead, {design}\n"
             f"{len(self.times)} times, {time} {self.times[0]:.8g} to {self.times[-1]:.8g}",
-            self.rmse.set_axis([prey, predator, "both"], axis=1),
+            self.rmse.set_axis([prey, predator, "both"], axis=1).assign(log_score=self.log_score["both"]),
             f"Root mean squared errors of the log counts. Lowest for both: {self.rmse['both'].idxmin()}.",
+            "The log score also judges the intervals, and higher is better. "
+            f"Highest: {self.log_score['both'].fillna(-np.inf).idxmax()}.",
             *(f"Warning: {warning}" for warning in self.warnings),
         )
 
     def to_dict(self) -> dict[str, Any]:
-        shown = ("rmse", "times", "observed", "predicted", "horizon", "rolling", "failures", "warnings")
+        shown = (
+            "rmse",
+            "log_score",
+            "times",
+            "observed",
+            "predicted",
+            "horizon",
+            "rolling",
+            "failures",
+            "warnings",
+        )
         columns = dict(zip(("time", "prey", "predator"), self.data.names, strict=True))
         return plain({"columns": columns} | {name: getattr(self, name) for name in shown})
 
@@ -89,10 +115,11 @@ def evaluate_forecasts(
     progress: bool = False,
     **options: Any,
 ) -> ForecastEvaluation:
-    """Forecast the last counts from earlier ones, and compare with persistence and an AR(2).
+    """Forecast the last counts from earlier ones, and compare with persistence, an AR(2) and a VAR(2).
 
     Persistence repeats the last count. The AR(2) regresses each species' log count on a constant and its
-    two previous values, and is estimated from the same counts as the model.
+    two previous values, and the VAR(2) on those of both species. All are estimated from the same counts as
+    the model.
 
     Args:
         data: one series.
@@ -104,23 +131,27 @@ def evaluate_forecasts(
 
     >>> import lvjax as lv
     >>> list(lv.evaluate_forecasts(lv.example("hare_lynx"), holdout=5).rmse.index)
-    ['model', 'persistence', 'ar2']
+    ['model', 'persistence', 'ar2', 'var2']
     """
     holdout, horizon = check_count("holdout", holdout), check_count("horizon", horizon)
     logs = _check_design(data, holdout, horizon)
     # An origin is the number of rows that a forecast may use.
     origins = np.arange(len(logs) - holdout, len(logs) - horizon + 1)
     targets = origins + horizon - 1
-    predicted = np.full((len(_METHODS), len(origins), 2), np.nan)
+    predicted, densities = np.full((2, len(_METHODS), len(origins), 2), np.nan)
     failures, fits = {}, []
     rounds = np.split(np.arange(len(origins)), len(origins) if rolling else 1)
     with progress_bar(progress, "Fitting", len(rounds)) as advance:
         for rows in rounds:
-            for species, values in enumerate(logs.T):
-                predicted[1:, rows, species] = _baselines(values, origins[rows], targets[rows])
+            for name, (mean, variance) in baselines(logs, origins[rows], targets[rows]).items():
+                place = _METHODS.index(name), rows
+                predicted[place] = mean
+                densities[place] = log_density(mean[None], np.sqrt(variance)[None], logs[targets[rows]])
             try:
                 fits.append(_fit_first(data, origins[rows[0]], options))
-                predicted[0, rows] = _model_forecasts(fits[-1], data, origins[rows], targets[rows])
+                predicted[0, rows], densities[0, rows] = _model_forecasts(
+                    fits[-1], data, origins[rows], targets[rows]
+                )
             except InputError as error:
                 if rows[0] == 0:
                     raise InputError(f"With the first {origins[0]} times to fit: {error}") from None
@@ -131,8 +162,9 @@ def evaluate_forecasts(
         warn(caution)
     observed = np.column_stack([data.prey, data.predator])[targets]
     medians = dict(zip(_METHODS, np.exp(predicted), strict=True))
+    scores = dict(zip(_METHODS, densities, strict=True))
     return ForecastEvaluation(
-        data, data.times[targets], observed, medians, horizon, bool(rolling), failures, cautions
+        data, data.times[targets], observed, medians, horizon, bool(rolling), failures, cautions, scores
     )
 
 
@@ -163,33 +195,19 @@ def _fit_first(data: Series, count: int, options: dict[str, Any]) -> Fit:
 
 
 def _model_forecasts(fitted: Fit, data: Series, origins: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """Log medians (origins, 2). The error expected one row past an origin only decays from there on."""
-    (problem, _, solution, _), data = estimation_of(fitted), _first(data, targets[-1] + 1)
-    (path,), (one_step,), _ = predict(problem, solution.point, data, data.times, one_step=True)
-    if np.isnan(path).any():
-        raise InputError("The fitted path cannot be followed through the held-out times.")
-    memory = working_of(problem, solution, "phi")[0] ** (
-        (data.times[targets] - data.times[origins]) / problem.gap
-    )
-    return path[targets] + memory[:, None] * (one_step - path)[origins]
+    """(2, origins, 2): the log medians, and the log densities of the log counts that came."""
+    (problem, _, solution, _), logs = estimation_of(fitted), log_counts(data)
 
+    def forecast(count: int, rows: np.ndarray) -> np.ndarray:
+        """From those of the first `count` rows that come before each target."""
+        means, sds = predict(problem, solution.point, _first(data, count), data.times[rows], True).pooled()
+        if not len(means):
+            raise InputError("The fitted path cannot be followed through the held-out times.")
+        return np.array([mixture_quantile(means, sds, 0.5), log_density(means, sds, logs[rows])])
 
-def _baselines(logs: np.ndarray, origins: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Persistence, and an AR(2) estimated at the first origin, on one species' counts in the order seen."""
-    seen = np.flatnonzero(logs == logs)
-    known = np.searchsorted(seen, origins)
-    centre = logs[seen[: known[0]]].mean()
-    values = logs[seen] - centre
-    training = values[: known[0]]
-    design = np.column_stack([np.ones(len(training) - 2), training[1:-1], training[:-2]])
-    constant, first, second = np.linalg.lstsq(design, training[2:])[0]
-    steps = np.searchsorted(seen, targets) - known + 1
-    last, before = values[known - 1], values[known - 2]
-    for step in range(steps.max()):
-        last, before = np.where(
-            step < steps, (constant + first * last + second * before, last), (last, before)
-        )
-    return centre + values[known - 1], centre + last
+    if (origins == targets).all():  # one pass serves for all
+        return forecast(targets[-1] + 1, targets)
+    return np.concatenate(list(map(forecast, origins, targets[:, None])), axis=1)
 
 
 def _cautions(
@@ -207,5 +225,7 @@ def _cautions(
     if any(
         gaps.max() > _UNEVEN * gaps.min() for gaps in (np.diff(times[seen]) for seen in np.isfinite(logs).T)
     ):
-        cautions.append("The counts are unevenly spaced, which the AR(2) ignores, so it is a weaker rival.")
+        cautions.append(
+            "The counts are unevenly spaced, which the AR(2) and the VAR(2) ignore to their cost."
+        )
     return tuple(cautions)

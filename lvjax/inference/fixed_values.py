@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..batching import in_64_bit
 from ..data.series import Series
+from ..engine.filtered import TAUS, with_both_taus
 from ..engine.problem import Problem
 from ..engine.solution import Solution
 from ..errors import InputError, check_choice
@@ -35,7 +36,7 @@ def likelihood_ratio_test(
 
     Args:
         data: one series or a batch.
-        null: values by name, as in `fit(fixed=...)`.
+        null: values by name, as in `fit(fixed=...)`. `{"tau": 0}` tests whether there is any process noise.
         method: "bootstrap" resamples the null fit. "likelihood-ratio" uses the chi-square law, which
             rejects too often in short series, and too seldom for phi = 0.
 
@@ -50,6 +51,16 @@ def likelihood_ratio_test(
     check_choice("method", method, METHODS)
     how = Calibration(replicates, seed, first_replicate, progress).checked()
     problem, starts = pose(data, **check_options(options))
+    null = with_both_taus(null, problem.curve.names)
+    if taus := [name for name in TAUS if name in null and name not in problem.curve.names]:
+        if options.get("process_noise") is None:
+            problem, starts = pose(data, **options | {"process_noise": True})
+        if not problem.likelihood.random_path:
+            raise InputError("A test of tau needs process noise in the fit. Leave out process_noise=False.")
+        if method != "bootstrap" and any(null[name] == 0 for name in taus):
+            raise InputError(
+                "tau = 0 is a boundary, where the chi-square law does not hold. Use the bootstrap."
+            )
     nesting = Nesting(tested(problem, null), problem)
     fits = nesting.observed(data, starts)
     return HypothesisTest(

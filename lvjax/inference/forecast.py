@@ -1,7 +1,9 @@
 """Forecasts, one-step-ahead predictions and missing values, with intervals."""
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,7 +20,7 @@ from ..fitting.result.fit import Fit, estimation_of
 from ..progress import progress_bar
 from ..results import Result, Summary, plain
 from .plausible import plausible_points
-from .prediction import mixture_quantile, predict
+from .prediction import Prediction, mixture_quantile, predict
 from .resampling import MANY_FAILURES
 
 _LEAST_REPLICATES = 20
@@ -35,6 +37,7 @@ class Forecast(Result):
         times: as they were asked for.
         median, mean: of the count, at the fit's estimates.
         lower, upper: the interval that holds the count with probability 1 - alpha.
+        abundances: whether all these are of the true abundance, and not of a count.
         failures: the bootstrap replicates that failed, by cause. Intervals come from the others.
         path_counts: how many of the fits behind it ended on the "expanded" path, and on the "solved" one.
     """
@@ -50,6 +53,7 @@ class Forecast(Result):
     replicates: int
     seed: int
     failures: dict[str, int]
+    abundances: bool = False
     path_counts: dict[str, int] = dataclasses.field(default_factory=no_fits)
 
     def to_frame(self) -> pd.DataFrame:
@@ -70,6 +74,7 @@ class Forecast(Result):
             source = f"include the parameters' uncertainty (bootstrap, seed {self.seed}). "
             source += describe_failures(self.failures, self.replicates, "replicates")
         kind = "One-step-ahead predictions" if self.one_step else "Forecast"
+        kind = f"{'One-step-ahead' if self.one_step else 'Estimated'} abundances" if self.abundances else kind
         return Summary.of(
             f"{kind} from the {type(self.fit.process.model).__name__} fit ({self.fit.method})",
             table,
@@ -78,7 +83,7 @@ class Forecast(Result):
         )
 
     def to_dict(self) -> dict[str, Any]:
-        shown = ("times", *_COLUMNS, "one_step", "alpha", "replicates", "seed", "failures")
+        shown = ("times", *_COLUMNS, "one_step", "abundances", "alpha", "replicates", "seed", "failures")
         columns = dict(zip(("time", "prey", "predator"), self.fit.data.names, strict=True))
         values = {name: getattr(self, name) for name in shown}
         return plain({"columns": columns, **values, "warnings": self.fit.warnings})
@@ -91,6 +96,7 @@ def forecast(
     times: ArrayLike | None = None,
     *,
     one_step: bool = False,
+    abundances: bool = False,
     alpha: float = 0.05,
     replicates: int = 1000,
     seed: int = 0,
@@ -99,12 +105,16 @@ def forecast(
     """Predict the counts at any times from the start of the data on.
 
     After the last counts, log median = log path + phi^(time since) x their residual. Within the data,
-    missing counts are filled in from both sides, and observed ones are returned as they are.
+    missing counts are filled in from both sides, and observed ones are returned as they are. With process
+    noise, the times after the last count come from simulating the disturbed equations.
 
     Args:
         fit: of one series.
-        times: by default one cycle past the data, at their spacing; with `one_step`, the data's own times.
+        times: by default one cycle past the data, at their spacing; with `one_step` or `abundances`, the
+            data's own times.
         one_step: predict each time from the earlier counts only. The parameters remain those of `fit`.
+        abundances: predict the true abundances, free of the errors in the counts. Within the data these are
+            the smoothed abundances; without process noise they are the path.
         alpha: 0.05 gives 95% intervals.
         replicates: of the bootstrap, each of two refits. 0 takes the estimates as exact.
         seed: of the bootstrap. The median and the mean do not depend on it.
@@ -122,19 +132,16 @@ def forecast(
     if 0 < (replicates := check_count("replicates", replicates, least=0)) < _LEAST_REPLICATES:
         raise InputError(f"replicates must be at least {_LEAST_REPLICATES}, or 0 for no bootstrap.")
     if times is None:
-        times = fit.data.times if one_step else _next_cycle(fit)
+        times = fit.data.times if one_step or abundances else _next_cycle(fit)
     times = _check_times(fit, times)
-    _, (centre,), (sd,) = predict(problem, point, fit.data, times, one_step)
-    if np.isnan(centre).any():
-        raise InputError(
-            f"The fitted path cannot be followed to time {max(times.max(), problem.times[-1]):g}: a species "
-            "collapses or explodes, or the equations are too stiff."
-        )
+    of = "abundances" if abundances else "counts"
+    law = functools.partial(predict, problem, data=fit.data, one_step=one_step, of=of)
+    centre, log_mean = _at_estimates(fit, law, times)
     status = np.zeros(1, np.int8)
     if replicates:
         with progress_bar(progress, "Bootstrap refits", 2 * replicates) as advance:
             point, status = plausible_points(fit, replicates, seed, advance)
-    lower, upper = _interval(fit, point, status, times, one_step, alpha)
+    lower, upper = _interval(fit, law, point, status, times, alpha)
     failures = count_failures(status)
     if sum(failures.values()) > MANY_FAILURES * replicates:
         warn(
@@ -143,8 +150,9 @@ def forecast(
     # Once the phase is lost, a peak of the fitted path can stand outside the bulk of the others.
     ends = np.minimum(lower, centre), np.maximum(upper, centre)
     with np.errstate(over="ignore"):
-        median, mean, lower, upper = np.exp([centre, centre + sd**2 / 2, *ends])
-    return Forecast(fit, times, median, mean, lower, upper, bool(one_step), alpha, replicates, seed, failures)
+        median, mean, lower, upper = np.exp([centre, log_mean, *ends])
+    how = bool(one_step), alpha, replicates, seed, failures, bool(abundances)
+    return Forecast(fit, times, median, mean, lower, upper, *how)
 
 
 def _next_cycle(fit: Fit) -> np.ndarray:
@@ -169,20 +177,50 @@ def _check_times(fit: Fit, times: Any) -> np.ndarray:
     return times
 
 
+def _blocks(fit: Fit, points: int, times: np.ndarray) -> list[np.ndarray]:
+    """Every block passes over all the data, so none is shorter. The furthest loses most, and goes first."""
+    components = max(points, estimation_of(fit).problem.likelihood.futures)
+    size = max(_BLOCK_VALUES // components, len(fit.data.times))
+    return np.split(np.argsort(-times), range(size, len(times), size))
+
+
+def _at_estimates(fit: Fit, law: Callable[..., Prediction], times: np.ndarray) -> np.ndarray:
+    """(2, n, 2): the logs of the median and of the mean."""
+    from scipy.special import logsumexp
+
+    found = np.empty((2, len(times), 2))
+    for number, block in enumerate(_blocks(fit, 1, times)):
+        prediction = law(estimation_of(fit).solution.point, times=times[block])
+        (means, sds), total = prediction.pooled(), prediction.followed.size
+        if len(means) <= total / 2:
+            raise InputError(
+                f"The fitted path cannot be followed to time {max(times.max(), fit.data.times[-1]):g}: a "
+                "species collapses or explodes, or the equations are too stiff."
+            )
+        if not number and (lost := total - len(means)) > MANY_FAILURES * total:
+            warn(f"A population collapses in {lost} of {total} simulated futures. The others are used.")
+        found[:, block] = mixture_quantile(means, sds, 0.5), logsumexp(means + sds**2 / 2, 0, 1 / len(means))
+    return found
+
+
 def _interval(
-    fit: Fit, points: np.ndarray, status: np.ndarray, times: np.ndarray, one_step: bool, alpha: float
+    fit: Fit,
+    law: Callable[..., Prediction],
+    points: np.ndarray,
+    status: np.ndarray,
+    times: np.ndarray,
+    alpha: float,
 ) -> np.ndarray:
     """(2, n, 2): the tails of the points' pooled predictions, in logs. Lost paths are marked in `status`."""
     ends = np.empty((2, len(times), 2))
-    # Every block passes over all the data, so none is shorter. The furthest, which loses most, goes first.
-    size, order = max(_BLOCK_VALUES // len(points), len(fit.data.times)), np.argsort(-times)
-    for block in (order[first : first + size] for first in range(0, len(times), size)):
+    for block in _blocks(fit, len(points), times):
         rows = _usable(status)
-        _, means, sds = predict(estimation_of(fit).problem, points[rows], fit.data, times[block], one_step)
-        status[rows[np.isnan(means).any(axis=(1, 2))]] = Status.LOST_PATH
-        followed = np.isin(rows, _usable(status))
+        prediction = law(points[rows], times=times[block])
+        status[rows[~prediction.followed.any(axis=1)]] = Status.LOST_PATH
+        _usable(status)
+        means, sds = prediction.pooled()
         for end, sign in zip(ends, (1, -1), strict=True):
-            end[block] = sign * mixture_quantile(sign * means[followed], sds[followed], alpha / 2)
+            end[block] = sign * mixture_quantile(sign * means, sds, alpha / 2)
     return ends
 
 

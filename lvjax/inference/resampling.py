@@ -10,7 +10,8 @@ from jaxtyping import Array
 
 from ..compiling import compiled, padded, tight_capacity
 from ..data.series import Series
-from ..drawn import LARGEST_LOG, Drawn
+from ..drawn import LARGEST_LOG, Drawn, drawn_logs
+from ..drift.simulation import Disturbed
 from ..engine.curve import Grid
 from ..engine.likelihood import Likelihood
 from ..engine.problem import Problem
@@ -96,25 +97,32 @@ class Source(NamedTuple):
 
         def draw(members: np.ndarray) -> Array:
             own = rows[members]
-            psi, paths = (array if len(array) == 1 else array[own] for array in (self.points, self.paths))
+            points, paths = (array if len(array) == 1 else array[own] for array in (self.points, self.paths))
             labels = (first + own).astype(np.uint32), resamples[members].astype(np.uint32)
             in_time = paths.swapaxes(1, 2), unseen if len(unseen) == 1 else unseen[members]
             return kernel(
-                *shared, *labels, psi[:, problem.psi], *(padded(one)[..., :room] for one in in_time)
+                *shared,
+                *labels,
+                points[:, problem.likelihood.reads],
+                *(padded(one)[..., :room] for one in in_time),
             )
 
+        if problem.likelihood.random_path:  # such draws are dear, and some may fail
+            return Disturbed.of(like.times, drawn_logs(draw, np.arange(len(rows)), len(like.times)), unseen)
         return Drawn(like, len(rows), draw)
 
 
 def draw_kernel(likelihood: Likelihood, grid: Grid, pool: Pool | None, seed: Array, *lanes: Array) -> Array:
     """Log counts (lanes, 2, capacity). An array with a single lane serves for all."""
 
-    def one(series: Array, resample: Array, psi: Array, path: Array, unseen: Array) -> Array:
+    def one(series: Array, resample: Array, point: Array, path: Array, unseen: Array) -> Array:
         key = jax.random.fold_in(jax.random.fold_in(replicate_key(seed, _STREAM), series), resample)
         room = len(grid.gaps)
-        white = jax.random.normal(key, (room, 2)) if pool is None else pool.draw(key, room)
-        logs = jnp.clip(likelihood.draw(grid, psi, path, white.T), -LARGEST_LOG, LARGEST_LOG)
-        logs = jnp.where(unseen, jnp.nan, logs)
+        if pool is None:
+            logs = likelihood.draw(grid, point, path, key)
+        else:
+            logs = likelihood.from_innovations(grid, point, path, pool.draw(key, room).T)
+        logs = jnp.where(unseen, jnp.nan, jnp.clip(logs, -LARGEST_LOG, LARGEST_LOG))
         return jnp.where(jnp.arange(room)[None] < grid.count, logs, 0)
 
     return jax.vmap(one)(*(jnp.broadcast_to(array, (len(lanes[0]), *array.shape[1:])) for array in lanes))

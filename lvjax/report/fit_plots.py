@@ -7,8 +7,10 @@ import numpy as np
 from ..batching import in_64_bit
 from ..data.series import Series
 from ..errors import InputError
+from ..fitting.batches import counted_times
 from ..fitting.paths import log_paths
 from ..fitting.result.fit import Fit, estimation_of
+from ..inference.prediction import predict
 from ..inference.profile import Profile
 from ..results import number
 from .style import COLOURS, GUIDE, MARKERS, SPECIES_COLOURS, SQUARE, axes, label, log_scale, name_legend
@@ -24,17 +26,17 @@ _Z = 1.96
 def plot_fit(fit: Fit, ax: "Axes | None" = None) -> "Axes":
     """The counts and the fitted path on a log scale, in bands that should hold 95% of the counts.
 
-    The bands show the noise at the estimates, not the uncertainty of the path.
+    The bands show the noise at the estimates, not the uncertainty of the path. With process noise the lines
+    are the smoothed abundances, and the bands should hold 95% of the true abundances.
     """
     estimation_of(fit, "plot_fit")
     ax = axes(ax)
-    times, path = fine_path(fit)
-    reach = np.exp(_Z * np.broadcast_to(fit.process.noise.sigma, 2))
-    for line, factor, colour in zip(path.T, reach, SPECIES_COLOURS, strict=True):
+    times, path, spread = fine_path(fit)
+    for line, factor, colour in zip(path.T, np.exp(_Z * spread).T, SPECIES_COLOURS, strict=True):
         ax.fill_between(times, line / factor, line * factor, color=colour, alpha=0.16, lw=0)
         ax.plot(times, line, color=colour, lw=1.6)
     draw_counts(ax, fit.data)
-    ax.set_title("Counts and fitted path, with 95% bands", loc="left")
+    ax.set_title(f"Counts and {_line_name(fit)}, with 95% bands", loc="left")
     return ax
 
 
@@ -46,7 +48,7 @@ def plot_phase_plane(fit: Fit, ax: "Axes | None" = None) -> "Axes":
     path = fine_path(fit)[1]
     shown = {
         "counts": ax.plot(data.prey, data.predator, "o-", color="0.7", mfc="0.2", mew=0, ms=4.5, lw=0.7)[0],
-        "fitted path": ax.plot(*path.T, color=COLOURS[0], lw=1.6)[0],
+        _line_name(fit): ax.plot(*path.T, color=COLOURS[0], lw=1.6)[0],
     }
     if np.isfinite(fit.equilibrium).all():
         shown["equilibrium"] = ax.plot(*fit.equilibrium, "+", color="black", ms=10)[0]
@@ -98,13 +100,28 @@ def plot_profile(profile: Profile, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def fine_path(fit: Fit, until: float = -np.inf) -> tuple[np.ndarray, np.ndarray]:
-    """Times close enough for a smooth line, over the data and on to `until`, and the fitted path at them."""
-    first, last = fit.data.times[0], max(fit.data.times[-1], until)
-    problem, _, solution, _ = estimation_of(fit)
+def _line_name(fit: Fit) -> str:
+    return "fitted path" if fit.process.process_noise is None else "smoothed abundances"
+
+
+def fine_path(fit: Fit, until: float = -np.inf) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Times close enough for a smooth line, the fitted path at them, and the spread of the logs around it.
+
+    The path goes on to `until`. With process noise the smoothed abundances take its place, and end with the
+    counts.
+    """
+    (problem, data, solution, _), disturbed = estimation_of(fit), fit.process.process_noise is not None
+    first, last = (
+        data.times[0],
+        data.times[counted_times(data)][-1] if disturbed else max(data.times[-1], until),
+    )
     gaps = (last - first) / problem.gap
     times = np.linspace(first, last, int(max(min(_POINTS_PER_GAP * gaps, _MOST_POINTS), gaps)) + 1)
-    return times, np.exp(log_paths(problem.at_times(times), solution.point)[0])
+    if disturbed:
+        (logs,), (spread,) = predict(problem, solution.point, data, times, of="abundances").pooled()
+        return times, np.exp(logs), spread
+    sigmas = np.broadcast_to(fit.process.noise.sigma, (1, 2))
+    return times, np.exp(log_paths(problem.at_times(times), solution.point)[0]), sigmas
 
 
 def draw_counts(ax: "Axes", data: Series) -> None:

@@ -23,14 +23,15 @@ def plot_forecast(forecast: Forecast, ax: "Axes | None" = None) -> "Axes":
     if not isinstance(forecast, Forecast):
         raise InputError(f"plot_forecast needs the result of lvjax.forecast, not {type(forecast).__name__}.")
     ax, data = axes(ax), forecast.fit.data
-    times, path = fine_path(forecast.fit, until=forecast.times.max())
+    times, path, _ = fine_path(forecast.fit, until=forecast.times.max())
     for species, colour in enumerate(SPECIES_COLOURS):
         ax.plot(times, path[:, species], color=colour, lw=0.7, alpha=0.6)
         _draw_forecast(ax, forecast, species, colour)
-    if times[-1] > data.times[-1]:
+    if forecast.times.max() > data.times[-1]:
         ax.axvline(data.times[-1], color="0.6", lw=0.8, ls=":")
     draw_counts(ax, data)
     kind = "One step ahead" if forecast.one_step else "Forecast"
+    kind = "Abundances" + ", one step ahead" * forecast.one_step if forecast.abundances else kind
     ax.set_title(f"{kind}: median and {100 * (1 - forecast.alpha):g}% interval", loc="left")
     return ax
 

@@ -12,6 +12,7 @@ from ..fitting.batches import describe_failures
 from ..fitting.result.fit import Fit, estimates_table
 from ..inference.bootstrap import Bootstrap
 from ..inference.comparison import compare
+from ..inference.drift import Drift
 from ..inference.efficiency import UNITS_NOTE
 from ..inference.forecast import Forecast
 from ..results import number
@@ -21,7 +22,11 @@ from .forecast_plot import plot_forecast
 from .wording import ESTIMATE_HEADINGS, columns_read, full_title, meanings
 
 TABLES = ("estimates.csv", "fitted.csv", "residual_test.csv", "comparison.csv", "forecast.csv")
-_NOISE = ("sigma", "sigma_prey", "sigma_predator", "phi", "rho")
+_NOISE = ("sigma", "sigma_prey", "sigma_predator", "phi", "rho", "tau", "tau_prey", "tau_predator")
+_SMOOTHED = (
+    "Dots are counts, and lines are the abundances that the model and all the counts imply. The true "
+    "abundances should lie in the bands 19 times in 20; the counts scatter further."
+)
 _LEVEL = 0.05
 _CLOSE = 2  # in AICc; the customary limit of "about as good"
 
@@ -35,14 +40,20 @@ def compare_alike(data: Series, options: Mapping[str, Any], progress: bool) -> p
 
 
 def series_report(
-    fit: Fit, refits: Bootstrap | Failure, ahead: Forecast | Failure, ranking: pd.DataFrame | Failure | None
+    fit: Fit,
+    refits: Bootstrap | Failure,
+    ahead: Forecast | Failure,
+    ranking: pd.DataFrame | Failure | None,
+    drift: Drift | None = None,
+    remedy: str = "",
 ) -> Report:
-    """`ranking` is the table of `compare`, or None if that was skipped."""
+    """`ranking` is the table of `compare`, or None if that was skipped. `remedy` is a command for `drift`."""
     model, (time, prey, predator) = model_name(type(fit.process.model)), fit.data.names
     first, last = fit.data.times[[0, -1]]
     intervals, source = _intervals(fit, refits)
     estimates = estimates_table(fit, intervals).rename_axis("parameter")
     sections = {
+        **({"Drift": _drift(drift, remedy)} if drift else {}),
         "Data": _data(fit.data),
         "Fit": _fit(fit),
         "Estimates": _estimates(fit, model, estimates, source),
@@ -62,7 +73,7 @@ def series_report(
         tables["comparison.csv"] = ranking.reset_index()
     if isinstance(ahead, Forecast):
         tables["forecast.csv"] = ahead.to_frame().reset_index()
-    parts = {"fit": fit, "bootstrap": refits, "forecast": ahead}
+    parts = {"fit": fit, "bootstrap": refits, "forecast": ahead, "drift": drift}
     return Report(
         kind="series",
         title=f"{prey} and {predator}",
@@ -103,6 +114,22 @@ def _residual_test(fit: Fit) -> pd.DataFrame:
     return fit.residual_test().rename_axis("species").reset_index()
 
 
+def _drift(drift: Drift, remedy: str) -> Iterator[Block]:
+    yield "The rest of this report takes the cycle to be regular. For a report on the fit with process noise:"
+    yield Code(remedy)
+    yield picture(
+        plot_fit, drift.fit, f"The fit with process noise. {_SMOOTHED} The regular fit is under “Fit”."
+    )
+    table = drift.table.rename(index={"llf": "log-likelihood", "aic": "AIC"}).rename_axis("parameter")
+    notes = {
+        name: note
+        for name, note in meanings(model_name(type(drift.fit.process.model))).items()
+        if "tau" in name
+    }
+    yield Table(table.reset_index(), ESTIMATE_HEADINGS | {"process_noise": "with process noise"}, notes)
+    yield "The intervals are Wald intervals, for the fit with process noise."
+
+
 def _data(data: Series) -> Iterator[Block]:
     missing = int(np.isnan([data.prey, data.predator]).sum())
     yield (
@@ -121,11 +148,14 @@ def _fit(fit: Fit) -> Iterator[Block]:
     if np.isfinite(fit.equilibrium).all():
         levels = [number(level) for level in fit.equilibrium]
         yield f"The species would be in balance with {prey} at {levels[0]} and {predator} at {levels[1]}."
+    regular = (
+        "Dots are counts and lines are the model. About 19 counts in 20 should fall in their band, which "
+        "shows the noise, not the uncertainty of the line."
+    )
     yield picture(
         plot_fit,
         fit,
-        "Dots are counts and lines are the model. About 19 counts in 20 should fall in their band, which "
-        "shows the noise, not the uncertainty of the line. The numbers are in fitted.csv.",
+        f"{regular if fit.process.process_noise is None else _SMOOTHED} The numbers are in fitted.csv.",
     )
     yield picture(
         plot_phase_plane,
@@ -175,7 +205,7 @@ def _residuals(fit: Fit) -> Iterator[Block]:
     elif patterned:
         yield (
             f"The Ljung-Box test finds a pattern left in the residuals of {patterned} (p < {_LEVEL}). "
-            "The model may miss something, and the intervals may be too narrow."
+            "The model may miss something, and the intervals cannot be trusted."
         )
     else:
         yield (
@@ -211,11 +241,12 @@ def _forecast(ahead: Forecast | Failure) -> Iterator[Block]:
     if isinstance(ahead, Failure):
         yield ahead
         return
+    timing = ", and that the cycle keeps its timing" * (ahead.fit.process.process_noise is None)
     yield picture(
         plot_forecast,
         ahead,
         "The intervals allow for the noise and for the uncertainty of the estimates. They assume that the "
-        "model is right, and that the cycle keeps its timing.",
+        f"model is right{timing}.",
     )
     time, *species = ahead.fit.data.names
     table = ahead.to_frame().drop(columns=["prey_mean", "predator_mean"]).rename(index="{:.8g}".format)

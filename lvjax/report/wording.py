@@ -9,6 +9,7 @@ from .document import Table, facts
 ESTIMATE_HEADINGS = {"std_error": "standard error", "lower": "95% from", "upper": "to"}
 
 _SCATTER = "around the path, in logs: 0.2 is about 20%."
+_DISTURBED = "in one unit of time, in logs: 0.1 is about 10%."
 _MEANINGS = {
     "prey0": "The prey on the fitted path at the first time.",
     "predator0": "The predators on the fitted path at the first time.",
@@ -19,6 +20,8 @@ _MEANINGS = {
     "sigma_predator": f"The scatter of the predator's counts {_SCATTER}",
     "phi": "How much of a departure from the path remains one unit of time later, from 0 to 1.",
     "rho": "The correlation between the two species' departures from the path.",
+    "tau_prey": f"How much the prey themselves are disturbed {_DISTURBED}",
+    "tau_predator": f"How much the predators themselves are disturbed {_DISTURBED}",
     "efficiency": "gain/attack: the predators gained for each prey taken.",
     "period": "The length of one cycle.",
 }

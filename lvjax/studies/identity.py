@@ -35,12 +35,14 @@ def program_digest(function: Callable[..., Any], *arguments: Any) -> str:
 
 
 def describe_process(process: Process) -> dict[str, Any]:
-    """The tables `model`, `noise` and `pace`, as a study file has them."""
+    """The tables `model`, `noise`, `process_noise` and `pace`, as a study file has them."""
     noise = process.noise
     tables = {
         "model": _model(process.model) | {"initial": process.initial, "origin": process.origin},
         "noise": {"sigma": noise.sigma, "phi": noise.phi, "rho": noise.rho},
     }
+    if process.process_noise is not None:
+        tables["process_noise"] = {"tau": process.process_noise.tau}
     return describe(tables | ({} if process.pace is None else {"pace": _pace(process.pace)}))
 
 

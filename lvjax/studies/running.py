@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import batching
+from ..drift.simulation import Disturbed
+from ..engine.solution import CAUSES, Status
 from ..fitting.path_counts import counting_paths
 from .analyses.analysis import Analysis, Columns
 from .plan import Block, Plan
@@ -41,7 +43,13 @@ def _versions() -> dict[str, str]:
 def run_block(analysis: Analysis, scenario: Scenario, block: Block, **compute: Any) -> Finished:
     numbers = np.arange(block.first, block.first + block.size)
     with batching.computing(**compute), failures_unannounced(), counting_paths() as paths:
-        columns = analysis.run(scenario, scenario.simulate(numbers), numbers)
+        data = scenario.simulate(numbers)
+        columns = analysis.run(scenario, data, numbers)
+        if isinstance(data, Disturbed):  # whatever the analysis made of a series with no counts
+            collapsed = data.collapsed.reshape(-1, block.size).any(axis=0)
+            columns["status"] = np.where(
+                collapsed, CAUSES[Status.COLLAPSED], columns["status"].astype(object)
+            )
         device = batching.devices()[0].device_kind
     return Finished(block, columns, _versions() | {"device": device, "machine": platform.machine()}, paths)
 

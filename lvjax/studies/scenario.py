@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..data.series import Series
+from ..data.series import Series, log_counts
+from ..drift.simulation import Disturbed
 from ..dynamics.model import scalar_parameters
-from ..process import Process, simulate_replicates, solved_log_path
+from ..process import Process, disturbed_replicates, simulate_replicates, solved_log_path
 from .values import with_values
 
 
@@ -78,9 +79,14 @@ class Scenario:
             self._series(numbers, derived_seed(self.seed, site), differs=site >= alike)
             for site in range(self.sites)
         ]
+        if self.process.process_noise is not None:
+            return Disturbed.of(self.times, np.vstack([log_counts(site).swapaxes(1, 2) for site in sites]))
         return Series(self.times, np.vstack([s.prey for s in sites]), np.vstack([s.predator for s in sites]))
 
     def _series(self, numbers: np.ndarray, seed: int, differs: bool = False) -> Series:
         changes = self.change is not None and self.change.time is not None
         process = self.changed_process() if differs else self.process
+        if self.change is not None and self.change.time is not None and process.process_noise is not None:
+            after = self.change.time, self.changed_process().model
+            return disturbed_replicates(process, self.times, seed, numbers, after)
         return simulate_replicates(process, self.times, seed, numbers, self.log_path() if changes else None)

@@ -11,7 +11,7 @@ from typing import Any
 from ..data.decoding import decode_text
 from ..dynamics.catalogue import DEFAULT_MODEL, MODELS
 from ..errors import InputError, check_choice
-from ..noise import OUNoise
+from ..noise import OUNoise, ProcessNoise
 from ..process import Process
 from .grid import MOST_TIMES, check_times
 from .values import check_number, check_table, check_value, cosine_pace
@@ -40,7 +40,10 @@ def read_document(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 def study_arguments(document: Mapping[str, Any]) -> dict[str, Any]:
     document = check_table(
-        "the study file", document, dict.fromkeys([*_REQUIRED, *_PASSED_ON, "pace"]), _REQUIRED
+        "the study file",
+        document,
+        dict.fromkeys([*_REQUIRED, *_PASSED_ON, "pace", "process_noise"]),
+        _REQUIRED,
     )
     times = check_times(_times(document["times"]))
     passed_on = {key: document[key] for key in _PASSED_ON if key in document}
@@ -83,4 +86,7 @@ def _process(document: Mapping[str, Any], first_time: float) -> Process:
         OUNoise(**numbers("[noise]", document["noise"], ["sigma"], ["phi", "rho"])),
         model.get("origin", first_time),
         cosine_pace(document["pace"]) if "pace" in document else None,
+        ProcessNoise(**numbers("[process_noise]", document["process_noise"], ["tau"], []))
+        if "process_noise" in document
+        else None,
     )

@@ -11,13 +11,14 @@ import numpy as np
 
 from ..dynamics.model import ClosedOrbits, Model, as_leaf, scalar_parameters
 from ..dynamics.pace import CosinePace, is_steady
+from ..engine.filtered import TAUS
 from ..errors import InputError, check_choice, listing
-from ..noise import OUNoise
+from ..noise import OUNoise, ProcessNoise
 from ..process import Process, solved_log_path
 
 PACE_KEYS = ("amplitude", "period", "phase")
 # Values that can be given as a pair, and the names of their halves.
-_PAIRS = {"initial": ("prey0", "predator0"), "sigma": ("sigma_prey", "sigma_predator")}
+_PAIRS = {"initial": ("prey0", "predator0"), "sigma": ("sigma_prey", "sigma_predator"), "tau": TAUS}
 
 
 def check_number(name: str, value: Any) -> float:
@@ -60,6 +61,7 @@ def value_names(process: Process) -> list[str]:
     """What `with_values` can replace."""
     names = [*scalar_parameters(process.model), *["efficiency"] * _has_efficiency(process.model)]
     names += ["initial", *_PAIRS["initial"], "sigma", *_PAIRS["sigma"], "phi", "rho"]
+    names += [name for name in ("tau", *TAUS) if name not in names]
     return names + [f"pace_{key}" for key in PACE_KEYS] * isinstance(process.pace, CosinePace)
 
 
@@ -87,7 +89,14 @@ def with_values(process: Process, values: Mapping[str, Any]) -> Process:
         ),
         process.origin,
         pace,
+        _with_taus(process.process_noise, {name: values[name] for name in values if name not in rates}),
     )
+
+
+def _with_taus(stated: ProcessNoise | None, values: Mapping[str, Any]) -> ProcessNoise | None:
+    if not values.keys() & {"tau", *TAUS}:
+        return stated
+    return ProcessNoise(_pair("tau", 0.0 if stated is None else stated.tau, values))
 
 
 def _pair(name: str, stated: Any, values: Mapping[str, Any]) -> Any:
@@ -134,6 +143,8 @@ def shared_truth(process: Process, first_time: float) -> dict[str, float]:
     sigmas = np.broadcast_to(noise.sigma, 2)
     truth = dict(zip((*_PAIRS["initial"], *_PAIRS["sigma"]), (*first, *sigmas), strict=True))
     truth |= {"phi": noise.phi, "rho": noise.rho} | ({"sigma": sigmas[0]} if sigmas[0] == sigmas[1] else {})
+    taus = np.broadcast_to(0.0 if process.process_noise is None else process.process_noise.tau, 2)
+    truth |= dict(zip(TAUS, taus, strict=True))
     if isinstance(pace, CosinePace):  # a fit reports a positive amplitude, and a phase between -pi and pi
         phase = (pace.phase + np.pi * (pace.amplitude < 0) + np.pi) % (2 * np.pi) - np.pi
         truth |= {"pace_amplitude": abs(pace.amplitude), "pace_phase": phase}

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 from reference import scipy_log_path, standard_process
+from scipy import stats
 
 import lvjax as lv
 from lvjax.cli.main import cli
@@ -105,3 +106,24 @@ def test_command_refuses_mistakes(arguments, cause):
     result = run(*arguments.split())
     assert result.exit_code == 2
     assert cause in result.stderr
+
+
+@pytest.mark.filterwarnings("ignore::lvjax.LvjaxWarning")
+@pytest.mark.parametrize("horizon", [1, 2])
+def test_the_var_and_the_log_scores_follow_their_formulas(horizon):
+    data = lv.example("hare_lynx")
+    result = lv.evaluate_forecasts(data, holdout=5, horizon=horizon)
+    logs = np.log(np.column_stack([data.prey, data.predator]))
+    design = np.column_stack([np.ones(19), logs[1:-1], logs[:-2]])
+    weights, squares = np.linalg.lstsq(design[:14], logs[2:16])[:2]
+    mean, variance = design[14:] @ weights, squares / 9
+    if horizon == 2:
+        shock = np.cov((logs[2:16] - design[:14] @ weights).T, ddof=5)
+        mean = np.column_stack([np.ones(4), mean[:-1], logs[15:19]]) @ weights
+        variance = np.diag(shock + weights[1:3].T @ shock @ weights[1:3])
+    np.testing.assert_allclose(np.log(result.predicted["var2"]), mean)
+    noise = lv.fit(lv.Series(data.times[:16], data.prey[:16], data.predator[:16])).process.noise
+    spreads = {"var2": np.sqrt(variance), "model": noise.sigma * np.sqrt(1 - noise.phi ** (2 * horizon))}
+    for method, spread in spreads.items():
+        densities = stats.norm.logpdf(np.log(result.observed), np.log(result.predicted[method]), spread)
+        np.testing.assert_allclose(result.log_score.loc[method], [*densities.mean(axis=0), densities.mean()])

@@ -11,7 +11,7 @@ from ...errors import InputError
 from ..fitting import fit_options, is_long
 from ..output import emit_json, json_option, replicates_type, seed_option, tell
 from ..reading import series_source
-from ..reporting import ReportingCommand, deliver, out_option
+from ..reporting import ReportingCommand, deliver, out_option, typed_command
 
 
 @click.command("analyze", cls=ReportingCommand)
@@ -35,6 +35,8 @@ def command(
 ) -> None:
     """Fit the counts in FILE and give bootstrap intervals; with --out, write a full report.
 
+    It takes the cycle to be regular, but checks that, and says so first if the cycle drifts.
+
     FILE is a text table, a workbook, or the name of an example: lvjax analyze hare_lynx --out report
     """
     if data.replicates is not None:
@@ -45,6 +47,7 @@ def command(
 
     from ...fitting.fit import fit
     from ...inference.bootstrap import bootstrap
+    from ...inference.drift import Drift, find_drift
     from ...inference.efficiency import UNITS_NOTE
     from ...inference.forecast import forecast
     from ...report.document import Failure, attempt
@@ -55,11 +58,21 @@ def command(
         check_folder(out, TABLES)
     tell("Searching for the best fit ...")
     fitted = fit(data, **options, progress=is_long(data))
+    found = attempt("The check for drift", lambda: find_drift(fitted))
+    drift, remedy = found if isinstance(found, Drift) else None, f"{typed_command()} --process-noise"
+    if drift and as_json:
+        tell(f"{drift.verdict} To use it: {remedy}")
+    elif drift:
+        click.echo(
+            f"{drift.summary()}\n\nTo use it: {remedy}\n\nWhat follows takes the cycle to be regular.\n"
+        )
     resampling: dict[str, Any] = {"replicates": replicates, "seed": seed, "progress": True}
     resample = functools.partial(bootstrap, fitted, **resampling)
     refits = resample() if out is None else attempt("The bootstrap", resample)
     if as_json:
-        emit_json(fitted.to_dict() | {"bootstrap": None if isinstance(refits, Failure) else refits})
+        emit_json(
+            fitted.to_dict() | {"bootstrap": None if isinstance(refits, Failure) else refits, "drift": drift}
+        )
     else:
         shown = fitted if isinstance(refits, Failure) else refits
         click.echo(f"{shown.summary()}\n\n{textwrap.fill(UNITS_NOTE, 100)}")
@@ -73,4 +86,5 @@ def command(
     if not no_compare:
         tell("Comparing models, which is slow the first time (--no-compare skips it) ...")
         ranking = attempt("The comparison of models", lambda: compare_alike(data, options, progress=True))
-    deliver(series_report(fitted, refits, ahead, ranking), out)
+    foremost = [f"{drift.verdict} To use it: {remedy}"] if drift else []
+    deliver(series_report(fitted, refits, ahead, ranking, drift, remedy), out, foremost)

@@ -14,7 +14,7 @@ from ..reporting import plot_option
 from ..times import times_option
 
 _EVALUATING = ("holdout", "horizon", "rolling")
-_FORECASTING = ("times", "one_step", "alpha", "replicates", "seed")
+_FORECASTING = ("times", "one_step", "abundances", "alpha", "replicates", "seed")
 
 
 @click.command("forecast")
@@ -23,6 +23,7 @@ _FORECASTING = ("times", "one_step", "alpha", "replicates", "seed")
 @estimator_options
 @times_option("When to forecast; by default the next cycle. Missing counts within the data are filled in.")
 @click.option("--one-step", is_flag=True, help="Predict each time from the earlier counts only.")
+@click.option("--abundances", is_flag=True, help="The true abundances, free of the errors in the counts.")
 @click.option("--alpha", type=float, default=0.05, help="0.05 gives 95% intervals.")
 @click.option(
     "--replicates",
@@ -39,7 +40,7 @@ _FORECASTING = ("times", "one_step", "alpha", "replicates", "seed")
 def command(
     data: Any, options: dict[str, Any], plot: pathlib.Path | None, as_json: bool, **rest: Any
 ) -> None:
-    """Fit a model to the counts in FILE and forecast them, or score its forecasts against two baselines.
+    """Fit a model to the counts in FILE and forecast them, or score its forecasts against baselines.
 
     \b
     lvjax forecast hare_lynx --times 1921:1930 --plot forecast.png

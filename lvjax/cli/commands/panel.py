@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ...errors import InputError
+from ..fitting import process_noise_option
 from ..models import MODEL_NAMES
 from ..output import emit, json_option, replicates_type, seed_option
 from ..reading import panel_source
@@ -43,6 +44,7 @@ if TYPE_CHECKING:
     type=click.Choice(MODEL_NAMES, case_sensitive=False),
     help="Instead of grouping, fit this model to all sites with shared rates, and test that.",
 )
+@process_noise_option
 @click.option(
     "--replicates",
     type=replicates_type(1),
@@ -54,6 +56,7 @@ if TYPE_CHECKING:
 def command(
     panel: "Panel",
     joint: str | None,
+    process_noise: bool | None,
     replicates: int | None,
     seed: int,
     out: pathlib.Path | None,
@@ -68,6 +71,8 @@ def command(
     given = [name for name in grouping if source(name) is not click.core.ParameterSource.DEFAULT]
     if joint is not None and given:
         raise InputError(f"--{given[0]} belongs to the grouping by regressions, which --joint replaces.")
+    if process_noise and joint is None:
+        raise InputError("--process-noise goes with --joint.")
 
     from ...panel.joint.fit import joint_test
     from ...panel.regressions.grouping import group_sites
@@ -79,7 +84,11 @@ def command(
     resampling: dict[str, Any] = {"seed": seed, "progress": sys.stderr.isatty()}
     if replicates is not None:
         resampling["replicates"] = replicates
-    result = joint_test(panel, joint, **resampling) if joint else group_sites(panel, **grouping, **resampling)
+    result = (
+        joint_test(panel, joint, process_noise=process_noise, **resampling)
+        if joint
+        else group_sites(panel, **grouping, **resampling)
+    )
     emit(result, as_json)
     if out is not None:
         deliver(panel_report(panel, result), out)

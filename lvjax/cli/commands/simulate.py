@@ -17,7 +17,7 @@ _MOST_ROWS = 20_000_000
 
 @click.command("simulate")
 @model_option
-@assignments_option("--set", "values", "A value of the model, or prey0, predator0, sigma, phi or rho.")
+@assignments_option("--set", "values", "A value of the model, or prey0, predator0, sigma, phi, rho or tau.")
 @pace_option
 @times_option("When to observe. prey0 and predator0 are the state at the first time.", default="0:63")
 @click.option("--replicates", type=replicates_type(1), help="Write this many series, numbered in a column.")
@@ -43,6 +43,7 @@ def command(
 
     Lotka-Volterra starts from growth=0.55, attack=0.028, gain=0.024, death=0.8, prey0=33, predator0=6; the
     other models need all their values. The noise starts from sigma=0.25, phi=0.5, rho=0.
+    Setting tau, or tau_prey and tau_predator, adds process noise.
     """
     if len(times) * (replicates or 1) > _MOST_ROWS:
         raise InputError(f"That would be more than {_MOST_ROWS:,} rows. For so many, use lvjax study.")

@@ -45,6 +45,7 @@ def command(data: Any, options: dict[str, Any], as_json: bool, **given: Any) -> 
     lvjax test hare_lynx --efficiency 0.5 --alternative greater
     lvjax test hare_lynx --change-at 1910 --rate death
     lvjax test hare_lynx --value growth=0.5,death=0.8
+    lvjax test hare_lynx --value tau=0        (is there any process noise?)
     """
     questions = ("efficiency", "mean_ratio", "change_at", "values", "against")
     asked = [name for name in questions if given[name] not in (None, {})]

@@ -65,6 +65,11 @@ def closed_orbit_fit(
     problem: Problem, data: Series, period: float | None, grouped: bool, advance: Advance = ignore_progress
 ) -> tuple[Fit, Solution]:
     """Step II, with Step I as its `preliminary`; and Step II's solution."""
+    if problem.likelihood.random_path:
+        raise InputError(
+            "The closed-orbit method needs one orbit that repeats, and process noise moves the populations "
+            "from orbit to orbit. Use maximum likelihood."
+        )
     _check_options(problem, period, grouped)
     refuse_unusable(problem, data)
     method = _Method(None if period is None else float(period), bool(grouped))

@@ -22,7 +22,6 @@ from ...engine.likelihood import Constraints, Likelihood
 from ...engine.linalg import Data
 from ...engine.problem import Problem
 from ...engine.refinement import BATCH, Iterates, Round
-from ...engine.scales import MEMORY
 from ...engine.solution import Solution, Status
 from ...engine.solved import SolvedPath
 from ...errors import InputError
@@ -133,7 +132,8 @@ def optimise(
     faults, count = screen(problem, data, slice(None), LEAST_PENALISED), len(problem.times)
     solution = Solution.failed(problem, np.where(faults, faults, Status.LOST_PATH))
     starts, phi = np.broadcast_to(starts, (len(faults), starts.shape[-1])).copy(), problem.index("phi")
-    starts[:, phi] = np.minimum(starts[:, phi], MEMORY.coordinate_of_working(_LEAST_MEMORY, problem.spacing))
+    least = problem.scale("phi").coordinate_of_working(_LEAST_MEMORY, problem.spacing)
+    starts[:, phi] = np.minimum(starts[:, phi], least)
     grid = jax.tree.map(lambda leaf: leaf[..., :count] if np.ndim(leaf) else np.asarray(leaf), problem.grid)
     shared = problem.curve, problem.likelihood, grid, problem.constraints, problem.times[0], problem.pace
     setting = _Setting(*shared, penalty)

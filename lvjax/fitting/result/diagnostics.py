@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from ...dynamics.orbit import SHOWN_NODES
+from ...engine.filtered import TAUS
 from ...engine.problem import Problem
 from ...engine.solution import Solution
 from ...errors import listing
 from ...results import number
-from ..batches import counted_times
+from ..batches import counted_species, counted_times
 from ..driver import MOST_FOR_SCORING
 from ..periods import cycle_periods, has_closed_orbits, natural_period
 from ..sampling import stray_time_cautions
@@ -19,11 +20,12 @@ from .estimation import Estimation
 from .limits import describe_limits, runaways
 from .outliers import error_cautions
 from .quantities import working
-from .undetermined import undetermined, undetermined_cautions
+from .undetermined import undetermined, undetermined_cautions, without_errors
 
 VAGUE = 0.5  # standard error of a log: the 95% interval then spans a factor of seven
 _RIVAL = 3.0  # in log-likelihood
 _COUNTS_PER_LAG, _MOST_LAGS = 5, 10  # the usual rule for Ljung-Box; with more lags its p-values are off
+_TO_SEPARATE = 30  # counts of each species; `scripts/drift.py short` shows what fewer give
 
 
 def ljung_box(problem: Problem, white: np.ndarray, species: tuple[str, str]) -> pd.DataFrame:
@@ -70,6 +72,7 @@ def cautions(fitted: Estimation, peaks: Solution | None, starts: np.ndarray | No
     if limits := runaways(fitted):
         yield f"The fit ran to a boundary: {describe_limits(problem.curve.kind, limits)}."
     yield from _boundaries(fitted)
+    yield from _confounded_noises(fitted)
     yield from _vagueness(problem, solution, limits, peaks)
 
     period = natural_period(problem, solution.point)[0]
@@ -93,6 +96,20 @@ def cautions(fitted: Estimation, peaks: Solution | None, starts: np.ndarray | No
 def _boundaries(fitted: Estimation) -> Iterator[str]:
     problem, _, solution, _ = fitted
     low, high = (dict(zip(problem.names, side, strict=True)) for side in problem.on_bounds(solution.point[0]))
+    sigmas = [name for name in ("sigma", "sigma_prey", "sigma_predator") if low.get(name)]
+    if taus := [name for name in TAUS if low.get(name)]:
+        yield (
+            f"{listing(taus)} {'are' if len(taus) > 1 else 'is'} on the boundary, 0: "
+            + (
+                "the counts show no drift."
+                if len(taus) > 1
+                else "that species shows no process noise of its own."
+            )
+        )
+    if sigmas and problem.likelihood.random_path:
+        yield f"{listing(sigmas)} is on the boundary, 0: process noise explains all the scatter."
+    if without_errors(problem, solution)[0]:
+        return
     if high["phi"]:
         yield "phi is on its boundary, 0: the errors show no memory. Its interval is only a guide."
     if low["phi"]:
@@ -100,6 +117,18 @@ def _boundaries(fitted: Estimation) -> Iterator[str]:
     for name in ("rho", "pace_amplitude"):
         if (low.get(name) or high.get(name)) and not undetermined(fitted)[name][0]:
             yield f"{name} is on its boundary, near 1 or -1. Its interval is not reliable."
+
+
+def _confounded_noises(fitted: Estimation) -> Iterator[str]:
+    problem, data = fitted[:2]
+    spreads = [name for name in problem.names if problem.scale(name).is_spread and problem.is_free(name)]
+    counts = counted_species(data).sum(axis=1).min()
+    if set(spreads) & set(TAUS) and set(spreads) - set(TAUS) and counts < _TO_SEPARATE:
+        yield (
+            f"{counts} counts of a species are too few to tell process noise (tau) from errors in the counts "
+            f"(sigma); that takes {_TO_SEPARATE} or more. Either may stand in for the other. If sigma is "
+            "known, fix it."
+        )
 
 
 def _vagueness(

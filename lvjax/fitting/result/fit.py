@@ -167,15 +167,20 @@ class Fit(Result):
     def _log_paths(self) -> np.ndarray:
         return log_paths(self._problem, self._solution.point)
 
+    @functools.cached_property
+    @in_64_bit
+    def _log_abundances(self) -> np.ndarray:
+        return self._estimation.log_abundances(self._log_paths)
+
     @property
     def fittedvalues(self) -> np.ndarray:
-        """(n, 2): the path at the times of the data."""
-        return self._each(np.exp(self._log_paths))
+        """(n, 2): the path at the times of the data. With process noise, the smoothed abundances."""
+        return self._each(np.exp(self._log_abundances))
 
     @property
     def resid(self) -> np.ndarray:
-        """(n, 2): log counts less the log path; NaN where not observed."""
-        return log_counts(self.data) - self._each(self._log_paths)
+        """(n, 2): log counts less the log `fittedvalues`; NaN where not observed."""
+        return log_counts(self.data) - self._each(self._log_abundances)
 
     @functools.cached_property
     @in_64_bit

@@ -11,7 +11,7 @@ from ...engine.solution import Solution
 from ...results import number
 from ..batches import log_rows
 from ..driver import MOST_FOR_SCORING, solve
-from ..paths import innovations, log_paths
+from ..paths import innovations, log_abundances, log_paths
 from ..periods import cycle_periods
 from ..search.multistart import search
 from .estimation import Estimation
@@ -120,14 +120,15 @@ def _outlier(errors: _Residuals, data: Series, cell: Cell, starts: np.ndarray | 
     values = {"period": cycle_periods(problem, points)} | dict(
         zip(problem.names, problem.values(points).T, strict=True)
     )
-    sizes = (name for name, scale in problem.likelihood.scales.items() if scale.logged)
+    sizes = (name for name, scale in problem.likelihood.scales.items() if scale.is_spread)
     shown = ["period", *problem.names[problem.curve.model_part][:_MOST_SHOWN], *sizes]
     changes = ", ".join(
         f"{name} {number(values[name][0])} (now {number(values[name][1])})"
         for name in shown
         if name not in problem.fixed and np.isfinite(values[name]).all()
     )
-    expected = number(count * np.exp(-clean.residuals[cell]))
+    others = np.log(counts)[None]
+    expected = number(np.exp(log_abundances(problem, refit.point, clean.path[None], others)[0][cell]))
     return f"{found} Without it the path passes through {expected}, and the fit has {changes}. {advice}"
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ...engine.problem import Problem
-from ...engine.scales import MEMORY
+from ...engine.scales import MEMORY, Memory, Variance
 from ...engine.scoring import RIDGE
 from ...engine.solution import Solution
 from ..periods import has_closed_orbits, models_at
@@ -47,8 +47,11 @@ def _parameter(
     problem: Problem, solution: Solution, name: str, error: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     scale, coordinate = problem.scale(name), solution.point[:, problem.index(name)]
-    estimate, error = scale.working(coordinate, problem.spacing), error * scale.working_slope(coordinate)
-    if scale == MEMORY and problem.is_free(name):
+    estimate, error = (
+        scale.working(coordinate, problem.spacing),
+        error * scale.working_slope(coordinate, problem.spacing),
+    )
+    if isinstance(scale, Memory) and problem.is_free(name):
         # Near 0 with uneven gaps the delta method gives too little, so an autoregression's error stands in.
         usual, uneven = (2 * len(problem.times)) ** -0.5, (problem.gaps != 1).any()
         error = np.maximum(error, np.where(estimate <= usual * uneven, usual, 0))
@@ -94,10 +97,14 @@ def standard_errors(problem: Problem, scales: Working) -> np.ndarray:
     ahead, behind = (natural(problem, scales.names, scales.estimate + move) for move in (step, -step))
     with np.errstate(invalid="ignore"):
         errors = (ahead - behind) / (2 * step) * scales.error
-    for k in (k for k, name in enumerate(scales.names) if problem.scale(name) == MEMORY):
+    for k in (k for k, name in enumerate(scales.names) if isinstance(problem.scale(name), Memory)):
         # phi = memory^(1/gap) has no useful slope at 0; there, take the value one error away.
         memory, one_away = scales.estimate[:, k], MEMORY.from_working(scales.error[:, k], problem.spacing)
         errors[:, k] = np.where(memory == 0, one_away, np.where(ahead[:, k] == 0, np.nan, errors[:, k]))
+    for k, scale in enumerate(map(problem.scale, scales.names)):
+        if isinstance(scale, Variance):  # its root has no slope at 0 either
+            value, one_away = (scale.from_working(part[:, k], problem.spacing) for part in scales[1:])
+            errors[:, k] = one_away**2 / np.maximum(np.maximum(2 * value, one_away), 1e-300)
     return np.where(np.isinf(scales.error), np.inf, errors)
 
 

@@ -8,6 +8,8 @@ times, and the pace's phase through its amplitude. While the other factor may be
 import numpy as np
 
 from ...engine.problem import Problem
+from ...engine.scales import BOUND_SLACK, VARIANCE
+from ...engine.solution import Solution
 from ...errors import listing
 from ..batches import stand_ins
 from .estimation import Estimation
@@ -23,7 +25,15 @@ def working_scales(fitted: Estimation, derived: bool = False) -> Working:
     scales = working(fitted.problem, fitted.solution, derived)
     for name, where in undetermined(fitted).items():
         scales.error[where, scales.names.index(name)] = np.inf
+    for name in filter(fitted.problem.is_free, ("phi", "rho")):
+        scales.error[without_errors(fitted.problem, fitted.solution), scales.names.index(name)] = np.inf
     return scales
+
+
+def without_errors(problem: Problem, solution: Solution) -> np.ndarray:
+    """The fits whose sigma is 0, so that phi and rho have nothing to act on."""
+    sigmas = [k for k, scale in enumerate(problem.scales.values()) if scale == VARIANCE]
+    return (solution.point[:, sigmas] <= BOUND_SLACK).all(axis=1) & bool(sigmas)
 
 
 def undetermined(fitted: Estimation) -> dict[str, np.ndarray]:

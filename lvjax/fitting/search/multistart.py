@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...data.series import Series
+from ...data.spacing import observed_gap
 from ...dynamics.model import parameter_units
 from ...engine.coordinates import Coordinates
 from ...engine.curve import Curve
@@ -18,7 +19,7 @@ from ..batches import counted_species, log_rows, screen
 from ..driver import constrained_starts
 from ..periods import has_closed_orbits, models_at, natural_period
 from ..rounds import LONG, fit_round
-from ..sampling import observed_gap
+from .disturbed import disturbed_starts, regular_problem
 from .excerpt import excerpt
 from .finish import checked_peaks, final_fits, without_memory
 from .starts import Starts, coordinates_of, orbit_starts, shape_starts
@@ -140,6 +141,9 @@ def _starts(problem: Problem, data: Series, rows: np.ndarray) -> Iterates:
     elapsed = np.sum(problem.elapsed - problem.elapsed[:, :1], axis=0)
     closed = has_closed_orbits(problem)
     starts = orbit_starts(elapsed, logs) if closed else shape_starts(coordinates, elapsed, logs)
+    if problem.likelihood.simpler is not None:
+        regular = _peaks(regular_problem(problem), data, rows).point.reshape(len(rows), _FINALISTS, -1)
+        return _at_points(problem, rows, disturbed_starts(problem, regular, starts, logs))
     groups = [_through_windows(problem, data, rows, starts, np.nanstd(logs, axis=-1))]
     groups += [_at_points(problem, rows, points) for points in _from_simpler_fits(problem, data, rows)]
     if len(problem.times) > LONG and not closed and not problem.curve.changes:
@@ -164,7 +168,7 @@ def _through_windows(
     problem: Problem, data: Series, rows: np.ndarray, starts: Starts, spread: np.ndarray
 ) -> Iterates:
     """Fit the rough starts to ever longer beginnings of the series, so their period is right in time."""
-    noise = problem.likelihood.guess(spread)[:, None]
+    noise = problem.likelihood.guess(spread, problem.spacing)[:, None]
     rough = starts.windowed.any()
     iterates = _at_points(
         problem, rows, problem.assemble(starts.dynamics, noise), starts.period / (1 + rough)
@@ -186,7 +190,7 @@ def _from_an_excerpt(
         problem, times=part.times, typical_gap=observed_gap(part.times, counted_species(part))
     )
     points = _best_peaks(short, part, np.arange(len(rows)))
-    points[..., problem.psi] = problem.likelihood.guess(np.nanstd(logs, axis=-1))[:, None]
+    points[..., problem.psi] = problem.likelihood.guess(np.nanstd(logs, axis=-1), problem.spacing)[:, None]
     iterates = _at_points(problem, rows, points)
     iterates.point[:, problem.theta] = _extended(problem, data, iterates, kept[-1] + 1, _EXCERPT_GROWTH)
     return iterates

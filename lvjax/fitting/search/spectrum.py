@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..sampling import observed_gap
+from ...data.spacing import observed_gap
 
 _OVERSAMPLING = 8  # frequencies to a peak's width, so that a parabola places it well
 _LONGEST_TRANSFORM = 2**23  # which bounds the memory

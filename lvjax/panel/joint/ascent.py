@@ -88,7 +88,9 @@ def _slope(
     """The score along the ridge is the profile's slope, even where the site's fit has not quite converged."""
     there = evaluate(problem, data, Solution(*fit), precision)
     ridge = Ridge.of(problem.sharing, there.covariance, len(problem.names))
-    return np.einsum("rsp,rp->rs", ridge.direction[..., problem.stepped], there.score), ridge
+    # A coordinate on its bound has a score that it cannot follow.
+    score = np.where(np.logical_or(*problem.on_bounds(there.point))[:, problem.stepped], 0, there.score)
+    return np.einsum("rsp,rp->rs", ridge.direction[..., problem.stepped], score), ridge
 
 
 def ascend(stack: SiteStack, panels: np.ndarray, starts: np.ndarray, precision: Precision) -> Joint:

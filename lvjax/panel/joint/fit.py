@@ -40,6 +40,7 @@ def joint_fit(
     start: Starts = None,
     independent: bool = False,
     sigma_per_species: bool | None = None,
+    process_noise: bool | None = None,
 ) -> JointFit:
     """Fit one model to all sites by maximum likelihood, with shared rates.
 
@@ -51,7 +52,8 @@ def joint_fit(
     Args:
         panel: a Panel, a file or table for `read_panel`, or site name -> Series. Those Series may be
             batches of one size, which give a result for each replicate.
-        model, independent, sigma_per_species: as in `fit`.
+        model, independent, sigma_per_species, process_noise: as in `fit`. Each site has its own taus, and
+            its disturbances are independent of the others'.
         start: a process or a model with its values, or site name -> one of these, in place of the search.
             It is rescaled to each site's counts.
 
@@ -62,7 +64,7 @@ def joint_fit(
     >>> list(lv.joint_fit(sites).params.index)
     ['growth', 'death']
     """
-    fit = joint_result(fit_panel(panel, model, start, independent, sigma_per_species))
+    fit = joint_result(fit_panel(panel, model, start, independent, sigma_per_species, process_noise))
     if np.ndim(fit.llf) == 0 and np.isnan(fit.llf):
         raise InputError(f"The joint fit failed: {fit.status}.")
     if np.ndim(fit.llf) and fit.failures:
@@ -81,6 +83,7 @@ def joint_test(
     start: Starts = None,
     independent: bool = False,
     sigma_per_species: bool | None = None,
+    process_noise: bool | None = None,
     method: str = "bootstrap",
     replicates: int = 999,
     seed: int = 0,
@@ -101,7 +104,7 @@ def joint_test(
 
     check_choice("method", method, METHODS)
     how = Calibration(replicates, seed, first_replicate, progress).checked()
-    stack, fits, _ = fitted = fit_panel(panel, model, start, independent, sigma_per_species)
+    stack, fits, _ = fitted = fit_panel(panel, model, start, independent, sigma_per_species, process_noise)
     data = stack.series[0]
     if data.replicates is None and fits.status[0]:
         which = "joint fit" if fits.joint.status[0] else "separate fits"

@@ -32,15 +32,23 @@ class FittedPanel(NamedTuple):
 
 
 def fit_panel(
-    panel: Sites, model: ModelChoice, start: Starts, independent: bool, sigma_per_species: bool | None
+    panel: Sites,
+    model: ModelChoice,
+    start: Starts,
+    independent: bool,
+    sigma_per_species: bool | None,
+    process_noise: bool | None,
 ) -> FittedPanel:
     """Fit every site that can be fitted, apart and jointly. Warns of the others."""
     sites, unread = _sites_of(panel)
     starts = _starts_by_site(start, sites)
+    processes = [one for one in starts.values() if isinstance(one, Process)]
+    if process_noise is None:
+        process_noise = any(process.process_noise is not None for process in processes)
     if sigma_per_species is None:
-        processes = [one for one in starts.values() if isinstance(one, Process)]
         sigma_per_species = any(np.ndim(process.noise.sigma) for process in processes)
     options: dict[str, Any] = {"independent": independent, "sigma_per_species": sigma_per_species}
+    options["process_noise"] = process_noise
 
     problems, skipped = {}, {}
     for site, data in sites.items():

@@ -56,7 +56,9 @@ class SiteStack:
         def run(sites: list[int], counts: np.ndarray) -> Any:
             problem = self.problems[sites[0]]
             batch = Series(problem.times, *counts[:, panels].reshape(2, -1, len(problem.times)))
-            found = function(problem, batch, *(a[:, sites].reshape(-1, *a.shape[2:]) for a in arrays))
+            found = function(
+                problem, batch, *(a[:, sites].reshape(len(batch.prey), *a.shape[2:]) for a in arrays)
+            )
             return jax.tree.map(lambda leaf: leaf.reshape(len(panels), len(sites), *leaf.shape[1:]), found)
 
         parts = [run(*cohort) for cohort in self._cohorts]

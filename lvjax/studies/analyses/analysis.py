@@ -25,6 +25,7 @@ OK = "ok"
 # The study sets these itself.
 _RESERVED = ("data", "seed", "first_replicate", "progress", "options")
 _SEARCH_COST, _RICHER_SEARCH_COST = 256, 1024
+_FILTER_COST = 16
 
 
 def _unit_cost(scenario: Scenario) -> float:
@@ -115,6 +116,8 @@ def fit_options(scenario: Scenario) -> dict[str, Any]:
         pace = process.pace if pace else None
     options["pace"] = cosine_pace(pace) if isinstance(pace, Mapping) else pace
     options.setdefault("sigma_per_species", np.ndim(process.noise.sigma) == 1)
+    if process.process_noise is not None:
+        options.setdefault("process_noise", True)
     match start_of(scenario):
         case "truth":
             options["start"] = dataclasses.replace(process, pace=options["pace"])
@@ -128,7 +131,11 @@ def search_cost(kind: Any) -> float:
 
 
 def fit_cost(scenario: Scenario) -> float:
-    return search_cost(fitted_kind(scenario)) if start_of(scenario) == "search" else 1
+    return search_cost(fitted_kind(scenario)) if start_of(scenario) == "search" else refit_cost(scenario)
+
+
+def refit_cost(scenario: Scenario) -> int:
+    return _FILTER_COST if fit_options(scenario).get("process_noise") else 1
 
 
 def start_note(scenario: Scenario) -> str:

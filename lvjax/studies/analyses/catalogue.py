@@ -25,7 +25,15 @@ _BY_FUNCTION: tuple[tuple[Callable[..., Any], Analysis], ...] = (
     (isocline_analysis, ISOCLINES),
 )
 BUILT_IN = {analysis.name: analysis for analysis in (*(pair[1] for pair in _BY_FUNCTION), PANEL, JOINT)}
-_FLAGS = ("independent", "sigma_per_species", "estimate_pace", "grouped", "shortcut", "standardize")
+_FLAGS = (
+    "independent",
+    "sigma_per_species",
+    "process_noise",
+    "estimate_pace",
+    "grouped",
+    "shortcut",
+    "standardize",
+)
 
 
 def built_in(request: Any) -> tuple[Analysis | None, dict[str, Any]]:

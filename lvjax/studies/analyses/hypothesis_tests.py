@@ -20,7 +20,17 @@ from ...panel.regressions.resampling import Status as PanelStatus
 from ...process import Process
 from ..scenario import Scenario
 from ..values import with_values
-from .analysis import OK, Analysis, Columns, arguments_of, fit_cost, fit_options, fit_status, start_note
+from .analysis import (
+    OK,
+    Analysis,
+    Columns,
+    arguments_of,
+    fit_cost,
+    fit_options,
+    fit_status,
+    refit_cost,
+    start_note,
+)
 
 _RESAMPLES, _PANEL_RESAMPLES = 999, 400  # the tests' own defaults
 # The other methods' intervals take many more fits than the test does.
@@ -29,6 +39,18 @@ _SHORTCUT_NOTE = (
     "Each replicate drew one resample, and was tested against those of its whole scenario. This approximates "
     "the power of the full bootstrap; the standard errors include the error of the pooled critical value."
 )
+
+
+_IGNORED = " It ignored the process noise."
+
+
+def _is_disturbed(scenario: Scenario) -> bool:
+    return scenario.process.process_noise is not None
+
+
+def _regular(process: Process) -> Process:
+    """As an exact test must take it. A study can then show what the test does when that is wrong."""
+    return dataclasses.replace(process, process_noise=None)
 
 
 def _method(scenario: Scenario) -> str:
@@ -70,13 +92,13 @@ def _columns(scenario: Scenario, test: HypothesisTest) -> Columns:
 
 
 def _cost(scenario: Scenario) -> float:
-    return fit_cost(scenario) + _resamples(scenario) // 4
+    return fit_cost(scenario) + refit_cost(scenario) * _resamples(scenario) // 4
 
 
 def _note(scenario: Scenario) -> str:
     if _method(scenario) == "exact":
         known = "the given process" if "known" in scenario.options else "each scenario's own process"
-        return f"The exact test took {known} as known."
+        return f"The exact test took {known} as known." + _IGNORED * _is_disturbed(scenario)
     pooled = scenario.options.get("shortcut") and _resamples(scenario)
     return start_note(scenario) + f" {_SHORTCUT_NOTE}" * bool(pooled)
 
@@ -84,6 +106,8 @@ def _note(scenario: Scenario) -> str:
 def _normal_power(scenario: Scenario, assumed: Process, test: Callable[[Series], Any]) -> float | None:
     """An exact statistic is linear in the log counts, so its mean is its value on the noise-free path. Its
     variance is 1 if the test assumes the true noise."""
+    if _is_disturbed(scenario):
+        return None
     ours, theirs = (
         [*np.broadcast_to(n.sigma, 2), n.phi, n.rho] for n in (scenario.process.noise, assumed.noise)
     )
@@ -94,7 +118,7 @@ def _normal_power(scenario: Scenario, assumed: Process, test: Callable[[Series],
 
 
 def _efficiency(scenario: Scenario, data: Series, numbers: np.ndarray) -> Any:
-    known = {"known": scenario.process} if _method(scenario) == "exact" else {}
+    known = {"known": _regular(scenario.process)} if _method(scenario) == "exact" else {}
     return _call(efficiency_test, scenario, data, numbers, **known)
 
 
@@ -137,7 +161,9 @@ def _hypotheses(scenario: Scenario) -> tuple[Process, Process]:
         return given if isinstance(given, Process) else with_values(base, given)
 
     stated = scenario.stated
-    null = process("null", dataclasses.replace(scenario.process, model=stated.model, initial=stated.initial))
+    null = process(
+        "null", dataclasses.replace(_regular(scenario.process), model=stated.model, initial=stated.initial)
+    )
     return null, process("alternative", null)
 
 
@@ -194,6 +220,7 @@ CHANGE = Analysis(
     _run_change,
     required=("alternative",),
     exact_power=_change_power,
+    note=lambda scenario: "The exact test ignored the process noise." if _is_disturbed(scenario) else None,
 )
 PANEL = Analysis(
     "panel-test",

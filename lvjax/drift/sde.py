@@ -1,0 +1,118 @@
+"""Paths of the stochastic equation.
+
+Within a step the Brownian motion is taken as straight, and Diffrax's Tsit5 follows the rates plus that push.
+Since the noise is additive, this Wong-Zakai approximation converges to the solution. Without noise it is as
+accurate as any other path. Each gap's steps are doubled, along one Brownian path, until two results agree.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from ..dynamics.model import Model, Scalar
+from ..dynamics.stepping import Unrolled, log_velocity, march, row
+from ..noise import Pair, root
+from .moments import rates_and_jacobian
+
+# A gap at level L has 2^L steps. Up to the second, the Brownian path is drawn at once, which is cheaper.
+_FIRST_LEVEL, _DRAWN_LEVEL, _MOST_LEVEL = 2, 4, 14
+# Two results agree within this share of the gap's disturbance, and the finer one's steps are this short
+# against the time in which the rates respond. Each leaves the variance right to half a percent.
+_AGREEMENT, _LONGEST_STEP = 0.1, 0.25
+_LEAST_ERROR = {"float64": 1e-8, "float32": 1e-5}  # in the logs, where there is next to no disturbance
+_FARTHEST_LOG = 650  # as for a path without noise
+_STREAM = 2**32 - 1  # keeps the disturbances apart from the errors that are drawn with the same key
+
+
+class Legs(NamedTuple):
+    """The stretches of time that a path crosses in turn."""
+
+    clock: Any  # how far the model's clock runs
+    length: Any  # in time
+    changed: Any  # whether the last of the regimes holds, and not the first
+
+
+def disturbed_path(
+    regimes: list[Model], start: Array, tau: Array, legs: Legs, key: Array, count: Any = None
+) -> Float[Array, "legs 2"]:
+    """The log abundances after each of the first `count` legs; NaN from where a population collapses.
+
+    It is differentiable for a fixed key. Minus tau gives the antithetic path.
+    """
+    (before, rest), key = eqx.partition(regimes[0], eqx.is_inexact_array), jax.random.fold_in(key, _STREAM)
+    after, size = eqx.filter(regimes[-1], eqx.is_inexact_array), len(legs.clock)
+
+    def cross(index: Array, state: Array) -> Array:
+        clock, length, changed = (row(jnp.asarray(values), index) for values in legs)
+        arrays = jax.tree.map(functools.partial(jnp.where, changed), after, before)
+        inputs, unravel = ravel_pytree((arrays, state, clock, tau * root(length)))
+
+        def solve(inputs: Array, key: Array) -> Array:
+            arrays, *others = unravel(inputs)
+            return _checked_gap(eqx.combine(arrays, rest), *others, key)
+
+        return _in_either_mode(solve)(inputs, jax.random.fold_in(key, index))
+
+    return march(cross, start, size if count is None else count, size)
+
+
+def _checked_gap(model: Model, start: Array, clock: Scalar, spread: Array, key: Array) -> Array:
+    increments = jax.random.normal(key, (2, 2**_DRAWN_LEVEL), start.dtype) * 2 ** (-_DRAWN_LEVEL / 2)
+    brownian = jnp.pad(jnp.cumsum(increments, axis=1), ((0, 0), (1, 0)))
+    tolerance = _AGREEMENT * jnp.abs(spread).max() + _LEAST_ERROR[start.dtype.name]
+
+    def field(time: Scalar, state: Pair, push: Array) -> Pair:
+        prey, predator = log_velocity(model, *state)
+        return clock * prey + push[0], clock * predator + push[1]
+
+    def finer(carry: Any) -> Any:
+        level, coarse, _ = carry
+        solver, length = Unrolled(diffrax.Tsit5), jnp.exp2(-level.astype(start.dtype))
+
+        def step(index: Array, state: Pair) -> Pair:
+            push = spread * _slope(brownian, key, level, index)
+            return solver.step(diffrax.ODETerm(field), 0, length, state, push, None, False)[0]
+
+        fine = jax.lax.fori_loop(0, 1 << level, step, (start[0], start[1]))
+        (a, b), (c, d) = rates_and_jacobian(model, fine)[1]
+        short = length * clock * (jnp.abs(a) + jnp.abs(d) + jnp.sqrt(jnp.abs(b * c))) <= _LONGEST_STEP
+        return level + 1, jnp.stack(fine), short & (jnp.abs(jnp.stack(fine) - coarse) <= tolerance).all()
+
+    first = jnp.array(_FIRST_LEVEL), start + jnp.nan, jnp.isnan(start).any()
+    _, end, agreed = jax.lax.while_loop(lambda carry: ~carry[2] & (carry[0] <= _MOST_LEVEL), finer, first)
+    return jnp.where(agreed & (jnp.abs(end) < _FARTHEST_LOG).all(), end, jnp.nan)
+
+
+def _slope(brownian: Array, key: Array, level: Array, index: Array) -> Array:
+    """Of a standard Brownian motion on (0, 1) over one of its 2^level steps, by Levy's construction."""
+    drawn = jnp.minimum(level, _DRAWN_LEVEL)
+    stride, cell = 1 << (_DRAWN_LEVEL - drawn), index >> (level - drawn)
+    rise = row(brownian, (cell + 1) * stride, 1) - row(brownian, cell * stride, 1)
+
+    def halved(depth: Array, slope: Array) -> Array:
+        node, half = (1 << depth) + (index >> (level - depth)), (index >> (level - depth - 1)) & 1
+        bend = jax.random.normal(
+            jax.random.fold_in(key, _STREAM - node.astype(jnp.uint32)), (2,), slope.dtype
+        )
+        return slope + jnp.where(half, -bend, bend) * jnp.exp2(depth.astype(slope.dtype) / 2)
+
+    return jax.lax.fori_loop(drawn, level, halved, rise * (1 << drawn).astype(rise.dtype))
+
+
+def _in_either_mode(solve: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
+    """A loop of unknown length has forward derivatives only, but a product with them can be transposed."""
+    wrapped = jax.custom_jvp(solve)
+
+    @wrapped.defjvp
+    def with_tangent(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+        jacobian, end = jax.jacfwd(lambda *inputs: (solve(*inputs),) * 2, has_aux=True)(*primals)
+        return end, jacobian @ tangents[0]
+
+    return wrapped

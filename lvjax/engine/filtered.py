@@ -1,0 +1,306 @@
+"""The likelihood under process noise, by the Gaussian filter.
+
+The noise moves the predictions as the rates do, so nothing is profiled: all coordinates are stepped together.
+With m and v the predicted mean and variance of a log count, and d the derivative in the point, the
+information is the sum of dm dm'/v + dv dv'/(2 v^2) over the counts.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Collection, Mapping
+from typing import Any, ClassVar, Self, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..drift import filter as gaussian
+from ..drift.filter import LEAD, Belief, Gaps, System
+from ..drift.moments import fixed_flow
+from ..drift.sde import Legs, disturbed_path
+from ..drift.smoother import SUMS, smoothed
+from ..dynamics.stepping import row
+from ..errors import InputError
+from ..noise import OUNoise, ProcessNoise, colour, root
+from ..process import Process
+from ..tracing import array_library
+from .curve import Curve, Grid
+from .exact import ExactLikelihood
+from .likelihood import Both, Constraints, Evaluation, Likelihood, Observed, Predicted
+from .linalg import Matrix, Vector, outer, sandwich, total, transposed_times
+from .scales import BOUND_SLACK, CORRELATION, FORGETTING, LEAST_SIGMA, TAU, VARIANCE, Scale, Spacing
+from .scoring import RIDGE
+from .solved import SolvedPath
+from .solved import _along as along
+
+TAUS = ("tau_prey", "tau_predator")
+# Starts. Counts that lie a distance 1 from a path get this variance for their errors, and this for the
+# disturbances over a typical gap. Their memory over that gap is little, since drift takes its place.
+_ERROR_SHARE, _DISTURBED_SHARE, _FIRST_MEMORY = 0.3, 0.3, 0.2
+_MOST_CORRELATION = 0.95  # of a reflected phi or rho
+
+
+def with_both_taus(values: Mapping[str, Any], own_names: Collection[str]) -> dict[str, Any]:
+    """The name "tau" stands for both species', unless it is the name of a parameter of the model."""
+    if "tau" not in values or "tau" in own_names:
+        return dict(values)
+    if values.keys() & TAUS:
+        raise InputError("Give either tau or tau_prey and tau_predator, not both.")
+    return {name: values[name] for name in values if name != "tau"} | dict.fromkeys(TAUS, values["tau"])
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class FilterLikelihood(Likelihood):
+    sigma_per_species: bool = False
+    curve: Any = None  # see `on`
+
+    equation: ClassVar = (
+        "log abundance is disturbed at random (sd tau over one time unit)\n"
+        "log count = log abundance + noise "
+        "(sd sigma; correlation phi over one time unit, rho between species)"
+    )
+    profiled: ClassVar = 0
+    reads: ClassVar = slice(None)
+    random_path: ClassVar = True
+    futures: ClassVar = 4096  # the end of a 95% interval is then right to 0.04 standard deviations
+    lanes: ClassVar = 32
+
+    def on(self, curve: Curve) -> Self:
+        return dataclasses.replace(self, curve=curve)
+
+    @property
+    def simpler(self) -> Likelihood:
+        return ExactLikelihood(self.sigma_per_species)
+
+    @property
+    def _sigmas(self) -> tuple[str, ...]:
+        return ("sigma_prey", "sigma_predator") if self.sigma_per_species else ("sigma",)
+
+    @property
+    def scales(self) -> dict[str, Scale]:
+        errors = dict.fromkeys(self._sigmas, VARIANCE) | {"phi": FORGETTING, "rho": CORRELATION}
+        return errors | dict.fromkeys(TAUS, TAU)
+
+    def _named(self, point: Any) -> dict[str, Any]:
+        """The coordinates of psi, from the last axis of a point or of psi itself."""
+        return {name: point[..., index] for index, name in enumerate(self.scales, -len(self.scales))}
+
+    def _psi(self, named: Mapping[str, Any]) -> np.ndarray:
+        return np.stack(np.broadcast_arrays(*(named[name] for name in self.scales)), axis=-1)
+
+    def values_of(self, process: Process) -> dict[str, Any]:
+        noise, xp = process.noise, array_library(process.noise, process.process_noise)
+        sigmas = xp.broadcast_to(noise.sigma, (2,))
+        sigmas = sigmas if self.sigma_per_species else [sigmas.mean()]
+        taus = xp.broadcast_to(0.0 if process.process_noise is None else process.process_noise.tau, (2,))
+        values = *sigmas, noise.phi, noise.rho, *taus
+        return dict(zip(self.scales, values, strict=True))
+
+    def fields_for(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        sigma = [values[name] for name in self._sigmas] if self.sigma_per_species else values["sigma"]
+        noise = OUNoise(sigma, values["phi"], values["rho"])
+        return {"noise": noise, "process_noise": ProcessNoise([values[name] for name in TAUS])}
+
+    def guess(self, spread: np.ndarray, spacing: Spacing) -> np.ndarray:
+        prey, predator = np.moveaxis(VARIANCE.coordinate(spread, spacing), -1, 0)
+        errors = (prey, predator) if self.sigma_per_species else ((prey + predator) / 2,)
+        memory = FORGETTING.coordinate_of_working(_FIRST_MEMORY, spacing)
+        disturbed = _DISTURBED_SHARE * prey, _DISTURBED_SHARE * predator
+        psi = *(_ERROR_SHARE * variance for variance in errors), memory, 0.0, *disturbed
+        return self._psi(dict(zip(self.scales, psi, strict=True)))
+
+    def second_start(self, psi: np.ndarray, spacing: Spacing) -> np.ndarray:
+        """No process noise is often a peak, and sometimes a lower one. So hand it some of the errors too."""
+        named = self._named(psi)
+        sigmas = np.stack([named[self._sigmas[0]], named[self._sigmas[-1]]], axis=-1)
+        undisturbed = np.maximum(*(named[name] for name in TAUS)) <= BOUND_SLACK
+        return np.where(undisturbed[..., None], self.guess(VARIANCE.value(sigmas, spacing), spacing), np.nan)
+
+    def is_exact(self, psi: Any) -> Any:
+        named = self._named(psi)
+        return sum(named[name] for name in (*self._sigmas, *TAUS)) <= 4 * BOUND_SLACK
+
+    def reflect(self, estimate: np.ndarray, refits: np.ndarray, spacing: Spacing) -> np.ndarray:
+        """Variances may be 0, so only their sum is reflected in logs. Its parts are reflected as they are."""
+        sizes = *self._sigmas, *TAUS
+
+        def fresh(named: dict[str, Any]) -> np.ndarray:
+            """The variance that a typical gap adds to both species."""
+            errors = named[self._sigmas[0]] + named[self._sigmas[-1]]
+            memory = FORGETTING.working(named["phi"], spacing)
+            return errors * (1 - memory**2) + sum(named[name] for name in TAUS) + BOUND_SLACK
+
+        ours, theirs = self._named(estimate), self._named(refits)
+        named = {name: np.maximum(2 * ours[name] - theirs[name], 0) for name in sizes}
+        for name, least in (("phi", 0), ("rho", -_MOST_CORRELATION)):
+            scale = self.scales[name]
+            own, other = (
+                scale.value(psi[name], spacing._replace(gap=1.0)) for psi in (ours, theirs)
+            )  # over a typical gap
+            reflected = np.clip(2 * own - other, least, _MOST_CORRELATION)
+            named[name] = scale.coordinate(reflected, spacing._replace(gap=1.0))
+        growth = fresh(ours) ** 2 / fresh(theirs) / fresh(named)
+        return self._psi(named | {name: growth * named[name] for name in sizes})
+
+    # The filter, at a point.
+
+    def _setting(self, grid: Grid, point: Array) -> tuple[System, Gaps]:
+        curve, named, spacing = self.curve, self._named(point), grid.spacing
+        theta = point[: curve.size]
+        after = [theta[curve.model_part] + theta[curve.change_part]] if curve.changes else []
+        prey, predator = (VARIANCE.working(named[self._sigmas[k]], spacing) + LEAST_SIGMA**2 for k in (0, -1))
+        cross = named["rho"] * (jnp.sqrt(prey * predator) if self.sigma_per_species else prey)
+        system = System(
+            [curve.coordinates.model(values) for values in (theta, *after)],
+            theta[curve.initial_part],
+            theta[curve.initial_part],
+            jnp.stack([TAU.working(named[name], spacing) / spacing.gap for name in TAUS]),
+            jnp.array([[prey, cross], [cross, predator]]),
+        )
+        gaps, clocks = grid.gaps[1:], curve.durations(theta[:, None], grid).reshape(grid.elapsed.shape)
+        memory = FORGETTING.sloped(named["phi"], gaps, spacing)
+        lead = spacing.gap * curve.first_pace(theta, grid)
+        between = Gaps(list(clocks[:, 1:]), spacing.gap * gaps, memory, jnp.zeros_like(gaps))
+        return system, Gaps.after_lead(between, lead, lead, spacing.gap)
+
+    def evaluate(
+        self,
+        path: Any,
+        observed: Observed,
+        constraints: Constraints,
+        stepped: Vector,
+        profiled: Vector,
+        relaxation: Array,
+    ) -> Evaluation:
+        llf, score, information = _sums(self, path, observed, stepped)
+        # As sigma goes to 0, phi and rho cease to matter. The ridge then lets them rest.
+        names = [*self.curve.names, *self.scales]
+        ridge = np.diag([RIDGE * (name in ("phi", "rho")) for name in names])[..., None]
+        ties = constraints.ties[..., None]
+        score, information = (
+            transposed_times(ties, score),
+            sandwich(ties, information + ridge.astype(llf.dtype)),
+        )
+        llf = jnp.where(jnp.isfinite(llf + total(score)), llf, -jnp.inf)
+        return Evaluation(
+            stepped, profiled, llf, score, information, llf, jnp.zeros_like(llf), outer(profiled, profiled)
+        )
+
+    def log_density(self, path: SolvedPath, steps: int, point: Array, logs: Both) -> Array:
+        flow = fixed_flow([steps] * len(path.grid.elapsed))
+        return gaussian.run(*self._setting(path.grid, point), logs, flow=flow).updated.llf[-1]
+
+    def innovations(self, grid: Grid, point: Array, path: Both, logs: Both) -> Both:
+        steps = gaussian.run(*self._setting(grid, point), logs, grid.count)
+        return jnp.where(jnp.isnan(logs), jnp.nan, gaussian.whitened(steps)[0].T)
+
+    def predict(self, one_step: bool, grid: Grid, point: Array, path: Both, logs: Both) -> Predicted:
+        steps = gaussian.run(*self._setting(grid, point), logs, grid.count)
+        mean, covariance = steps.predicted.flat() if one_step else smoothed(steps)
+        counts, seen = _marginals(SUMS, mean, covariance), (logs == logs) & (not one_step)
+        last = jax.tree.map(lambda rows: rows[_last_count(logs)], steps.updated)
+        return Predicted(
+            (jnp.where(seen, logs, counts[0]), jnp.where(seen, 0, counts[1])),
+            _marginals(np.eye(2, 4), mean, covariance),
+            last.flat(),
+        )
+
+    def future(self, grid: Grid, point: Array, state: Any, last: Array, key: Array, sign: Array) -> Predicted:
+        """The abundances are drawn, and given their start the errors stay normal."""
+        (system, gaps), (mean, covariance) = self._setting(grid, point), state
+        for species, white in enumerate(sign * jax.random.normal(key, (2,), mean.dtype)):
+            lever = covariance[species] / jnp.sqrt(jnp.maximum(covariance[species, species], LEAST_SIGMA**2))
+            mean, covariance = mean + lever * white, covariance - jnp.outer(lever, lever)
+        ahead = jax.tree.map(lambda rows: jnp.roll(rows[LEAD:], -last - 1), gaps)
+        logs = _wander(system, mean[:2], sign, ahead, key, grid.count - last - 1)
+        kept, stationary = jnp.cumprod(ahead.memory)[None], jnp.diag(system.errors)[:, None]
+        variance = stationary + kept**2 * (jnp.diag(covariance)[2:, None] - stationary)
+        laws = (logs + kept * mean[2:, None], jnp.maximum(variance, 0)), (logs, jnp.zeros_like(logs))
+        return Predicted(*jax.tree.map(lambda rows: jnp.roll(rows, last + 1, axis=1), laws))
+
+    def draw(self, grid: Grid, point: Array, path: Both, key: Array) -> Both:
+        system, gaps = self._setting(grid, point)
+        # As in `Process.simulate`, the abundances are known at the first time: the lead is left out.
+        gaps = jax.tree.map(lambda rows: rows[LEAD:].at[0].set(0), gaps)
+        logs = _wander(system, system.first, 1, gaps, key, grid.count)
+        sigma, white = jnp.sqrt(jnp.diag(system.errors)), jax.random.normal(key, logs.T.shape)
+        return logs + colour(white, gaps.memory, sigma, self._named(point)["rho"]).T
+
+    def from_innovations(self, grid: Grid, point: Array, path: Both, innovations: Both) -> Both:
+        """The filter makes up each count as it comes to it."""
+
+        def rule(white: Array, mean: Array, variance: Array) -> gaussian.Update:
+            return gaussian.log_count_rule(mean + white * root(variance), mean, variance)
+
+        readings = gaussian.run(*self._setting(grid, point), innovations, grid.count, rule=rule).readings
+        return (readings.mean + readings.variance * readings.update.pull).T
+
+
+def _last_count(logs: Both) -> Array:
+    return jnp.max(jnp.where((logs == logs).any(axis=0), jnp.arange(logs.shape[1]), 0))
+
+
+def _marginals(weights: np.ndarray, mean: Array, covariance: Array) -> tuple[Both, Both]:
+    rows = jnp.asarray(weights, mean.dtype)
+    return rows @ mean.T, jnp.maximum(jnp.einsum("si,nij,sj->sn", rows, covariance, rows), 0)
+
+
+def _wander(system: System, start: Array, sign: Any, gaps: Gaps, key: Array, count: Array) -> Both:
+    """No analysis draws from a change of rates, so there is one regime."""
+    (clock,), tau = gaps.clocks, sign * root(system.disturbance)
+    legs = Legs(clock, gaps.length, jnp.zeros(len(clock), bool))
+    return disturbed_path(system.regimes, start, tau, legs, key, count).T
+
+
+def _sums(
+    likelihood: FilterLikelihood, path: SolvedPath, observed: Observed, points: Vector
+) -> tuple[Array, Vector, Matrix]:
+    """The log-likelihood of each lane, its score and its information.
+
+    Only one step is differentiated, along every coordinate, so that no history is stored.
+    """
+    grid, size = observed.grid, len(points)
+    lanes_last = System(eqx.if_array(0), -1, -1, -1, -1), -1  # type: ignore[arg-type]
+    setting = eqx.filter_vmap(functools.partial(likelihood._setting, grid), in_axes=1, out_axes=lanes_last)
+    directions = jnp.broadcast_to(jnp.eye(size, dtype=points.dtype)[..., None], (size, *points.shape))
+    (system, gaps), (system_moves, gap_moves) = along(setting, (points,), (directions,))
+    if not likelihood.curve.paced:
+        gap_moves = Gaps([None] * len(gaps.clocks), None, gap_moves.memory, None)
+    usual = jnp.ceil(path.steps.sum() / jnp.maximum(grid.lengths.sum(), 1)).astype(int)
+    in_lead = jnp.zeros((len(path.steps), 1 + LEAD), int).at[0].set(usual)
+    steps = jnp.concatenate([in_lead, path.steps[:, 1:]], axis=1)
+
+    def next_time(index: Array, carry: Any) -> Any:
+        belief, moves, vectors, information = carry
+        logs = jnp.stack([row(logs, jnp.maximum(index - LEAD, 0)) for logs in observed.logs])
+        flow, data = fixed_flow(row(steps, index, 1)), jnp.where(index < LEAD, jnp.nan, logs)
+
+        def step(*inputs: Any) -> tuple[gaussian.Reading, Belief]:
+            return gaussian.step(flow, gaussian.log_count_rule, *inputs, index == LEAD, data)[2:]  # type: ignore[call-arg]
+
+        gap, gap_move = (
+            jax.tree.map(functools.partial(row, index=index, axis=axis), rows)
+            for axis, rows in enumerate((gaps, gap_moves))
+        )
+        (readings, belief), (changes, moves) = along(
+            step, (system, belief, gap), (system_moves, moves, gap_move)
+        )
+        fresh = []
+        for species, precision in enumerate(readings.update.precision[:, None]):
+            fresh.append(changes.mean[:, species] * jnp.sqrt(precision))
+            fresh.append(changes.variance[:, species] * precision * 0.5**0.5)
+        # As in `exact_sums`, vectors are multiplied out a step later, so that XLA stores them.
+        return belief, moves, fresh, _with_products(information, vectors)
+
+    zero = jnp.zeros_like(points)
+    known = Belief.known(system.start), jax.vmap(Belief.known)(system_moves.start)
+    first = *known, [zero] * 4, outer(zero, zero)
+    belief, moves, vectors, information = jax.lax.fori_loop(0, grid.count + LEAD, next_time, first)
+    return belief.llf, moves.llf, _with_products(information, vectors)
+
+
+def _with_products(matrix: Matrix, vectors: list[Vector]) -> Matrix:
+    return sum((outer(vector, vector) for vector in vectors), matrix)

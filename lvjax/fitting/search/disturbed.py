@@ -1,0 +1,80 @@
+"""Starts for a fit with process noise.
+
+The filter falls back into step with the counts, so a start needs only a rough period. The peaks differ mostly
+in how they share the scatter out between the two noises and the two species, and one may lie at tau = 0. So
+the starts pair rough cycles, and the best regular ones, with several such mixtures.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from ...engine.problem import Problem
+from ..periods import has_closed_orbits
+from .starts import Starts, first_logs
+
+# Shares of a variance: for the errors, and for the prey's and the predator's disturbances over a typical gap.
+# Then the errors' memory over that gap. `scripts/drift.py search` measures how often all of them miss.
+_MIXTURES = np.array(
+    [[0.3, 0.3, 0.3, 0.2], [0.6, 0, 0.4, 0.4], [0.6, 0.4, 0, 0.4], [0.05, 0.5, 0.5, 0], [1, 0.1, 0.1, 0.8]]
+)
+_REGULAR, _MIXED = 3, 2  # of the regular cycle's peaks: taken as they are, and with every mixture
+_ORBITS, _SHAPES = 19, 51  # rough cycles. With the others they fill one chunk of lanes, or two.
+_FOREMOST = 8  # of those are taken in order, since the first have the likeliest periods
+_UNEXPLAINED = 0.5  # of the counts' spread, that a rough cycle puts down to noise
+
+
+def regular_problem(problem: Problem) -> Problem:
+    """The same with no process noise. Its errors must then be free to explain something."""
+    simpler = problem.likelihood.simpler
+    assert simpler is not None
+    dropped = [
+        name
+        for name, value in problem.fixed_noise.items()
+        if name not in simpler.scales or not simpler.scales[name].allows(value)
+    ]
+    fixed = {name: value for name, value in problem.fixed.items() if name not in dropped}
+    return dataclasses.replace(problem, likelihood=simpler, fixed=fixed)
+
+
+def disturbed_starts(problem: Problem, peaks: np.ndarray, rough: Starts, logs: np.ndarray) -> np.ndarray:
+    """(series, starts, coordinates), from the points (series, peaks) of the `regular_problem`, best first."""
+    regular = regular_problem(problem)
+    noise = dict(zip(regular.names, np.moveaxis(regular.values(peaks), -1, 0), strict=True))
+    groups = [np.concatenate([peaks[..., regular.theta], _psi(problem, noise)], axis=-1)[:, :_REGULAR]]
+    sigmas = np.stack(
+        [noise.get(f"sigma_{role}", noise.get("sigma", 0)) for role in ("prey", "predator")], -1
+    )
+    for mixture in _MIXTURES:
+        psi = _mixed(problem, sigmas, mixture)
+        groups.append(np.concatenate([peaks[..., regular.theta], psi], axis=-1)[:, :_MIXED])
+
+    last, wanted = len(rough.windowed) - 1, _ORBITS if has_closed_orbits(problem) else _SHAPES
+    chosen = np.r_[:_FOREMOST, np.linspace(_FOREMOST, last, wanted - _FOREMOST)].clip(0, last).astype(int)
+    dynamics = rough.dynamics[:, np.unique(chosen)]
+    dynamics[..., problem.curve.initial_part] = first_logs(logs)[:, None]
+    mixtures = _MIXTURES[np.arange(dynamics.shape[1]) % len(_MIXTURES)]
+    psi = _mixed(problem, _UNEXPLAINED * np.nanstd(logs, axis=-1)[:, None], mixtures)
+    return np.concatenate([*groups, problem.assemble(dynamics, psi)], axis=1)
+
+
+def _mixed(problem: Problem, spread: np.ndarray, mixture: np.ndarray) -> np.ndarray:
+    """psi, where the species' log counts scatter by `spread` (..., 2)."""
+    (errors, prey, predator, memory), sizes = mixture.T, np.moveaxis(spread, -1, 0)
+    values = {
+        "sigma": np.sqrt(errors) * sizes.mean(axis=0),
+        "sigma_prey": np.sqrt(errors) * sizes[0],
+        "sigma_predator": np.sqrt(errors) * sizes[1],
+        "tau_prey": np.sqrt(prey) * sizes[0],
+        "tau_predator": np.sqrt(predator) * sizes[1],
+    }
+    return _psi(problem, values | {"phi": memory}, gap=1.0)
+
+
+def _psi(problem: Problem, values: dict[str, np.ndarray], gap: float | None = None) -> np.ndarray:
+    """What is not named is 0. With a `gap` of 1 the values are per typical gap, and not per unit of time."""
+    spacing = problem.spacing._replace(gap=gap or problem.gap)
+    psi = (
+        scale.coordinate(values.get(name, 0.0), spacing) for name, scale in problem.likelihood.scales.items()
+    )
+    return np.stack(np.broadcast_arrays(*psi), axis=-1)

@@ -1,0 +1,105 @@
+"""A quick check on a fit that takes the cycle to be regular: does it drift?
+
+The filter takes seconds to compile, so it is fitted only if the regular fit's residuals give cause.
+`scripts/drift.py check` measures both stages.
+"""
+
+import dataclasses
+import textwrap
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..batching import in_64_bit
+from ..engine.choice import likelihood_for
+from ..engine.solution import least_observations
+from ..fitting.paths import innovations, log_paths
+from ..fitting.result.fit import Fit, estimates_table, estimation_of
+from ..fitting.setup import attempt_maximum
+from ..progress import ignore_progress
+from ..results import Result, Summary, plain
+
+# Cause for a closer look: this much `_wandering`, or a Ljung-Box p-value below this.
+_WANDERING, _PATTERN = 0.08, 0.05
+# Twice the gain in log-likelihood. With two variances on their boundary, large samples exceed it by chance in
+# at most 1% of series: the mean of the chi-square tails on one and two degrees of freedom.
+_CLEAR = 8.3
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Drift(Result):
+    """A regular fit, and the far better one with process noise."""
+
+    regular: Fit
+    fit: Fit
+
+    @property
+    def verdict(self) -> str:
+        return (
+            "The cycle drifts: it does not keep its timing and size, as the regular model assumes. Letting "
+            "the populations themselves be disturbed (process noise) raises the log-likelihood by "
+            f"{self.fit.llf - self.regular.llf:.1f}, far more than chance would. Prefer that fit's rates, "
+            "intervals and forecasts."
+        )
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """Both fits' estimates, with Wald intervals for the one with process noise."""
+        regular, disturbed = (
+            estimates_table(fit, fit.conf_int(derived=True)) for fit in (self.regular, self.fit)
+        )
+        table = disturbed.drop(columns="std_error").rename(columns={"estimate": "process_noise"})
+        table.insert(0, "regular", regular["estimate"])
+        for name in ("llf", "aic"):
+            table.loc[name, ["regular", "process_noise"]] = (
+                getattr(self.regular, name),
+                getattr(self.fit, name),
+            )
+        return table
+
+    def summary(self) -> Summary:
+        return Summary.of(
+            textwrap.fill(self.verdict, 100),
+            self.table,
+            "95% Wald intervals, for the fit with process noise.",
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        shown = {name: getattr(self.fit, name) for name in ("params", "bse", "llf", "aic", "converged")}
+        return plain(shown | {"verdict": self.verdict, "statistic": 2 * (self.fit.llf - self.regular.llf)})
+
+
+@in_64_bit
+def find_drift(fit: Fit) -> Drift | None:
+    """None unless process noise fits clearly better."""
+    problem, data, _, _ = fitted = estimation_of(fit)
+    if problem.likelihood.random_path or fitted.is_exact[0] or not is_suspect(fit):
+        return None
+    likelihood = likelihood_for("sigma" not in problem.names, process_noise=True)
+    disturbed = dataclasses.replace(problem, likelihood=likelihood)
+    if fit.nobs < least_observations(disturbed):
+        return None
+    solution = attempt_maximum(disturbed, data, None, ignore_progress).solution
+    return Drift(fit, Fit(data, disturbed, solution)) if 2 * (solution.llf[0] - fit.llf) > _CLEAR else None
+
+
+@in_64_bit
+def is_suspect(fit: Fit) -> bool:
+    return not _wandering(fit) < _WANDERING or bool((fit.residual_test()["pvalue"] < _PATTERN).any())
+
+
+def _wandering(fit: Fit) -> float:
+    """Nyblom's statistic for a phase that is a random walk: the size of the running sums of its score.
+
+    A shift of the phase moves the log path along its velocity. Without drift the statistic is about 1/15,
+    since the fit has taken out a constant shift and a trend. It uses only programs that the fit has compiled.
+    """
+    problem, _, solution, _ = estimation_of(fit)
+    paths = log_paths(problem, solution.point)
+    with np.errstate(all="ignore"):
+        velocity = np.column_stack(problem.model(solution.point[0]).rates(*np.exp(paths[0]).T))
+        shifted = np.where(np.isnan(fit.resid), np.nan, paths + velocity)
+        white = innovations(problem, solution.point, paths, shifted)[0]
+        score, information = np.nansum(white * fit.innovations, axis=1), np.nansum(white**2, axis=1)
+        return float(information @ np.cumsum(score) ** 2 / information.sum() ** 2)
