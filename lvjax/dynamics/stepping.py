@@ -53,7 +53,7 @@ class Unrolled(diffrax.AbstractSolver):
 
 @final
 class Looped(diffrax.AbstractSolver):
-    """The same with a loop over the stages, for a state in one array. A large field compiles far faster so."""
+    """The same with a loop over the stages, for a state in one array. A large field compiles faster so."""
 
     method: Any = eqx.field(static=True)
 

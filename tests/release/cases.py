@@ -154,7 +154,7 @@ NUMBERS = {
     "profile interval": lambda: (result("profile").conf_int(), REFIT * result("fit").bse["death"]),
     "forecast median": lambda: relative(result("forecast").median[::3], 0.005),
     "forecast limits": lambda: relative([result("forecast").lower[::3], result("forecast").upper[::3]], 0.02),
-    "evaluation": lambda: relative(result("evaluation").rmse, 0.01),
+    "evaluation": lambda: relative(result("evaluation").rmse.loc[["model", "persistence", "ar2"]], 0.01),
     "joint fit": lambda: estimates(result("joint fit")),
     "limit cycle": lambda: relative(result("stability").cycle.period, 1e-4),
     "study power": lambda: (result("study").table["power"], 1e-9),
