@@ -187,17 +187,17 @@ def checked_fit(
     passes = jax.lax.fori_loop(0, 1 + rules.checked.astype(int), next_pass, (first, first))
     coarse, fine = jax.tree.map(lambda field: jnp.moveaxis(field, -1, 0), passes)
     exact = jnp.isfinite(fine.llf) & likelihood.is_exact(fine.point[:, -len(likelihood.scales) :])
-    settled = _is_settled(coarse, fine, sum(observed.counts()))
+    unaffected = _is_unaffected(coarse, fine, sum(observed.counts()))
     old = old._replace(level=jnp.full_like(old.level, level))
     most = jnp.minimum(2 * jnp.log2(MOST_STEPS / grid.spacing.span), _MOST_LEVEL).astype(level.dtype)
     verdicts = (
         _verdict_ahead(rules, old, coarse, fine),
-        _verdict(rules, old, coarse, fine, exact, settled, most),
+        _verdict(rules, old, coarse, fine, exact, unaffected, most),
     )
     return jax.tree.map(lambda a, b: jnp.where(look_ahead, a, b), *verdicts)
 
 
-def _is_settled(coarse: Maximum, fine: Maximum, counts: Array) -> Array:
+def _is_unaffected(coarse: Maximum, fine: Maximum, counts: Array) -> Array:
     """Whether the noise is faint, and the finer steps change nothing that matters."""
     noise, finer_noise = noise_level(coarse.llf, counts), noise_level(fine.llf, counts)
     move = jnp.abs(jnp.sum(fine.covariance * fine.score[:, None], axis=2)).max(axis=1)
@@ -232,21 +232,21 @@ def _verdict_ahead(rules: Rules, old: Iterates, coarse: Maximum, fine: Maximum) 
 
 
 def _verdict(
-    rules: Rules, old: Iterates, coarse: Maximum, fine: Maximum, exact: Array, settled: Array, most: Array
+    rules: Rules, old: Iterates, coarse: Maximum, fine: Maximum, exact: Array, unaffected: Array, most: Array
 ) -> Round:
     # What the coarse steps cost: by where the best point moves to, and by the finer path's likelihood.
     moved = (jnp.sqrt(jnp.abs(fine.increase)) - jnp.sqrt(jnp.abs(coarse.increase))) ** 2
     error = jnp.nan_to_num(jnp.maximum(moved, (fine.llf - coarse.llf) ** 2 / 4), nan=jnp.inf, posinf=jnp.inf)
     error = jnp.where(jnp.isfinite(fine.llf + coarse.llf), error, jnp.inf)
-    accurate, short = (error <= rules.accuracy) | exact | settled, _levels_short(error, rules.accuracy)
+    accurate, short = (error <= rules.accuracy) | exact | unaffected, _levels_short(error, rules.accuracy)
 
     level, dtype, loose = old.level, error.dtype, 10 * rules.stopping.tolerance
     flat = (coarse.iterations >= ROUND_ITERATIONS) & (
-        (jnp.abs(coarse.llf - old.llf) < jnp.maximum(_FLAT, loose)) | settled
+        (jnp.abs(coarse.llf - old.llf) < jnp.maximum(_FLAT, loose)) | unaffected
     )
     arrived = coarse.stopped | flat
     converged = flat | (
-        coarse.stopped & ((coarse.increase < jnp.maximum(_NEGLIGIBLE, loose)) | exact | settled)
+        coarse.stopped & ((coarse.increase < jnp.maximum(_NEGLIGIBLE, loose)) | exact | unaffected)
     )
     cost = jnp.exp2(jnp.maximum(level - _CHEAP_LEVEL, 0).astype(dtype) / 2)
     work = old.work + coarse.iterations.astype(dtype) * cost
@@ -263,11 +263,11 @@ def _verdict(
         jnp.where(rules.checked, work, old.work),
         jnp.where(refine | ~rules.checked, -jnp.inf, coarse.llf),
     )
-    # A settled fit keeps the likelihood at which it peaked: over many cycles the finer path drifts from it.
+    # An unaffected fit keeps the likelihood at which it peaked: over many cycles the finer path drifts from it.
     peak = fine._replace(
-        point=jnp.where(settled[:, None], coarse.point, fine.point),
-        llf=jnp.where(settled, coarse.llf, fine.llf),
+        point=jnp.where(unaffected[:, None], coarse.point, fine.point),
+        llf=jnp.where(unaffected, coarse.llf, fine.llf),
     )
-    needed = level.astype(dtype) + jnp.where(exact | settled, jnp.minimum(short, 0), short)
+    needed = level.astype(dtype) + jnp.where(exact | unaffected, jnp.minimum(short, 0), short)
     solution = solution_at(peak, _status(converged, usable), needed)
     return Round(state, solution, (arrived & accurate) | exhausted)
