@@ -65,6 +65,7 @@ class FilterLikelihood(Likelihood):
     profiled: ClassVar = 0
     reads: ClassVar = slice(None)
     random_path: ClassVar = True
+    learns_curvature: ClassVar = True
     futures: ClassVar = 4096  # the end of a 95% interval is then right to 0.04 standard deviations
     lanes: ClassVar = 32
 

@@ -109,6 +109,7 @@ class Likelihood(abc.ABC):
     """
 
     random_path: ClassVar[bool] = False  # the abundances stray from the noise-free path, and can collapse
+    learns_curvature: ClassVar[bool] = False  # the information alone makes the iteration slow
     futures: ClassVar[int] = 0  # to be drawn for a forecast. With none, `predict` holds however far ahead.
     lanes: ClassVar[int | None] = None  # to a chunk on a CPU, if the usual number would not fit the cache
 

@@ -31,6 +31,8 @@ _GOOD_RATIO, _POOR_RATIO = 0.7, 0.2
 _DAMPING_DOWN, _POOR_SHORTENING, _FAILED_SHORTENING = 0.2, 2.0, 4.0
 # A correction is damped this much more than the step before it, so it moves only across the valley.
 _CORRECTION_DAMPING = 10.0
+_QUADRATIC = 2.0  # below this increase the curvature is steady enough to be learnt from the steps
+_LEAST_CURVATURE = 0.2  # of the assumed one, that a step may teach: Powell's safeguard
 
 
 class Stopping(NamedTuple):
@@ -76,6 +78,7 @@ class _State(NamedTuple):
     correcting: Array  # the trial is a second step, taken from a rejected one
     stopped: Array
     iterations: Array
+    learnt: Matrix | None  # the curvature less the information, if that is being learnt
 
 
 def noise_level(llf: Array, counts: Array) -> Array:
@@ -119,8 +122,10 @@ def maximise(
     nothing = Evaluation(
         stepped, profiled, blank.llf, blank.score, blank.information, zero, zero, blank.profiled_covariance
     )
-    no = blank.stopped
-    first = _State(nothing, stepped, zero, zero, damping, zero + relaxation, zero, no, no, blank.iterations)
+    no, learnt = blank.stopped, blank.information if likelihood.learns_curvature else None
+    first = _State(
+        nothing, stepped, zero, zero, damping, zero + relaxation, zero, no, no, blank.iterations, learnt
+    )
     _, end = jax.lax.while_loop(unfinished, iterate, (jnp.zeros((), int), first))
 
     best, free = end.best, constraints.free[:, None]
@@ -164,7 +169,11 @@ def _next_state(
     unchanged = first | correcting | old.stopped
     damping = jnp.where(unchanged, old.damping, _next_damping(old.damping, ratio, old.curvature))
 
-    base = _choose(correcting, new, best)
+    base, learnt = _choose(correcting, new, best), old.learnt
+    if learnt is not None:
+        near = accepted & ~first & (old.increase < _QUADRATIC)
+        learnt = _secant_update(learnt, old.best, new, limits.free, near)
+        base = base._replace(information=base.information + learnt)
     applied = jnp.where(correcting, _CORRECTION_DAMPING * (damping + old.curvature), damping)
     step, increase = _damped_step(base, limits, ridge, applied)
     increase = jnp.where(correcting | old.stopped, old.increase, increase)
@@ -184,7 +193,23 @@ def _next_state(
         correcting,
         old.stopped | ~(increase >= tolerance) | stalled | ~jnp.isfinite(best.llf),
         old.iterations + (~old.stopped).astype(old.iterations.dtype),
+        learnt,
     )
+
+
+def _secant_update(learnt: Matrix, old: Evaluation, new: Evaluation, free: Array, near: Array) -> Matrix:
+    """Make the information plus `learnt` agree with the fall in score over the last step (damped BFGS).
+
+    In short series the information on variances is far from their curvature, and scoring converges slowly.
+    All is forgotten after a step that failed, or that was not `near` the peak.
+    """
+    step, fall = jnp.where(free[:, None], new.stepped - old.stepped, 0), old.score - new.score
+    expected = transposed_times(new.information + learnt, step)
+    bend, seen = total(step * expected), total(step * fall)
+    share = jnp.where(seen < _LEAST_CURVATURE * bend, (1 - _LEAST_CURVATURE) * bend / (bend - seen), 1)[None]
+    fall = share * fall + (1 - share) * expected
+    update = outer(fall, fall / total(step * fall)[None]) - outer(expected, expected / bend[None])
+    return jnp.where((near & (bend > 0))[None, None], learnt + update, 0)
 
 
 def _damped_step(at: Evaluation, limits: Constraints, ridge: Vector, damping: Array) -> tuple[Vector, Array]:
@@ -194,11 +219,21 @@ def _damped_step(at: Evaluation, limits: Constraints, ridge: Vector, damping: Ar
         jnp.stack([ridge, ridge + damping[None]])
     )
     full, step = jax.vmap(transposed_times, in_axes=(0, None))(inverses, at.score)
+    if not len(at.profiled):  # the noise is stepped too, and its bounds are met as a rule
+        step = _along_bounds(at, limits, moving, ridge + damping[None], step)
     longest = jnp.max(jnp.where(limits.logged[:, None], jnp.abs(step), 0), axis=0)
     step = step * jnp.minimum(1, _LONGEST_STEP / longest)[None]
     step = jnp.clip(step, limits.lower[:, None] - at.stepped, limits.upper[:, None] - at.stepped)
     increase = jnp.abs(total(full * at.score)) / 2 + at.profiled_increase
     return jnp.where(moving, step, 0), increase
+
+
+def _along_bounds(at: Evaluation, limits: Constraints, moving: Array, ridge: Vector, step: Vector) -> Vector:
+    """Stop the coordinates that the step would take out of bounds, and choose the others' step again."""
+    inside = jnp.clip(step, limits.lower[:, None] - at.stepped, limits.upper[:, None] - at.stepped)
+    stopped = jnp.where(inside != step, inside, 0)
+    rest = inverse(at.information, moving & (inside == step), ridge)
+    return stopped + transposed_times(rest, at.score - transposed_times(at.information, stopped))
 
 
 def _choose(first: Bool[Array, " lanes"], one: Evaluation, other: Evaluation) -> Evaluation:
