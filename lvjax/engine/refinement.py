@@ -263,7 +263,7 @@ def _verdict(
         jnp.where(rules.checked, work, old.work),
         jnp.where(refine | ~rules.checked, -jnp.inf, coarse.llf),
     )
-    # An unaffected fit keeps the likelihood at which it peaked: over many cycles the finer path drifts from it.
+    # Such a fit keeps the likelihood at which it peaked: over many cycles the finer path drifts from it.
     peak = fine._replace(
         point=jnp.where(unaffected[:, None], coarse.point, fine.point),
         llf=jnp.where(unaffected, coarse.llf, fine.llf),
