@@ -184,15 +184,15 @@ def _from_an_excerpt(
     problem: Problem, data: Series, rows: np.ndarray, elapsed: np.ndarray, logs: np.ndarray
 ) -> Iterates:
     """A long series affords few starts. So search a short part of it in full, and extend the best peaks."""
-    kept = excerpt(elapsed, logs)
-    part = Series(data.times[kept], *np.exp(logs[..., kept]).swapaxes(0, 1))
+    excerpted = excerpt(elapsed, logs)
+    part = Series(data.times[excerpted], *np.exp(logs[..., excerpted]).swapaxes(0, 1))
     short = dataclasses.replace(
         problem, times=part.times, typical_gap=observed_gap(part.times, counted_species(part))
     )
     points = _best_peaks(short, part, np.arange(len(rows)))
     points[..., problem.psi] = problem.likelihood.guess(np.nanstd(logs, axis=-1), problem.spacing)[:, None]
     iterates = _at_points(problem, rows, points)
-    iterates.point[:, problem.theta] = _extended(problem, data, iterates, kept[-1] + 1, _EXCERPT_GROWTH)
+    iterates.point[:, problem.theta] = _extended(problem, data, iterates, excerpted[-1] + 1, _EXCERPT_GROWTH)
     return iterates
 
 
