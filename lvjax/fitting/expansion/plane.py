@@ -22,7 +22,9 @@ WIDTH = 64  # paths solved at once
 FARTHEST_START = 12  # standard errors from the centre; a start beyond may belong to another peak
 _FIRST_LEVEL, _MOST_LEVEL = 2, 14  # of the solver's steps; a stiffer path is no polynomial either
 _MOST_JUMP = 4  # levels, since the error follows its law only once it is small
+_BITS = 2.5  # gained by a level: the error goes as the step's fifth power, and two levels halve the step
 _SOLVER_SHARE = 0.15  # of the allowed error that the solver's steps may take, at the centre
+_ROUNDING = 1e-9  # a smaller difference of coordinates is none
 _NUDGE = 1e-6  # of a coordinate, for its finite difference
 _CENTRINGS, _CENTRED = 6, 0.3  # Gauss-Newton steps at most, until one is under so many standard errors
 # The region reaches so many times as far as this share of the estimates. For normal ones that is 99.9%.
@@ -49,8 +51,7 @@ class Solver:
         solver, theta = cls(problem, law, _FIRST_LEVEL), start[None, problem.theta]
         while solver.level <= _MOST_LEVEL:
             error = np.linalg.norm(solver.white(solver.paths(theta) - solver.paths(theta, finer=2)))
-            # It goes as the fifth power of the step, and two levels halve the step.
-            short = np.ceil(np.log2(np.nan_to_num(error, nan=np.inf) / (_SOLVER_SHARE * PATH_ERROR)) / 2.5)
+            short = np.ceil(np.log2(np.nan_to_num(error, nan=np.inf) / (_SOLVER_SHARE * PATH_ERROR)) / _BITS)
             solver = dataclasses.replace(solver, level=solver.level + int(np.clip(short, 0, _MOST_JUMP)))
             if short <= _MOST_JUMP:
                 return solver
@@ -102,7 +103,7 @@ class Plane(NamedTuple):
         """Which starts lie on the centre's own peak, with the same held values."""
         offsets = thetas - self.centre
         variables = offsets @ np.linalg.pinv(self.axes)
-        alike = np.abs(variables @ self.axes - offsets).max(axis=1) < 1e-9
+        alike = np.abs(variables @ self.axes - offsets).max(axis=1) < _ROUNDING
         return alike & (np.linalg.norm(variables[:, : self.curved], axis=1) < FARTHEST_START)
 
 
@@ -147,4 +148,4 @@ def _level_shifts(problem: Problem, free: np.ndarray) -> np.ndarray:
     rescalings[:, curve.model_part], rescalings[:, curve.initial_part] = units.T[:2], np.eye(2)
     own = rescalings[:, problem.free[problem.theta]]
     mixtures, misses, _ = np.linalg.svd(rescalings - own @ free)
-    return mixtures.T[misses < 1e-9] @ own
+    return mixtures.T[misses < _ROUNDING] @ own
