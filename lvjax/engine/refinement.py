@@ -98,7 +98,7 @@ class Iterates(NamedTuple):
     damping: Any
     level: Any
     work: Any  # spent so far
-    llf: Any  # after the last round, if that was at this level
+    llf: Any  # after the last checked round, on the path nearest to this level
 
     @classmethod
     def at(cls, series: Any, points: Any, level: Any = USUAL_LEVEL, damping: float = 0.0) -> "Iterates":
@@ -261,7 +261,7 @@ def _verdict(
         jnp.where(rules.checked & arrived, 0, coarse.damping),
         jnp.where(refine, _raised(level, short, most), level),
         jnp.where(rules.checked, work, old.work),
-        jnp.where(refine | ~rules.checked, -jnp.inf, coarse.llf),
+        jnp.where(rules.checked, jnp.where(refine, fine.llf, coarse.llf), -jnp.inf),
     )
     # Such a fit keeps the likelihood at which it peaked: over many cycles the finer path drifts from it.
     peak = fine._replace(

@@ -97,6 +97,15 @@ def _sharing_a_program(problem: Problem) -> tuple[Curve, ...]:
     return curves if shared else ()
 
 
+def _as_in_usual_chunks(levels: np.ndarray) -> np.ndarray:
+    """Each lane's level raised to the finest of its chunk. Some peaks are found only with those spare steps,
+    so a narrow program keeps them."""
+    order, raised = np.argsort(levels, kind="stable"), np.empty_like(levels)
+    ends = np.arange(len(levels)) // batching.CPU_CHUNK * batching.CPU_CHUNK + batching.CPU_CHUNK
+    raised[order] = levels[order][np.minimum(ends, len(levels)) - 1]
+    return raised
+
+
 def fit_round(
     problem: Problem,
     data: Series,
@@ -117,6 +126,7 @@ def fit_round(
     rules = Rules.of(problem.constraints, precision, dtype, stragglers=stragglers, **options)
     if curves:
         rules = rules._replace(chosen=np.int32(curves.index(problem.curve)))
+        iterates = iterates._replace(level=_as_in_usual_chunks(iterates.level))
     shared = as_dtype((problem.grid._replace(count=np.int64(count or len(problem.times))), rules), dtype)
 
     def run(chunk: Iterates) -> Round:
