@@ -66,7 +66,7 @@ class FilterLikelihood(Likelihood):
     reads: ClassVar = slice(None)
     random_path: ClassVar = True
     learns_curvature: ClassVar = True
-    futures: ClassVar = 4096  # the end of a 95% interval is then right to 0.04 standard deviations
+    futures: ClassVar = 2048  # the end of a 95% interval is then right to 0.06 standard deviations
     lanes: ClassVar = 32
 
     def on(self, curve: Curve) -> Self:

@@ -1,7 +1,7 @@
 """A quick check on a fit that takes the cycle to be regular: does it drift?
 
 The filter takes seconds to compile, so it is fitted only if the regular fit's residuals give cause.
-`scripts/drift.py check` measures both stages.
+`scripts/process_noise.py check` measures both stages.
 """
 
 import dataclasses
@@ -13,11 +13,11 @@ import pandas as pd
 
 from ..batching import in_64_bit
 from ..engine.choice import likelihood_for
+from ..engine.refinement import BATCH
 from ..engine.solution import least_observations
 from ..fitting.paths import innovations, log_paths
 from ..fitting.result.fit import Fit, estimates_table, estimation_of
-from ..fitting.setup import attempt_maximum
-from ..progress import ignore_progress
+from ..fitting.search.multistart import search
 from ..results import Result, Summary, plain
 
 # Cause for a closer look: this much `_wandering`, or a Ljung-Box p-value below this.
@@ -80,7 +80,7 @@ def find_drift(fit: Fit) -> Drift | None:
     disturbed = dataclasses.replace(problem, likelihood=likelihood)
     if fit.nobs < least_observations(disturbed):
         return None
-    solution = attempt_maximum(disturbed, data, None, ignore_progress).solution
+    solution = search(disturbed, data, BATCH).solution
     return Drift(fit, Fit(data, disturbed, solution)) if 2 * (solution.llf[0] - fit.llf) > _CLEAR else None
 
 

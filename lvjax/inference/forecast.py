@@ -136,12 +136,12 @@ def forecast(
     times = _check_times(fit, times)
     of = "abundances" if abundances else "counts"
     law = functools.partial(predict, problem, data=fit.data, one_step=one_step, of=of)
-    centre, log_mean = _at_estimates(fit, law, times)
+    centre, log_mean, lower, upper = _at_estimates(fit, law, times, alpha)
     status = np.zeros(1, np.int8)
     if replicates:
         with progress_bar(progress, "Bootstrap refits", 2 * replicates) as advance:
             point, status = plausible_points(fit, replicates, seed, advance)
-    lower, upper = _interval(fit, law, point, status, times, alpha)
+        lower, upper = _interval(fit, law, point, status, times, alpha)
     failures = count_failures(status)
     if sum(failures.values()) > MANY_FAILURES * replicates:
         warn(
@@ -184,11 +184,11 @@ def _blocks(fit: Fit, points: int, times: np.ndarray) -> list[np.ndarray]:
     return np.split(np.argsort(-times), range(size, len(times), size))
 
 
-def _at_estimates(fit: Fit, law: Callable[..., Prediction], times: np.ndarray) -> np.ndarray:
-    """(2, n, 2): the logs of the median and of the mean."""
+def _at_estimates(fit: Fit, law: Callable[..., Prediction], times: np.ndarray, alpha: float) -> np.ndarray:
+    """(4, n, 2): the logs of the median, the mean and the two tails."""
     from scipy.special import logsumexp
 
-    found = np.empty((2, len(times), 2))
+    found = np.empty((4, len(times), 2))
     for number, block in enumerate(_blocks(fit, 1, times)):
         prediction = law(estimation_of(fit).solution.point, times=times[block])
         (means, sds), total = prediction.pooled(), prediction.followed.size
@@ -199,7 +199,8 @@ def _at_estimates(fit: Fit, law: Callable[..., Prediction], times: np.ndarray) -
             )
         if not number and (lost := total - len(means)) > MANY_FAILURES * total:
             warn(f"A population collapses in {lost} of {total} simulated futures. The others are used.")
-        found[:, block] = mixture_quantile(means, sds, 0.5), logsumexp(means + sds**2 / 2, 0, 1 / len(means))
+        log_mean = logsumexp(means + sds**2 / 2, 0, 1 / len(means))
+        found[:, block] = mixture_quantile(means, sds, 0.5), log_mean, *_tails(means, sds, alpha)
     return found
 
 
@@ -218,10 +219,12 @@ def _interval(
         prediction = law(points[rows], times=times[block])
         status[rows[~prediction.followed.any(axis=1)]] = Status.LOST_PATH
         _usable(status)
-        means, sds = prediction.pooled()
-        for end, sign in zip(ends, (1, -1), strict=True):
-            end[block] = sign * mixture_quantile(sign * means, sds, alpha / 2)
+        ends[:, block] = _tails(*prediction.pooled(), alpha)
     return ends
+
+
+def _tails(means: np.ndarray, sds: np.ndarray, alpha: float) -> list[np.ndarray]:
+    return [sign * mixture_quantile(sign * means, sds, alpha / 2) for sign in (1, -1)]
 
 
 def _usable(status: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from ..periods import has_closed_orbits
 from .starts import Starts, first_logs
 
 # Shares of a variance: for the errors, and for the prey's and the predator's disturbances over a typical gap.
-# Then the errors' memory over that gap. `scripts/drift.py search` measures how often all of them miss.
+# Then the errors' memory over that gap. `scripts/process_noise.py search` counts their misses.
 _MIXTURES = np.array(
     [[0.3, 0.3, 0.3, 0.2], [0.6, 0, 0.4, 0.4], [0.6, 0.4, 0, 0.4], [0.05, 0.5, 0.5, 0], [1, 0.1, 0.1, 0.8]]
 )

@@ -1,0 +1,172 @@
+"""The measurements in docs/drift.md.
+
+    python scripts/process_noise.py PART [--series N]
+
+likelihood  the filter beside the regular likelihood, the linearised dense normal, and a particle filter
+search      how often the search does as well as a start at the truth, on random systems
+rates       errors of the estimates, and coverage of Wald intervals, with and without process noise in the fit
+short       how well short series tell the two noises apart
+coverage    of bootstrap intervals, and of forecasts 1 and 10 steps ahead
+check       how often `analyze` reports drift
+real        maxima, the check and forecast errors for the files that follow, of time, prey and predator
+"""
+
+import argparse
+import dataclasses
+import pathlib
+import sys
+import warnings
+
+import jax
+import numpy as np
+import pandas as pd
+
+import lvjax as lv
+from lvjax.inference.drift import find_drift, is_suspect
+
+sys.path.insert(0, str(pathlib.Path(__file__).parents[1] / "tests"))
+from drift.drift_reference import RATES, dense_log_likelihood, disturbed, particle_log_likelihood, wander
+
+TIMES = np.arange(64.0)
+
+
+def regular(process):
+    return dataclasses.replace(process, process_noise=None)
+
+
+def mean_and_error(values):
+    return f"{np.mean(values):.3f} ({np.std(values) / np.sqrt(len(values)):.3f})"
+
+
+def likelihood(series=20):
+    jax.config.update("jax_enable_x64", True)
+    process = disturbed(0.0, 0.25, 0.5, 0.3)
+    batch = regular(process).simulate(TIMES, seed=0, replicates=series)
+    print("tau 0:", np.abs(process.log_likelihood(batch) - regular(process).log_likelihood(batch)).max())
+    for size in (1e-2, 1e-3, 1e-4):
+        process = disturbed(size, size, 0.5, 0.3)
+        data = process.simulate(TIMES, seed=0)
+        print(
+            f"tau = sigma = {size}:", process.log_likelihood(data) - dense_log_likelihood(process, data, -1)
+        )
+    process, rng = disturbed(0.1, 0.3, origin=-1), np.random.default_rng(0)
+    batch = process.simulate(TIMES, seed=0, replicates=series)
+    runs = np.array([[particle_log_likelihood(process, one, 10_000, rng) for _ in range(2)] for one in batch])
+    misses = np.asarray(process.log_likelihood(batch)) - runs.mean(axis=1)
+    print(f"particles: their own error {np.sqrt(np.mean(np.diff(runs) ** 2)) / 2:.2f}")
+    print(f"filter less particles: mean {mean_and_error(misses)}, mean size {mean_and_error(np.abs(misses))}")
+    print(np.sort(misses).round(2))
+
+
+def search(series=100):
+    rng, truths, counts = np.random.default_rng(0), [], []
+    for seed in range(series):
+        frequency, ratio = 2 * np.pi / rng.uniform(6, 20), 2 ** rng.uniform(-1, 1)
+        growth, death, levels = frequency * ratio, frequency / ratio, 10 ** rng.uniform(0, 4, 2)
+        rates = {"growth": growth, "attack": growth / levels[1], "gain": death / levels[0], "death": death}
+        noise = rng.uniform([0.05, 0, -0.5], [0.4, 0.7, 0.5])
+        initial = levels * np.exp(rng.uniform(-1, 1, 2))
+        truths.append(disturbed(rng.uniform(0.02, 0.2, 2), *noise, initial=initial, rates=rates))
+        counts.append(truths[-1].simulate(TIMES, seed=seed))
+    batch = lv.Series(TIMES, [one.prey for one in counts], [one.predator for one in counts])
+    found = lv.fit(batch, process_noise=True)
+    leads = found.llf - [lv.fit(batch[[k]], start=truth).llf[0] for k, truth in enumerate(truths)]
+    print(f"as high, to 0.01: {np.sum(leads > -0.01)} of {series}; higher: {np.sum(leads > 0.01)}")
+    print("failures:", found.failures, "misses:", {k: lead for k, lead in enumerate(leads) if lead < -0.01})
+
+
+def rates(series=300):
+    for tau in (0.05, 0.1, 0.15):
+        batch = disturbed(tau).simulate(TIMES, seed=0, replicates=series)
+        for process_noise in (False, True):
+            fit = lv.fit(batch, start=disturbed(tau), process_noise=process_noise)
+            errors = np.log(fit.params[list(RATES)] / pd.Series(RATES))[fit.converged]
+            ends = fit.conf_int()[fit.converged]
+            covered = [
+                ((ends[name, "lower"] < true) & (true < ends[name, "upper"])).mean()
+                for name, true in RATES.items()
+            ]
+            print(
+                f"tau {tau}, process_noise={process_noise}: "
+                f"RMSE {np.sqrt((errors**2).mean()).round(3).tolist()}, "
+                f"coverage {np.round(covered, 3).tolist()}, failed {sum(fit.failures.values())}"
+            )
+
+
+def short(series=300):
+    for count in (20, 30, 64):
+        fit = lv.fit(disturbed().simulate(range(count), seed=0, replicates=series), start=disturbed())
+        zero = fit.params[["sigma", "tau_prey", "tau_predator"]][fit.converged] == 0
+        print(f"{count} pairs: sigma or a tau is estimated as 0 in {mean_and_error(zero.any(axis=1))}")
+
+
+def coverage(series=200):
+    """A forecast's coverage is that of 500 futures from the true state, so it has little sampling error."""
+    process, rng, rows = disturbed(), np.random.default_rng(0), []
+    truth = pd.Series(RATES | {"sigma": 0.2, "tau_prey": 0.15, "tau_predator": 0.15})
+    fits = lv.fit(process.simulate(TIMES, seed=1, replicates=series), start=process)
+    states = disturbed(sigma=0).simulate(TIMES, seed=1, replicates=series)
+    for k in np.flatnonzero(fits.converged).tolist():
+        refits = lv.bootstrap(fits[k], replicates=119, seed=k)
+        ends = refits.conf_int().loc[truth.index]
+        row = dict((ends["lower"] <= truth) & (truth <= ends["upper"])) | {
+            "failed": sum(refits.failures.values())
+        }
+        ahead = lv.forecast(fits[k], TIMES[-1] + [1, 10], replicates=32, seed=k)
+        last = np.log([[states.prey[k, -1]], [states.predator[k, -1]]]).repeat(500, axis=1)
+        for place, steps in enumerate((1, 10)):
+            counts = np.exp(
+                wander(process, last, steps, rng, 10 * steps).T + 0.2 * rng.standard_normal((500, 2))
+            )
+            row[f"{steps} ahead"] = np.mean((ahead.lower[place] < counts) & (counts < ahead.upper[place]))
+        rows.append(row)
+    table = pd.DataFrame(rows).astype(float)
+    table["the four rates"] = table[list(RATES)].mean(axis=1)
+    print(f"{len(table)} series\n{table.apply(mean_and_error).to_string()}")
+
+
+def check(series=200):
+    for count in (21, 64):
+        process = regular(disturbed(0, 0.25, 0.5, 0.3))
+        fits = lv.fit(process.simulate(range(count), seed=0, replicates=series), start=process)
+        suspects = [fits[k] for k in range(series) if is_suspect(fits[k])]
+        reported = sum(find_drift(fit) is not None for fit in suspects)
+        print(f"regular, {count} pairs: {len(suspects)} of {series} fitted again, {reported} reported")
+    for tau in (0.05, 0.1, 0.15):
+        batch = disturbed(tau).simulate(TIMES, seed=0, replicates=series // 2)
+        fits, better = lv.fit(batch), lv.fit(batch, start=disturbed(tau))
+        clear = 2 * (better.llf - fits.llf) > 8.3
+        passed = np.array([is_suspect(fits[k]) for k in range(series // 2)])
+        print(f"tau {tau}: {clear.sum()} of {len(clear)} are clear; screen passes {np.sum(clear & passed)}")
+
+
+def real(*files):
+    for file in files:
+        table = pd.read_csv(file).iloc[:, :3].astype(float).dropna()
+        data = lv.Series(*table[(table.iloc[:, 1:] > 0).all(axis=1)].to_numpy().T)
+        fits = [
+            lv.fit(data),
+            *(lv.fit(data, model, process_noise=True) for model in ("lotka-volterra", "logistic")),
+        ]
+        print(
+            pathlib.Path(file).name,
+            [round(fit.llf, 2) for fit in fits],
+            "drift:",
+            find_drift(fits[0]) is not None,
+        )
+        for options in ({}, {"model": "logistic", "process_noise": True}):
+            scores = lv.evaluate_forecasts(
+                data, holdout=len(data.times) - 2 * len(data.times) // 3, **options
+            )
+            print(options, *(part["both"].round(3).to_dict() for part in (scores.rmse, scores.log_score)))
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (likelihood, search, rates, short, coverage, check, real)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("part", choices=parts)
+    parser.add_argument("files", nargs="*")
+    parser.add_argument("--series", type=int)
+    given = parser.parse_args()
+    warnings.simplefilter("ignore", lv.LvjaxWarning)  # failures are counted instead
+    parts[given.part](*given.files, **({"series": given.series} if given.series else {}))
