@@ -53,6 +53,7 @@ def expect_brief_work(traces: pathlib.Path | None) -> None:
     Its programs are made quickly, and their traces are kept in the folder. Call it before any analysis.
     """
     _outlook.brief, _outlook.traces = True, traces
+    jax.config.update("jax_traceback_in_locations_limit", 0)  # lines of source slow lowering and loading
     flags = os.environ.get("XLA_FLAGS", "")
     if _EXTRA_OPTIONS not in flags and jax.__version_info__ < _FIRST_UNTRIED_JAX:
         os.environ["XLA_FLAGS"] = f"{flags} {_EXTRA_OPTIONS}={_WHOLE_LOOPS}".lstrip()

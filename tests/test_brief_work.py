@@ -7,9 +7,11 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import lvjax as lv
+from lvjax.batching import CPU_CHUNK
 from lvjax.engine.chosen import ChosenPath
-from lvjax.engine.refinement import Round
-from lvjax.fitting.rounds import _compared_curves
+from lvjax.engine.refinement import ROUGH, TIGHT, Round
+from lvjax.fitting.rounds import _as_in_usual_chunks, _compared_curves, by_level
+from lvjax.fitting.search import multistart, repeats
 from lvjax.fitting.setup import pose
 from lvjax.traces import with_kept_trace
 
@@ -70,3 +72,26 @@ def test_a_shared_program_gives_each_model_its_own_path_slope_and_step(x64):
         assert np.asarray(values) == pytest.approx(solved(0), abs=1e-6)
         assert np.asarray(slopes) == pytest.approx((solved(1e-4) - solved(-1e-4))[-1] / 2e-4, abs=1e-5)
         assert np.allclose(moved[:, 0], theta + direction) == (curve.kind is lv.Hanski)  # it has no bend
+
+
+def test_a_search_is_reused_only_for_the_same_problem_and_no_finer_precision(x64, monkeypatch):
+    data, searched, search = lv.example("hare_lynx"), [], multistart._search
+    monkeypatch.setattr(repeats, "is_brief", lambda: True)
+    monkeypatch.setattr(multistart, "_done", {})
+    monkeypatch.setattr(multistart, "_search", lambda *args: searched.append(args) or search(*args))
+    problem, doubled = pose(data)[0], lv.Series(data.times, 2 * data.prey, data.predator)
+    calls = [(problem, data, ROUGH), (problem, data, TIGHT), (problem, data, ROUGH), (problem, data, TIGHT)]
+    calls += [(problem, doubled, ROUGH), (problem.fixing({"phi": 0}), data, ROUGH)]
+    counts = []
+    for call in calls:
+        llf = multistart.search(*call).solution.llf
+        assert np.isfinite(llf[0])
+        llf[0] = np.nan  # a caller may change what it gets
+        counts.append(len(searched))
+    assert counts == [1, 2, 2, 2, 3, 4]
+
+
+def test_narrow_chunks_get_the_levels_of_usual_ones():
+    levels = np.random.default_rng(0).integers(0, 7, 250)
+    usual = by_level(lambda chunk: np.full_like(chunk, chunk.max()), levels, levels, CPU_CHUNK)
+    assert _as_in_usual_chunks(levels).tolist() == usual.tolist()

@@ -9,7 +9,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -17,7 +16,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from ..dynamics.model import Model, Scalar
-from ..dynamics.stepping import Unrolled, log_velocity, march, row
+from ..dynamics.stepping import log_velocity, march, row
 from ..noise import Pair, root
 from .moments import rates_and_jacobian
 
@@ -74,6 +73,10 @@ def _checked_gap(model: Model, start: Array, clock: Scalar, spread: Array, key: 
 
     def finer(carry: Any) -> Any:
         level, coarse, _ = carry
+        import diffrax
+
+        from ..dynamics.runge_kutta import Unrolled
+
         solver, length = Unrolled(diffrax.Tsit5), jnp.exp2(-level.astype(start.dtype))
 
         def step(index: Array, state: Pair) -> Pair:

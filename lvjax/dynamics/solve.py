@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float
 
 from .model import Model, Scalar, with_array_leaves
-from .stepping import Looped, Unrolled, log_velocity
+from .stepping import log_velocity
 
 # Steps are not stored, so a high limit costs nothing: thousands of cycles fit, yet a stiff solve ends.
 MAX_STEPS = 1_000_000
@@ -84,6 +83,10 @@ def _solve(field: Field, start: Array, elapsed: Array, least_steps: int) -> Arra
 
 
 def _reach(field: Field, here: _Position, target: Array, longest: Array) -> _Position:
+    import diffrax
+
+    from .runge_kutta import Looped, Unrolled
+
     stages = Unrolled if len(here.state) <= _MOST_UNROLLED else Looped
     solver, term = stages(diffrax.Dopri8), diffrax.ODETerm(lambda time, state, _: field(time, state))
     tolerance, rounding = _TOLERANCE[target.dtype.name], jnp.finfo(target.dtype).eps

@@ -9,7 +9,6 @@ import enum
 import functools
 from typing import TYPE_CHECKING, Any
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -121,6 +120,8 @@ def _leg(
 
     def rested(t: Scalar, y: Array, args: None, **_: Any) -> Array:
         return jnp.abs(velocity(t, y)).max() < _AT_REST * slowest_rate
+
+    import diffrax
 
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(velocity),

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from ..batching import chunk_size, map_chunks
-from ..compiling import capacity, compiled, padded
+from ..compiling import capacity, compiled, is_brief, padded
 from ..engine.curve import Grid
 from ..engine.likelihood import Likelihood, Predicted
 from ..engine.problem import Problem
@@ -26,9 +26,12 @@ def log_paths(problem: Problem, points: np.ndarray) -> np.ndarray:
     """Log abundances; NaN for a path that cannot be followed."""
     kernel = functools.partial(compiled(checked_path, problem.curve), problem.grid)
     paths = np.full((len(points), len(problem.times), 2), np.nan)
+    # Short series share one program with the refits. A plot's many times have their own, which can be narrow.
+    alone = is_brief() and len(points) == 1 and capacity(len(problem.times)) > capacity(1)
+    width = 1 if alone else lane_count(problem, len(points))
 
     def next_round(number: int, state: tuple[np.ndarray, np.ndarray]) -> Round:
-        return by_level(lambda chunk: kernel(*chunk), state, state[1], lane_count(problem, len(points)))
+        return by_level(lambda chunk: kernel(*chunk), state, state[1], width)
 
     if len(rows := np.flatnonzero(~np.isnan(points).any(axis=1))):
         first = points[rows, problem.theta], np.full(len(rows), _FIRST_LEVEL)

@@ -1,5 +1,6 @@
 """Many starts are iterated together; the lowest drop out in stages, and the highest are fitted accurately."""
 
+import copy
 import dataclasses
 import itertools
 from typing import Any, NamedTuple
@@ -22,6 +23,7 @@ from ..rounds import LONG, fit_round
 from .disturbed import disturbed_starts, regular_problem
 from .excerpt import excerpt
 from .finish import checked_peaks, final_fits, without_memory
+from .repeats import repeat_key
 from .starts import Starts, coordinates_of, orbit_starts, shape_starts
 
 AGREEMENT = 0.05  # starts within this of the best log-likelihood found the same peak
@@ -48,10 +50,23 @@ class Search(NamedTuple):
     peaks: Solution  # `_FINALISTS` rows for each series: the highest distinct peaks, best first
 
 
+_done: dict[Any, tuple[Precision, Search]] = {}
+
+
 def search(
     problem: Problem, data: Series, precision: Precision, advance: Advance = ignore_progress
 ) -> Search:
     """The highest peak of the likelihood for each series, with no starting values."""
+    if (key := repeat_key(problem, data)) is None:
+        return _search(problem, data, precision, advance)
+    if key in _done and _done[key][0].accuracy <= precision.accuracy:
+        advance(1)
+    else:
+        _done[key] = precision, _search(problem, data, precision, advance)
+    return copy.deepcopy(_done[key][1])
+
+
+def _search(problem: Problem, data: Series, precision: Precision, advance: Advance) -> Search:
     faults = screen(problem, data, slice(None))
     solution, agreed = Solution.failed(problem, faults), np.zeros(len(faults), int)
     peaks = Solution.failed(problem, faults.repeat(_FINALISTS))
