@@ -8,6 +8,7 @@ rates       errors of the estimates, and coverage of Wald intervals, with and wi
 short       how well short series tell the two noises apart
 coverage    of bootstrap intervals, and of forecasts 1 and 10 steps ahead
 check       how often `analyze` reports drift
+tests       how often tests reject a true null, as tau grows
 real        maxima, the check and forecast errors for the files that follow, of time, prey and predator
 """
 
@@ -140,6 +141,24 @@ def check(series=200):
         print(f"tau {tau}: {clear.sum()} of {len(clear)} are clear; screen passes {np.sum(clear & passed)}")
 
 
+def tests(series=300):
+    """Each bootstrap draws one resample for a series and pools them, as a study's `shortcut` does."""
+    efficiency = {"name": "efficiency-test", "null": RATES["gain"] / RATES["attack"]}
+    ignoring, pooled = {"process_noise": False}, {"shortcut": True}
+    analyses = {
+        "exact efficiency": efficiency | {"method": "exact"},
+        "exact change": {"name": "change-test", "alternative": {"growth": 0.57}},
+        "plug-in efficiency": efficiency | ignoring | {"method": "plug-in"},
+        "bootstrap efficiency": efficiency | ignoring | pooled,
+        "the same, with process noise": efficiency | pooled,
+        "tau = 0": {"name": "likelihood-ratio-test", "null": {"tau": 0}} | pooled,
+    }
+    for name, analysis in analyses.items():
+        vary = {"tau": [0, 0.05, 0.15]}
+        table = lv.study(disturbed(0, 0.25, 0.5, 0.3), TIMES, analysis, vary=vary, replicates=series).table
+        print(name, table[["power", "power_se", "failed"]].round(3).to_numpy().tolist())
+
+
 def real(*files):
     for file in files:
         table = pd.read_csv(file).iloc[:, :3].astype(float).dropna()
@@ -162,7 +181,7 @@ def real(*files):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (likelihood, search, rates, short, coverage, check, real)}
+    parts = {part.__name__: part for part in (likelihood, search, rates, short, coverage, check, tests, real)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("part", choices=parts)
     parser.add_argument("files", nargs="*")

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
@@ -27,7 +28,7 @@ _FIRST_LEVEL, _DRAWN_LEVEL, _MOST_LEVEL = 2, 4, 14
 _AGREEMENT, _LONGEST_STEP = 0.1, 0.25
 _LEAST_ERROR = {"float64": 1e-8, "float32": 1e-5}  # in the logs, where there is next to no disturbance
 _FARTHEST_LOG = 650  # as for a path without noise
-_STREAM = 2**32 - 1  # keeps the disturbances apart from the errors that are drawn with the same key
+_STREAM = np.uint32(2**32 - 1)  # keeps the disturbances apart from the errors drawn with the same key
 
 
 class Legs(NamedTuple):

@@ -176,10 +176,16 @@ class FilterLikelihood(Likelihood):
         profiled: Vector,
         relaxation: Array,
     ) -> Evaluation:
+        # At sigma = 0, phi and rho cease to matter. They go back to 0, since the way there tends to leave
+        # them where errors would explain nothing, which would hold sigma at 0. A ridge then lets them rest.
+        names = np.array([*self.curve.names, *self.scales])
+        idle, named = np.isin(names, ("phi", "rho")), self._named(stepped.T)
+        resting = (idle & constraints.free)[:, None] & (
+            sum(named[name] for name in self._sigmas) <= BOUND_SLACK
+        )[None]
+        stepped = jnp.where(resting, jnp.where(names == "phi", constraints.upper, 0)[:, None], stepped)
         llf, score, information = _sums(self, path, observed, stepped)
-        # As sigma goes to 0, phi and rho cease to matter. The ridge then lets them rest.
-        names = [*self.curve.names, *self.scales]
-        ridge = np.diag([RIDGE * (name in ("phi", "rho")) for name in names])[..., None]
+        ridge = np.diag(RIDGE * idle)[..., None]
         ties = constraints.ties[..., None]
         score, information = (
             transposed_times(ties, score),

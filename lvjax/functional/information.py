@@ -19,7 +19,7 @@ from ..process import Process, check_process, disturbed_course, error_law, proce
 from .arguments import design_times
 from .implicit import terms
 
-_SERIES = 256
+_SERIES = 64  # each takes as long as a gradient
 
 
 def information(process: Process, times: Any) -> Array:
@@ -27,7 +27,7 @@ def information(process: Process, times: Any) -> Array:
 
     Args:
         process: the truth. A pace is taken as known. With process noise there is no formula, so the result
-            is the mean over 256 simulated series, which are the same in every call.
+            is the mean over 64 simulated series, which are the same in every call.
         times: shape (n,), at least two.
 
     Returns:
