@@ -197,7 +197,7 @@ def checked_fit(
     return jax.tree.map(lambda a, b: jnp.where(look_ahead, a, b), *verdicts)
 
 
-def _is_unaffected(coarse: Maximum, fine: Maximum, counts: Array) -> Array:
+def _is_unaffected(coarse: Maximum, fine: Maximum, counts: Data) -> Array:
     """Whether the noise is faint, and the finer steps change nothing that matters."""
     noise, finer_noise = noise_level(coarse.llf, counts), noise_level(fine.llf, counts)
     move = jnp.abs(jnp.sum(fine.covariance * fine.score[:, None], axis=2)).max(axis=1)

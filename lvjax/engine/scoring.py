@@ -86,7 +86,7 @@ def noise_level(llf: Array, counts: Array) -> Array:
     return jnp.exp(-llf / counts - math.log(2 * math.pi * math.e) / 2)
 
 
-def lost_to_rounding(llf: Array, counts: Array) -> Array:
+def lost_to_rounding(llf: Array, counts: Data) -> Array:
     """No increase can be trusted that is smaller."""
     return counts / 2 * (_PATH_ROUNDING / noise_level(llf, counts)) ** 2
 
