@@ -1,4 +1,4 @@
-"""One-step-ahead errors on the last counts of a file, for both estimators and the two baselines.
+"""One-step-ahead errors on the last counts of a file, for both estimators and the baselines.
 
     python scripts/forecast_holdout.py mink_muskrat_1848_1911.csv --holdout 10
 
@@ -34,7 +34,8 @@ def main(path, holdout):
             continue
         if "ar2" not in rows:
             rows |= {
-                method: [cell(result, method) for result in results] for method in ("persistence", "ar2")
+                method: [cell(result, method) for result in results]
+                for method in ("persistence", "ar2", "var2")
             }
         rows[name] = [cell(result, "model") for result in results]
     print("| Method | Fitted once | Rolling origin |\n|---|---|---|")

@@ -8,7 +8,7 @@ rates       errors of the estimates, and coverage of Wald intervals, with and wi
 short       how well short series tell the two noises apart
 coverage    of bootstrap intervals, and of forecasts 1 and 10 steps ahead
 check       how often `analyze` reports drift
-tests       how often tests reject a true null, as tau grows
+sizes       how often tests reject a true null, as tau grows
 real        maxima, the check and forecast errors for the files that follow, of time, prey and predator
 """
 
@@ -95,7 +95,7 @@ def rates(series=300):
 
 
 def short(series=300):
-    for count in (20, 30, 64):
+    for count in (20, 30, 40, 64):
         fit = lv.fit(disturbed().simulate(range(count), seed=0, replicates=series), start=disturbed())
         zero = fit.params[["sigma", "tau_prey", "tau_predator"]][fit.converged] == 0
         print(f"{count} pairs: sigma or a tau is estimated as 0 in {mean_and_error(zero.any(axis=1))}")
@@ -123,6 +123,9 @@ def coverage(series=200):
         rows.append(row)
     table = pd.DataFrame(rows).astype(float)
     table["the four rates"] = table[list(RATES)].mean(axis=1)
+    for name in ("tau_prey", "tau_predator"):
+        held = lv.fit(fits.data, start=process, fixed={name: truth[name]})
+        print(f"profile of {name}: {mean_and_error(2 * (fits.llf - held.llf) < 1.96**2)}")
     print(f"{len(table)} series\n{table.apply(mean_and_error).to_string()}")
 
 
@@ -141,7 +144,7 @@ def check(series=200):
         print(f"tau {tau}: {clear.sum()} of {len(clear)} are clear; screen passes {np.sum(clear & passed)}")
 
 
-def tests(series=300):
+def sizes(series=300):
     """Each bootstrap draws one resample for a series and pools them, as a study's `shortcut` does."""
     efficiency = {"name": "efficiency-test", "null": RATES["gain"] / RATES["attack"]}
     ignoring, pooled = {"process_noise": False}, {"shortcut": True}
@@ -181,7 +184,7 @@ def real(*files):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (likelihood, search, rates, short, coverage, check, tests, real)}
+    parts = {part.__name__: part for part in (likelihood, search, rates, short, coverage, check, sizes, real)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("part", choices=parts)
     parser.add_argument("files", nargs="*")

@@ -1,39 +1,34 @@
 """The likelihood under process noise, by the Gaussian filter.
 
 The noise moves the predictions as the rates do, so nothing is profiled: all coordinates are stepped together.
-With m and v the predicted mean and variance of a log count, and d the derivative in the point, the
-information is the sum of dm dm'/v + dv dv'/(2 v^2) over the counts.
 """
 
 import dataclasses
-import functools
 from collections.abc import Collection, Mapping
 from typing import Any, ClassVar, Self, final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from ..drift import filter as gaussian
-from ..drift.filter import LEAD, Belief, Gaps, System
+from ..drift.filter import LEAD, Gaps, System
 from ..drift.moments import fixed_flow
 from ..drift.sde import Legs, disturbed_path
 from ..drift.smoother import SUMS, smoothed
-from ..dynamics.stepping import row
 from ..errors import InputError
 from ..noise import OUNoise, ProcessNoise, colour, root
 from ..process import Process
 from ..tracing import array_library
 from .curve import Curve, Grid
 from .exact import ExactLikelihood
+from .filter_sums import filter_sums
 from .likelihood import Both, Constraints, Evaluation, Likelihood, Observed, Predicted
-from .linalg import Matrix, Vector, outer, sandwich, total, transposed_times
+from .linalg import Vector, outer, sandwich, total, transposed_times
 from .scales import BOUND_SLACK, CORRELATION, FORGETTING, LEAST_SIGMA, TAU, VARIANCE, Scale, Spacing
 from .scoring import RIDGE
 from .solved import SolvedPath
-from .solved import _along as along
 
 TAUS = ("tau_prey", "tau_predator")
 # Starts. Counts that lie a distance 1 from a path get this variance for their errors, and this for the
@@ -75,6 +70,11 @@ class FilterLikelihood(Likelihood):
     @property
     def simpler(self) -> Likelihood:
         return ExactLikelihood(self.sigma_per_species)
+
+    @property
+    def rule(self) -> gaussian.Rule:
+        """How a count updates the state."""
+        return gaussian.log_count_rule
 
     @property
     def _sigmas(self) -> tuple[str, ...]:
@@ -125,7 +125,8 @@ class FilterLikelihood(Likelihood):
         return sum(named[name] for name in (*self._sigmas, *TAUS)) <= 4 * BOUND_SLACK
 
     def reflect(self, estimate: np.ndarray, refits: np.ndarray, spacing: Spacing) -> np.ndarray:
-        """Variances may be 0, so only their sum is reflected in logs. Its parts are reflected as they are."""
+        """Variances may be 0, so only their sum is reflected in logs. Its parts are reflected as they are,
+        and folded back at 0, so that an estimate of 0 does not pass for certain."""
         sizes = *self._sigmas, *TAUS
 
         def fresh(named: dict[str, Any]) -> np.ndarray:
@@ -134,15 +135,13 @@ class FilterLikelihood(Likelihood):
             memory = FORGETTING.working(named["phi"], spacing)
             return errors * (1 - memory**2) + sum(named[name] for name in TAUS) + BOUND_SLACK
 
-        ours, theirs = self._named(estimate), self._named(refits)
-        named = {name: np.maximum(2 * ours[name] - theirs[name], 0) for name in sizes}
+        ours, theirs, per_gap = self._named(estimate), self._named(refits), spacing._replace(gap=1.0)
+        named = {name: np.abs(2 * ours[name] - theirs[name]) for name in sizes}
         for name, least in (("phi", 0), ("rho", -_MOST_CORRELATION)):
             scale = self.scales[name]
-            own, other = (
-                scale.value(psi[name], spacing._replace(gap=1.0)) for psi in (ours, theirs)
-            )  # over a typical gap
+            own, other = (scale.value(psi[name], per_gap) for psi in (ours, theirs))
             reflected = np.clip(2 * own - other, least, _MOST_CORRELATION)
-            named[name] = scale.coordinate(reflected, spacing._replace(gap=1.0))
+            named[name] = scale.coordinate(reflected, per_gap)
         growth = fresh(ours) ** 2 / fresh(theirs) / fresh(named)
         return self._psi(named | {name: growth * named[name] for name in sizes})
 
@@ -184,7 +183,7 @@ class FilterLikelihood(Likelihood):
             sum(named[name] for name in self._sigmas) <= BOUND_SLACK
         )[None]
         stepped = jnp.where(resting, jnp.where(names == "phi", constraints.upper, 0)[:, None], stepped)
-        llf, score, information = _sums(self, path, observed, stepped)
+        llf, score, information = filter_sums(self._setting, self.rule, path, observed, stepped)
         ridge = np.diag(RIDGE * idle)[..., None]
         ties = constraints.ties[..., None]
         score, information = (
@@ -198,14 +197,14 @@ class FilterLikelihood(Likelihood):
 
     def log_density(self, path: SolvedPath, steps: int, point: Array, logs: Both) -> Array:
         flow = fixed_flow([steps] * len(path.grid.elapsed))
-        return gaussian.run(*self._setting(path.grid, point), logs, flow=flow).updated.llf[-1]
+        return gaussian.run(*self._setting(path.grid, point), logs, flow=flow, rule=self.rule).updated.llf[-1]
 
     def innovations(self, grid: Grid, point: Array, path: Both, logs: Both) -> Both:
-        steps = gaussian.run(*self._setting(grid, point), logs, grid.count)
+        steps = gaussian.run(*self._setting(grid, point), logs, grid.count, rule=self.rule)
         return jnp.where(jnp.isnan(logs), jnp.nan, gaussian.whitened(steps)[0].T)
 
     def predict(self, one_step: bool, grid: Grid, point: Array, path: Both, logs: Both) -> Predicted:
-        steps = gaussian.run(*self._setting(grid, point), logs, grid.count)
+        steps = gaussian.run(*self._setting(grid, point), logs, grid.count, rule=self.rule)
         mean, covariance = steps.predicted.flat() if one_step else smoothed(steps)
         counts, seen = _marginals(SUMS, mean, covariance), (logs == logs) & (not one_step)
         last = jax.tree.map(lambda rows: rows[_last_count(logs)], steps.updated)
@@ -260,54 +259,3 @@ def _wander(system: System, start: Array, sign: Any, gaps: Gaps, key: Array, cou
     (clock,), tau = gaps.clocks, sign * root(system.disturbance)
     legs = Legs(clock, gaps.length, jnp.zeros(len(clock), bool))
     return disturbed_path(system.regimes, start, tau, legs, key, count).T
-
-
-def _sums(
-    likelihood: FilterLikelihood, path: SolvedPath, observed: Observed, points: Vector
-) -> tuple[Array, Vector, Matrix]:
-    """The log-likelihood of each lane, its score and its information.
-
-    Only one step is differentiated, along every coordinate, so that no history is stored.
-    """
-    grid, size = observed.grid, len(points)
-    lanes_last = System(eqx.if_array(0), -1, -1, -1, -1), -1  # type: ignore[arg-type]
-    setting = eqx.filter_vmap(functools.partial(likelihood._setting, grid), in_axes=1, out_axes=lanes_last)
-    directions = jnp.broadcast_to(jnp.eye(size, dtype=points.dtype)[..., None], (size, *points.shape))
-    (system, gaps), (system_moves, gap_moves) = along(setting, (points,), (directions,))
-    if not likelihood.curve.paced:
-        gap_moves = Gaps([None] * len(gaps.clocks), None, gap_moves.memory, None)
-    usual = jnp.ceil(path.steps.sum() / jnp.maximum(grid.lengths.sum(), 1)).astype(int)
-    in_lead = jnp.zeros((len(path.steps), 1 + LEAD), int).at[0].set(usual)
-    steps = jnp.concatenate([in_lead, path.steps[:, 1:]], axis=1)
-
-    def next_time(index: Array, carry: Any) -> Any:
-        belief, moves, vectors, information = carry
-        logs = jnp.stack([row(logs, jnp.maximum(index - LEAD, 0)) for logs in observed.logs])
-        flow, data = fixed_flow(row(steps, index, 1)), jnp.where(index < LEAD, jnp.nan, logs)
-
-        def step(*inputs: Any) -> tuple[gaussian.Reading, Belief]:
-            return gaussian.step(flow, gaussian.log_count_rule, *inputs, index == LEAD, data)[2:]  # type: ignore[call-arg]
-
-        gap, gap_move = (
-            jax.tree.map(functools.partial(row, index=index, axis=axis), rows)
-            for axis, rows in enumerate((gaps, gap_moves))
-        )
-        (readings, belief), (changes, moves) = along(
-            step, (system, belief, gap), (system_moves, moves, gap_move)
-        )
-        fresh = []
-        for species, precision in enumerate(readings.update.precision[:, None]):
-            fresh.append(changes.mean[:, species] * jnp.sqrt(precision))
-            fresh.append(changes.variance[:, species] * precision * 0.5**0.5)
-        # As in `exact_sums`, vectors are multiplied out a step later, so that XLA stores them.
-        return belief, moves, fresh, _with_products(information, vectors)
-
-    zero = jnp.zeros_like(points)
-    known = Belief.known(system.start), jax.vmap(Belief.known)(system_moves.start)
-    first = *known, [zero] * 4, outer(zero, zero)
-    belief, moves, vectors, information = jax.lax.fori_loop(0, grid.count + LEAD, next_time, first)
-    return belief.llf, moves.llf, _with_products(information, vectors)
-
-
-def _with_products(matrix: Matrix, vectors: list[Vector]) -> Matrix:
-    return sum((outer(vector, vector) for vector in vectors), matrix)

@@ -85,7 +85,9 @@ class _Laps(NamedTuple):
         return jnp.floor(elapsed * self.frequency)
 
 
-def _along(function: Callable[..., Any], inputs: tuple[Any, ...], moves: tuple[Any, ...]) -> tuple[Any, Any]:
+def along_each(
+    function: Callable[..., Any], inputs: tuple[Any, ...], moves: tuple[Any, ...]
+) -> tuple[Any, Any]:
     """The function's value, and its derivative along each of the moves on their leading axis."""
     derivative = functools.partial(eqx.filter_jvp, function, inputs)
     return eqx.filter_vmap(derivative, out_axes=(None, eqx.if_array(0)))(moves)
@@ -102,7 +104,7 @@ def _with_tangents(
     Only the crossing of one gap is differentiated: mapping the loop would make scatters of its stores.
     """
     grid = solved.grid
-    (regimes, durations, start), (regime_moves, duration_moves, start_moves) = _along(
+    (regimes, durations, start), (regime_moves, duration_moves, start_moves) = along_each(
         solved.inputs, (theta,), (directions,)
     )
 
@@ -118,12 +120,12 @@ def _with_tangents(
             )
         if solved.curve.paced:
             moves = regime_moves, row(duration_moves, index, 2), carry[1]
-            return _along(
+            return along_each(
                 lambda *args: cross_gap(args[0], args[1], counts, args[2]),
                 (regimes, lengths, carry[0]),
                 moves,
             )
-        return _along(
+        return along_each(
             lambda *args: cross_gap(args[0], lengths, counts, args[1]),
             (regimes, carry[0]),
             (regime_moves, carry[1]),
@@ -144,7 +146,7 @@ def _laps(solved: SolvedPath, theta: Vector, directions: Array) -> _Laps | None:
         models: Any = curve.models(theta)
         return models._counted_period(*jnp.exp(theta[curve.initial_part]), nodes)
 
-    period, moves = _along(period_at, (theta,), (directions,))
+    period, moves = along_each(period_at, (theta,), (directions,))
     return _Laps(period, jnp.where(steps > 0, 1 / period, 0), moves)
 
 

@@ -121,6 +121,8 @@ class Bootstrap(Result):
                 f"Bootstrap: {source}, seed {self.seed}", failures, "That is too few for 95% intervals."
             )
         note = f"95% {self._default_interval} bootstrap intervals from {source}, seed {self.seed}."
+        if self.fit.process.process_noise is not None:
+            note += " Those of tau often end too low; `profile` gives better ones."
         return describe_fit(
             self.fit, self.conf_int(derived=True), note, failures, describe_paths(self.path_counts)
         )

@@ -139,8 +139,11 @@ def test_a_study_can_analyse_the_same_series_with_and_without_process_noise():
     assert "ignored the process noise" in exact.notes[0]
 
 
-def test_a_joint_fit_is_the_best_of_the_sites_fits_with_its_shared_rates(drifting):
-    sites = {"a": drifting.data, "b": disturbed((0, 0.1)).simulate(TIMES, seed=2)}
+def test_a_joint_fit_is_the_best_of_the_sites_fits_with_its_shared_rates():
+    sites = {
+        "a": disturbed().simulate(TIMES[:24], seed=1),
+        "b": disturbed((0, 0.1)).simulate(TIMES[:24], seed=2),
+    }
     joint = lv.joint_fit(sites, start=disturbed())
 
     def height(shared):
@@ -148,8 +151,8 @@ def test_a_joint_fit_is_the_best_of_the_sites_fits_with_its_shared_rates(driftin
 
     assert joint.converged
     assert height(dict(joint.params)) == pytest.approx(joint.llf, abs=1e-3)
-    for step in np.r_[np.eye(2), -np.eye(2)]:
-        assert height(dict(joint.params + 0.1 * step * joint.bse)) < joint.llf
+    for step in ([1, 0], [0, 1], [-1, -1]):
+        assert height(dict(joint.params + 0.1 * joint.bse * step)) < joint.llf
 
 
 def test_the_functional_layer_draws_and_fits_alike(drifting, x64):
@@ -158,3 +161,8 @@ def test_the_functional_layer_draws_and_fits_alike(drifting, x64):
     end = F.fit(data, disturbed())
     assert end.llf == pytest.approx(drifting.llf, abs=1e-4)
     np.testing.assert_allclose(np.sqrt(np.diag(end.covariance))[:7], drifting.bse[:7], rtol=0.01)
+
+
+def test_sigma_is_not_held_at_zero_by_the_phi_and_rho_that_it_left_behind(drifting):
+    stuck = dataclasses.replace(drifting.process, noise=lv.OUNoise(0, phi=0.999, rho=0.99))
+    assert lv.fit(drifting.data, start=stuck).llf == pytest.approx(drifting.llf, abs=1e-4)

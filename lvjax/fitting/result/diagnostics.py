@@ -25,7 +25,7 @@ from .undetermined import undetermined, undetermined_cautions, without_errors
 VAGUE = 0.5  # standard error of a log: the 95% interval then spans a factor of seven
 _RIVAL = 3.0  # in log-likelihood
 _COUNTS_PER_LAG, _MOST_LAGS = 5, 10  # the usual rule for Ljung-Box; with more lags its p-values are off
-_TO_SEPARATE = 30  # counts of each species; `scripts/process_noise.py short` shows what fewer give
+_TO_SEPARATE = 40  # counts of each species; `scripts/process_noise.py short` shows what fewer give
 
 
 def ljung_box(problem: Problem, white: np.ndarray, species: tuple[str, str]) -> pd.DataFrame:
