@@ -9,7 +9,7 @@ short       how well short series tell the two noises apart
 coverage    of bootstrap intervals, and of forecasts 1 and 10 steps ahead
 check       how often `analyze` reports drift
 sizes       how often tests reject a true null, as tau grows
-real        maxima, the check and forecast errors for the files that follow, of time, prey and predator
+real        maxima, and the check for drift, for the files that follow, of time, prey and predator
 """
 
 import argparse
@@ -176,11 +176,6 @@ def real(*files):
             "drift:",
             find_drift(fits[0]) is not None,
         )
-        for options in ({}, {"model": "logistic", "process_noise": True}):
-            scores = lv.evaluate_forecasts(
-                data, holdout=len(data.times) - 2 * len(data.times) // 3, **options
-            )
-            print(options, *(part["both"].round(3).to_dict() for part in (scores.rmse, scores.log_score)))
 
 
 if __name__ == "__main__":
