@@ -71,7 +71,7 @@ def _options(brief: bool) -> dict[str, Any]:
     nothing, known = jax.jit(lambda: None).lower(), {}
     for name, value in (_BRIEF_WISHES if brief else _WISHES).items():
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            nothing.compile({name: value})
+            nothing.compile({name: value})  # type: ignore[dict-item]
             known[name] = value
     return known
 

@@ -39,7 +39,7 @@ def with_kept_trace(kernel: Callable[..., Any], static: tuple[Any, ...], folder:
 
     def wrapped(*args: Any) -> Any:
         shapes = jax.eval_shape(lambda *values: values, *args)
-        identity = f"{names} {jax.tree.flatten(shapes)} {jax.config.jax_enable_x64}"
+        identity = f"{names} {jax.tree.flatten(shapes)} {jax.dtypes.canonicalize_dtype(float)}"
         if _NAMELESS.search(identity):
             return function(*args)
         file = folder / f"{hashlib.sha256((_surroundings() + identity).encode()).hexdigest()}.trace"
