@@ -30,7 +30,8 @@ stock.optimistix_refit(process, times)(series).block_until_ready()
 
 def seconds(arguments, cache, checkout=HERE.parent):
     """On the clock, and on the CPU."""
-    environment = {name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "EQX_"))}
+    unusual = "JAX_", "EQX_", "PYTHONDONTWRITEBYTECODE"  # an installed package has its bytecode
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(unusual)}
     environment |= {"XDG_CACHE_HOME": cache, "PYTHONPATH": str(checkout)}
     command, used = [sys.executable, *arguments], sum(os.times()[2:4])
     clock = timed(lambda: subprocess.run(command, check=True, capture_output=True, cwd=HERE, env=environment))

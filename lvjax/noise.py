@@ -73,7 +73,7 @@ class ProcessNoise(eqx.Module):
 def _check_spread(name: str, value: Scalar) -> None:
     if not is_traced(value) and not np.all(np.isfinite(value) & (value >= 0)):
         raise InputError(
-            f"{name} is a standard deviation, so it must be positive or 0, and finite, not {value}."
+            f"{name} must be positive or 0, and finite, not {value}. It is a standard deviation."
         )
 
 

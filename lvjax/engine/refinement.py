@@ -251,8 +251,9 @@ def _verdict(
     cost = jnp.exp2(jnp.maximum(level - _CHEAP_LEVEL, 0).astype(dtype) / 2)
     work = old.work + coarse.iterations.astype(dtype) * cost
     exhausted = (work >= rules.work) | (~accurate & (level >= most))
-    # Out of time, a result stands if its error is within the usual limit, or it is flagged anyway.
-    usable = accurate | (error <= BATCH.accuracy) | (~arrived & (error <= ROUGH.accuracy))
+    # Out of time, a result stands if its error is within the usual limit, or if it is flagged anyway and
+    # finer steps could have made it accurate.
+    usable = accurate | (error <= BATCH.accuracy) | (~arrived & (error <= ROUGH.accuracy) & (level < most))
 
     refine = rules.checked & ~accurate & (arrived | (error > ROUGH.accuracy))
     state = Iterates(
