@@ -135,10 +135,9 @@ class Process(eqx.Module):
         Under process noise a population can collapse. In a batch that replicate is NaN, with a warning.
         """
         count = 1 if replicates is None else check_count("replicates", replicates)
-        batch = simulate_replicates(self, times, check_seed(seed), np.arange(count))
-        if not isinstance(batch, Disturbed):
-            batch = batch.stored
-        elif lost := int(batch.collapsed.sum()):
+        drawn = simulate_replicates(self, times, check_seed(seed), np.arange(count))
+        batch = drawn if isinstance(drawn, Disturbed) else drawn.stored
+        if isinstance(batch, Disturbed) and (lost := int(batch.collapsed.sum())):
             cause = f"a population collapsed or exploded, disturbed since time {self.origin:g}."
             if replicates is None:
                 raise InputError(

@@ -125,8 +125,8 @@ def step(flow: Flow, rule: Rule, system: System, old: Belief, gap: Gaps, is_firs
     added = _both_parts(moments.added, (1 - memory**2) * system.errors)
 
     def one_side(_: Array, covariance: Array) -> Array:
-        rows = sum(transition[:, :, k, None, None] * covariance[:, None, k] for k in (0, 1))
-        return _transposed(rows)
+        prey, predator = (transition[:, :, k, None, None] * covariance[:, None, k] for k in (0, 1))
+        return _transposed(prey + predator)
 
     # Loops over both sides and both species keep XLA from working out each stage anew for the next.
     carried = jax.lax.fori_loop(0, 2, one_side, old.covariance)

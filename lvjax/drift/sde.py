@@ -55,8 +55,8 @@ def disturbed_path(
         inputs, unravel = ravel_pytree((arrays, state, clock, tau * root(length)))
 
         def solve(inputs: Array, key: Array) -> Array:
-            arrays, *others = unravel(inputs)
-            return _checked_gap(eqx.combine(arrays, rest), *others, key)
+            arrays, start, clock, spread = unravel(inputs)
+            return _checked_gap(eqx.combine(arrays, rest), start, clock, spread, key)
 
         return _in_either_mode(solve)(inputs, jax.random.fold_in(key, index))
 

@@ -46,7 +46,7 @@ def stops_for(times: Any, pace: Pace | None, change: float | None) -> tuple[Any,
 
 
 @eqx.filter_jit
-def draw_replicates(course: Course, count: Array, seed: Array, numbers: Array) -> Float[Array, "lanes 2 n"]:
+def draw_replicates(course: Course, count: Any, seed: Any, numbers: Any) -> Float[Array, "lanes 2 n"]:
     return jax.vmap(lambda number: course.draw(replicate_key(seed, number), count).T)(numbers)
 
 

@@ -63,7 +63,9 @@ class Looped(diffrax.AbstractSolver):
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: None, made_jump: Any
     ) -> Any:
         tableau, length, stages = self.method.tableau, t1 - t0, len(self.method.tableau.b_error)
-        weights = np.array([np.pad(line, (0, stages - len(line))) for line in ([], *tableau.a_lower)])
+        weights = np.array(
+            [np.pad(line, (0, stages - len(line))) for line in (np.zeros(0), *tableau.a_lower)]
+        )
         table = jnp.asarray(np.column_stack([weights, np.r_[0, tableau.c]]), y0.dtype)
 
         def combined(weights: Array, slopes: Array) -> Array:
@@ -75,7 +77,7 @@ class Looped(diffrax.AbstractSolver):
                 carry[1],
             )
             y = y0 + combined(line[:-1], slopes)
-            slope = self.func(terms, t0 + line[-1] * length, y, args)
+            slope = terms.vector_field(t0 + line[-1] * length, y, args)
             return y, jnp.where(jnp.arange(stages)[:, None] == index, slope[None], slopes)
 
         y, slopes = jax.lax.fori_loop(0, stages, stage, (y0, jnp.zeros((stages, len(y0)), y0.dtype)))

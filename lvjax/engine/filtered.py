@@ -179,9 +179,8 @@ class FilterLikelihood(Likelihood):
         # them where errors would explain nothing, which would hold sigma at 0. A ridge then lets them rest.
         names = np.array([*self.curve.names, *self.scales])
         idle, named = np.isin(names, ("phi", "rho")), self._named(stepped.T)
-        resting = (idle & constraints.free)[:, None] & (
-            sum(named[name] for name in self._sigmas) <= BOUND_SLACK
-        )[None]
+        errors = named[self._sigmas[0]] + named[self._sigmas[-1]]
+        resting = (idle & constraints.free)[:, None] & (errors <= BOUND_SLACK)[None]
         stepped = jnp.where(resting, jnp.where(names == "phi", constraints.upper, 0)[:, None], stepped)
         llf, score, information = filter_sums(self._setting, self.rule, path, observed, stepped)
         ridge = np.diag(RIDGE * idle)[..., None]

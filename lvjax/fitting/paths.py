@@ -87,5 +87,6 @@ def _for_each_point(
         size = 1 if len(points) == 1 else lane_count(problem, len(points), size)
     found = map_chunks(run, batch, size=size)
     if isinstance(found, Predicted):
-        return Predicted(*jax.tree.map(in_time, found[:2]), found.state)
+        counts, abundances = jax.tree.map(in_time, (found.counts, found.abundances))
+        return Predicted(counts, abundances, found.state)
     return in_time(found)

@@ -122,7 +122,7 @@ class Bootstrap(Result):
             )
         note = f"95% {self._default_interval} bootstrap intervals from {source}, seed {self.seed}."
         if self.fit.process.process_noise is not None:
-            note += " Those of tau often end too low; `profile` gives better ones."
+            note += " Those of tau often end too low."
         return describe_fit(
             self.fit, self.conf_int(derived=True), note, failures, describe_paths(self.path_counts)
         )

@@ -17,11 +17,13 @@ from ..engine.refinement import BATCH
 from ..engine.solution import least_observations
 from ..fitting.paths import innovations, log_paths
 from ..fitting.result.fit import Fit, estimates_table, estimation_of
+from ..fitting.result.quantities import working_of
 from ..fitting.search.multistart import search
 from ..results import Result, Summary, plain
 
-# Cause for a closer look: this much `_wandering`, or a Ljung-Box p-value below this.
-_WANDERING, _PATTERN = 0.08, 0.05
+# Cause for a closer look: this much `_wandering`, a Ljung-Box p-value below this, or errors with so much
+# memory over a typical gap that they may be standing in for disturbances.
+_WANDERING, _PATTERN, _LONG_MEMORY = 0.08, 0.05, 0.8
 # Twice the gain in log-likelihood. With two variances on their boundary, large samples exceed it by chance in
 # at most 1% of series: the mean of the chi-square tails on one and two degrees of freedom.
 _CLEAR = 8.3
@@ -86,7 +88,12 @@ def find_drift(fit: Fit) -> Drift | None:
 
 @in_64_bit
 def is_suspect(fit: Fit) -> bool:
-    return not _wandering(fit) < _WANDERING or bool((fit.residual_test()["pvalue"] < _PATTERN).any())
+    problem, _, solution, _ = estimation_of(fit)
+    return bool(
+        not _wandering(fit) < _WANDERING
+        or (fit.residual_test()["pvalue"] < _PATTERN).any()
+        or working_of(problem, solution, "phi")[0][0] > _LONG_MEMORY
+    )
 
 
 def _wandering(fit: Fit) -> float:

@@ -54,7 +54,8 @@ def likelihood_ratio_test(
     null = with_both_taus(null, problem.curve.names)
     if taus := [name for name in TAUS if name in null and name not in problem.curve.names]:
         if options.get("process_noise") is None:
-            problem, starts = pose(data, **options | {"process_noise": True})
+            options["process_noise"] = True
+            problem, starts = pose(data, **options)
         if not problem.likelihood.random_path:
             raise InputError("A test of tau needs process noise in the fit. Leave out process_noise=False.")
         if method != "bootstrap" and any(null[name] == 0 for name in taus):

@@ -166,3 +166,12 @@ def test_the_functional_layer_draws_and_fits_alike(drifting, x64):
 def test_sigma_is_not_held_at_zero_by_the_phi_and_rho_that_it_left_behind(drifting):
     stuck = dataclasses.replace(drifting.process, noise=lv.OUNoise(0, phi=0.999, rho=0.99))
     assert lv.fit(drifting.data, start=stuck).llf == pytest.approx(drifting.llf, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("file", "llf"),
+    [("veilleux_fig11a", -22.10), ("isle_royale_1959_2019", 0.80), ("mink_muskrat_1848_1911", None)],
+)
+def test_the_check_finds_the_reference_maxima_of_real_series_that_drift(real_data, file, llf):
+    drift = find_drift(lv.fit(lv.read(real_data / f"{file}.csv")))
+    assert (drift and drift.fit.llf) == pytest.approx(llf, abs=0.05)
