@@ -19,6 +19,17 @@ def pytest_configure(config):
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _removable_listeners():
+    """The oldest supported JAX has this function only under a private name."""
+    import jax
+    from jax._src import monitoring
+
+    if not hasattr(jax.monitoring, "unregister_event_duration_listener"):
+        remove = monitoring._unregister_event_duration_listener_by_callback
+        jax.monitoring.unregister_event_duration_listener = remove
+
+
 @pytest.fixture(scope="session")
 def real_data():
     """Series that may not be shipped; tests that need them skip when they are absent."""
