@@ -8,9 +8,12 @@ import numpy as np
 from jaxtyping import Array
 
 from .batching import CPU_CHUNK, chunk_size, map_chunks
+from .compiling import capacity, tight_capacity
 from .data.series import Series
 from .errors import InputError
 
+# Fewer fits take a fraction of a second on the solved path, and would not repay compiling other programs.
+LEAST_BATCH = 2500
 LARGEST_LOG = 700  # whose exponential is still a number
 _CHUNK_TIMES = 2**16  # in a chunk of long series, so that one series need not pay for many
 
@@ -19,7 +22,7 @@ class Drawn(Series):
     """Drawing a series again costs less than storing it. Counts are stored only if `prey` is asked for.
 
     Attributes:
-        draw: from rows to their log counts (rows, 2, tight capacity), which are 0 after the last time.
+        draw: from rows to their log counts (rows, 2, `room_for` them), which are 0 after the last time.
         stand_in: prey and predator counts with the batch's missing values; one row for all, or one for each.
     """
 
@@ -51,6 +54,11 @@ class Drawn(Series):
     @property
     def predator(self) -> Any:  # type: ignore[override]
         return self.stored.predator
+
+
+def room_for(length: int, count: int) -> int:
+    """The padded length of so many draws. A small batch shares its program with other lengths."""
+    return tight_capacity(length) if count >= LEAST_BATCH else capacity(length)
 
 
 def for_two_fits(data: Series) -> Series:

@@ -12,10 +12,10 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from .batching import in_64_bit, using_cpu
-from .compiling import compiled, padded, tight_capacity
+from .compiling import compiled, padded
 from .data.series import Series, as_times, check_series, log_counts, precise_times
 from .data.spacing import observed_gap
-from .drawn import Drawn, drawn_counts, drawn_logs
+from .drawn import Drawn, drawn_counts, drawn_logs, room_for
 from .drift import filter as gaussian
 from .drift.sde import Legs
 from .drift.simulation import Course, Disturbed, draw_replicates, stops_for
@@ -274,7 +274,7 @@ def simulate_replicates(
     if process.process_noise is not None:
         return disturbed_replicates(process, times, seed, numbers)
     times, noise = np.sort(as_times(times)), process.noise
-    count, room = len(times), tight_capacity(len(times))
+    count, room = len(times), room_for(len(times), len(numbers))
     mean = padded((solved_log_path(process, times) if path is None else path).T)[:, :room].T
     shared = jax.device_put((mean, np.diff(padded(times)[:room]), np.int64(count), noise, np.uint64(seed)))
 

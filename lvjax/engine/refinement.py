@@ -251,9 +251,11 @@ def _verdict(
     cost = jnp.exp2(jnp.maximum(level - _CHEAP_LEVEL, 0).astype(dtype) / 2)
     work = old.work + coarse.iterations.astype(dtype) * cost
     exhausted = (work >= rules.work) | (~accurate & (level >= most))
-    # Out of time, a result stands if its error is within the usual limit, or if it is flagged anyway and
-    # finer steps could have made it accurate.
-    usable = accurate | (error <= BATCH.accuracy) | (~arrived & (error <= ROUGH.accuracy) & (level < most))
+    # Out of time, a result stands if its error is within the usual limit. One that is flagged anyway may be
+    # rougher, unless it is still wandering at the finest steps.
+    usable = jnp.where(
+        arrived, accurate | (error <= BATCH.accuracy), (accurate | (error <= ROUGH.accuracy)) & (level < most)
+    )
 
     refine = rules.checked & ~accurate & (arrived | (error > ROUGH.accuracy))
     state = Iterates(

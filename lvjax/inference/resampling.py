@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from ..compiling import compiled, padded, tight_capacity
 from ..data.series import Series
-from ..drawn import LARGEST_LOG, Drawn, drawn_logs
+from ..drawn import LARGEST_LOG, Drawn, drawn_logs, room_for
 from ..drift.simulation import Disturbed
 from ..engine.curve import Grid
 from ..engine.likelihood import Likelihood
@@ -87,7 +87,8 @@ class Source(NamedTuple):
 
     def draw(self, rows: np.ndarray, resamples: np.ndarray, first: int = 0) -> Series:
         """Each draw depends on the seed, on the series' number `first + row` and on its own number alone."""
-        problem, room = self.problem, tight_capacity(len(self.problem.times))
+        problem, length = self.problem, len(self.problem.times)
+        room = tight_capacity(length) if problem.likelihood.random_path else room_for(length, len(rows))
         kernel = compiled(draw_kernel, problem.likelihood)
         shared = jax.device_put((problem.grid.cut_to(room), self.pool, np.uint64(self.seed)))
         like = self.data  # in its missing values

@@ -8,6 +8,7 @@ import numpy as np
 from ... import batching
 from ...compiling import compiled
 from ...data.series import Series
+from ...drawn import LEAST_BATCH
 from ...engine.expanded import Expansion, expanded_fit, stopping_rule
 from ...engine.problem import Problem
 from ...engine.refinement import Iterates, Round
@@ -17,8 +18,6 @@ from ..rounds import as_dtype, lane_count, refine, straggler_count
 from .build import expand
 from .plane import Plane
 
-# Fewer fits take a fraction of a second on the solved path, and would not repay compiling another program.
-LEAST_BATCH = 2500
 _SAMPLE = 384  # series that show where the estimates lie, to a twentieth of a standard error
 _LANES = 256  # to a chunk on a CPU; its residuals then stay in the cache
 
