@@ -17,7 +17,7 @@ from common import PAIRS, case, fastest, machine, timed
 
 import lvjax as lv
 
-REPLICATES = 4096
+REPLICATES, MANY = 4096, 131_072
 
 
 def refits(process, times, replicates=REPLICATES, missing=0.0):
@@ -44,7 +44,7 @@ def designs():
 
 def memory():
     used = []
-    for replicates in (10_000, 100_000):
+    for replicates in (100_000, 400_000):
         work = refits(*case(), replicates)
         refits(*case())()
         tracemalloc.start()
@@ -82,9 +82,9 @@ def output(process):
 
 
 def rate():
-    work = refits(*case(), 4 * REPLICATES)
+    work = refits(*case(), MANY)
     work()
-    print(4 * REPLICATES / np.median([timed(work)[0] for _ in range(3)]))
+    print(MANY / np.median([timed(work)[0] for _ in range(3)]))
 
 
 def cores():

@@ -12,6 +12,8 @@ import lvjax as lv
 from lvjax.drawn import LEAST_BATCH
 from lvjax.engine.polynomial import terms
 from lvjax.fitting.expansion.design import least_squares
+from lvjax.fitting.expansion.plane import Solver, tangent_plane
+from lvjax.fitting.setup import pose
 
 PROCESS, TIMES, COUNT = standard_process(), np.arange(64.0), 2560
 RATES = ["growth", "attack", "gain", "death", "prey0", "predator0"]
@@ -141,3 +143,15 @@ def test_the_fits_are_identical_whatever_threads_numpy_has(batch):
             fits.append(lv.fit(batch, start=PROCESS).params)
             assert threadpoolctl.threadpool_info()[: len(before)] == before
     pd.testing.assert_frame_equal(*fits, check_exact=True)
+
+
+def test_the_linear_variables_move_the_path_exactly(batch, x64):
+    """The guard checks only the curved ones."""
+    problem, (start,) = pose(batch, start=PROCESS)
+    solver = Solver.at(problem, start)
+    plane = tangent_plane(solver, start[problem.theta], np.log(np.hstack([batch.prey, batch.predator])))
+    solved_paths = solver.paths(plane.centre + 4 * plane.axes[plane.curved :])
+    assert len(solved_paths) == 2
+    np.testing.assert_allclose(
+        solved_paths, plane.path + 4 * plane.slopes[plane.curved :], rtol=0, atol=1e-10
+    )

@@ -136,8 +136,11 @@ def tangent_plane(solver: Solver, start: np.ndarray, logs: np.ndarray) -> Plane 
     to_variables = np.linalg.solve(np.linalg.cholesky(mixed @ covariance @ mixed.T), mixed)
     from_variables = np.linalg.inv(to_variables).T
     radius = _MARGIN * np.quantile(np.linalg.norm(estimates @ to_variables[:curved].T, axis=1), _SHARE)
-    moves = from_variables @ free, from_variables @ slopes
-    return Plane(centre, path, *moves, projection @ to_variables.T, curved, float(radius))
+    axes, slopes = from_variables @ free, from_variables @ slopes
+    # A shift moves the whole path as it moves the start. Nothing checks these slopes later, and on a sharp
+    # cycle their finite differences are too rough.
+    slopes[curved:] = axes[curved:, problem.curve.initial_part].repeat(len(problem.times), axis=1)
+    return Plane(centre, path, axes, slopes, projection @ to_variables.T, curved, float(radius))
 
 
 def _level_shifts(problem: Problem, free: np.ndarray) -> np.ndarray:
