@@ -22,7 +22,7 @@ from .drift.simulation import Course, Disturbed, draw_replicates, stops_for
 from .dynamics.model import Model, Scalar, as_leaf, check_positive, with_array_leaves
 from .dynamics.pace import Pace, clock, pace_at
 from .dynamics.rounding import Precise, dropped_part, in_32_bit, is_double
-from .dynamics.solve import log_path
+from .dynamics.solve import FARTHEST_LOG, log_path
 from .errors import InputError, check_count, check_seed, warn
 from .noise import Errors, OUNoise, ProcessNoise, colour, decay, log_density, replicate_key, whiten
 from .tracing import array_library, is_traced
@@ -257,7 +257,7 @@ def solved_log_path(process: Process, times: ArrayLike) -> np.ndarray:
     times = as_times(times)
     with using_cpu():
         path = np.asarray(process_log_path(process, Precise(padded(times))))[: len(times)]
-    if (lost := ~(np.abs(path) < 650).all(axis=1)).any():
+    if (lost := ~(np.abs(path) < FARTHEST_LOG).all(axis=1)).any():
         first = times[lost][np.abs(times[lost] - process.origin).argmin()]
         raise InputError(
             f"The path cannot be followed from origin {process.origin:g} to time {first:g}: a species "

@@ -19,7 +19,7 @@ from ..dynamics.solve import integrate
 from ..noise import Pair
 
 # Carpenter and Kennedy's fourth-order Runge-Kutta method, which stores one slope in place of all. For each of
-# its five stages: the share of the slope that is kept, the stride along it, and the time.
+# its five stages: the share of the slope that is carried, the stride along it, and the time.
 _STAGES = np.array(
     [
         [0.0, 1432997174477 / 9575080441755, 0.0],
@@ -100,9 +100,9 @@ def fixed_flow(steps: Any) -> Flow:
 
         def stage(index: Array, carry: tuple[Moments, Moments]) -> tuple[Moments, Moments]:
             (now, move), (done, place) = carry, jnp.divmod(index, len(table))
-            kept, stride, time = stepping.row(table, place)
+            carried, stride, time = stepping.row(table, place)
             move = jax.tree.map(
-                lambda old, slope: kept * old + jnp.broadcast_to(length, slope.shape) * slope,
+                lambda old, slope: carried * old + jnp.broadcast_to(length, slope.shape) * slope,
                 move,
                 field((done.astype(time.dtype) + time) * length, now),
             )

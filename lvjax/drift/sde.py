@@ -17,6 +17,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from ..dynamics.model import Model, Scalar
+from ..dynamics.solve import FARTHEST_LOG
 from ..dynamics.stepping import log_velocity, march, row
 from ..noise import Pair, root
 from .moments import rates_and_jacobian
@@ -27,7 +28,6 @@ _FIRST_LEVEL, _DRAWN_LEVEL, _MOST_LEVEL = 2, 4, 14
 # against the time in which the rates respond. Each leaves the variance right to half a percent.
 _AGREEMENT, _LONGEST_STEP = 0.1, 0.25
 _LEAST_ERROR = {"float64": 1e-8, "float32": 1e-5}  # in the logs, where there is next to no disturbance
-_FARTHEST_LOG = 650  # as for a path without noise
 _STREAM = np.uint32(2**32 - 1)  # keeps the disturbances apart from the errors drawn with the same key
 
 
@@ -91,7 +91,7 @@ def _checked_gap(model: Model, start: Array, clock: Scalar, spread: Array, key: 
 
     first = jnp.array(_FIRST_LEVEL), start + jnp.nan, jnp.isnan(start).any()
     _, end, agreed = jax.lax.while_loop(lambda carry: ~carry[2] & (carry[0] <= _MOST_LEVEL), finer, first)
-    return jnp.where(agreed & (jnp.abs(end) < _FARTHEST_LOG).all(), end, jnp.nan)
+    return jnp.where(agreed & (jnp.abs(end) < FARTHEST_LOG).all(), end, jnp.nan)
 
 
 def _slope(brownian: Array, key: Array, level: Array, index: Array) -> Array:

@@ -27,9 +27,11 @@ def smoothed(steps: Step) -> tuple[Array, Array]:
         )
         for species in (1, 0):
             seen = sums[species]
-            kept = identity - update.precision[species] * jnp.outer(leverage[species], seen)
-            pull = update.pull[species] * seen + pull @ kept
-            precision = update.precision[species] * jnp.outer(seen, seen) + kept.T @ precision @ kept
+            unexplained = identity - update.precision[species] * jnp.outer(leverage[species], seen)
+            pull = update.pull[species] * seen + pull @ unexplained
+            precision = (
+                update.precision[species] * jnp.outer(seen, seen) + unexplained.T @ precision @ unexplained
+            )
         law = mean + covariance @ pull, covariance - covariance @ precision @ covariance
         across = jax.scipy.linalg.block_diag(*step.transition)
         return (pull @ across, across.T @ precision @ across), law

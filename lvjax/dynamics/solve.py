@@ -15,6 +15,7 @@ from .stepping import log_velocity
 
 # Steps are not stored, so a high limit costs nothing: thousands of cycles fit, yet a stiff solve ends.
 MAX_STEPS = 1_000_000
+FARTHEST_LOG = 650  # a path beyond it is lost; noise added to it must still leave a number
 # The error allowed in one step. In 64 bits it leaves a log-likelihood right to 1e-7.
 _TOLERANCE = {"float64": 3e-10, "float32": 2e-7}
 # The usual controller (Hairer, Norsett and Wanner 1993, II.4): its margin, and the most a step may change.

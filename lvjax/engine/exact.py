@@ -43,12 +43,12 @@ class ExactLikelihood(Likelihood):
     sigma_per_species: bool = False
 
     @property
-    def _sigmas(self) -> tuple[str, ...]:
+    def sigma_names(self) -> tuple[str, ...]:
         return ("sigma_prey", "sigma_predator") if self.sigma_per_species else ("sigma",)
 
     @property
     def scales(self) -> dict[str, Scale]:
-        return dict.fromkeys(self._sigmas, SIGMA) | {"phi": MEMORY, "rho": CORRELATION}
+        return dict.fromkeys(self.sigma_names, SIGMA) | {"phi": MEMORY, "rho": CORRELATION}
 
     @property
     def profiled(self) -> int:
@@ -64,10 +64,10 @@ class ExactLikelihood(Likelihood):
         noise, xp = process.noise, array_library(process.noise)
         sigmas = xp.maximum(xp.broadcast_to(noise.sigma, (2,)), LEAST_SIGMA)
         sigmas = sigmas if self.sigma_per_species else [xp.sqrt(sigmas[0] * sigmas[1])]
-        return dict(zip(self._sigmas, sigmas, strict=True)) | {"phi": noise.phi, "rho": noise.rho}
+        return dict(zip(self.sigma_names, sigmas, strict=True)) | {"phi": noise.phi, "rho": noise.rho}
 
     def fields_for(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        sigma = [values[name] for name in self._sigmas] if self.sigma_per_species else values["sigma"]
+        sigma = [values[name] for name in self.sigma_names] if self.sigma_per_species else values["sigma"]
         return {"noise": OUNoise(sigma, values["phi"], values["rho"])}
 
     def guess(self, spread: np.ndarray, spacing: Spacing) -> np.ndarray:

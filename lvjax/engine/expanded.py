@@ -17,7 +17,7 @@ from .likelihood import Constraints, Likelihood, Observed
 from .linalg import Data, Matrix, Vector, sandwich, total
 from .path import Linearised, Path, Quadratic
 from .polynomial import Terms
-from .refinement import LOOK_AHEAD, Iterates, Round
+from .refinement import LOOK_AHEAD, SINGLE, Iterates, Round
 from .scoring import Stopping, maximise
 from .solution import Solution, Status
 
@@ -27,13 +27,12 @@ _MOST_ITERATIONS = 24  # a fit that needs more is better off on the solved path
 # The last step, of about a hundredth of a standard error, is then taken without an evaluation. That serves
 # from so many even times on. With fewer, or uneven ones, the noise converges slowly and more is left.
 _TOLERANCE, _ENOUGH_TIMES, _SLOW_TOLERANCE = 4e-5, 64, 3e-6
-_SINGLE_TOLERANCE = 1e-3  # the best that 32 bits can hold
 _OFF_ZERO = 1e-6  # keeps a variable from being 0, and is far below what the fits resolve
 
 
 def stopping_rule(dtype: Any, gaps: np.ndarray, stragglers: int) -> Stopping:
     real, share = np.dtype(dtype).type, min(len(gaps) / _ENOUGH_TIMES, 1) * np.all(gaps == 1)
-    tolerance = _SINGLE_TOLERANCE if real is np.float32 else max(_TOLERANCE * share**2, _SLOW_TOLERANCE)
+    tolerance = SINGLE.tolerance if real is np.float32 else max(_TOLERANCE * share**2, _SLOW_TOLERANCE)
     return Stopping(real(tolerance), np.int64(_MOST_ITERATIONS), real(0), np.int64(stragglers))
 
 

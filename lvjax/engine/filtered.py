@@ -18,7 +18,7 @@ from ..drift.moments import fixed_flow
 from ..drift.sde import Legs, disturbed_path
 from ..drift.smoother import SUMS, smoothed
 from ..errors import InputError
-from ..noise import OUNoise, ProcessNoise, colour, root
+from ..noise import ProcessNoise, colour, root
 from ..process import Process
 from ..tracing import array_library
 from .curve import Curve, Grid
@@ -68,7 +68,7 @@ class FilterLikelihood(Likelihood):
         return dataclasses.replace(self, curve=curve)
 
     @property
-    def simpler(self) -> Likelihood:
+    def simpler(self) -> ExactLikelihood:
         return ExactLikelihood(self.sigma_per_species)
 
     @property
@@ -78,7 +78,7 @@ class FilterLikelihood(Likelihood):
 
     @property
     def _sigmas(self) -> tuple[str, ...]:
-        return ("sigma_prey", "sigma_predator") if self.sigma_per_species else ("sigma",)
+        return self.simpler.sigma_names
 
     @property
     def scales(self) -> dict[str, Scale]:
@@ -101,9 +101,9 @@ class FilterLikelihood(Likelihood):
         return dict(zip(self.scales, values, strict=True))
 
     def fields_for(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        sigma = [values[name] for name in self._sigmas] if self.sigma_per_species else values["sigma"]
-        noise = OUNoise(sigma, values["phi"], values["rho"])
-        return {"noise": noise, "process_noise": ProcessNoise([values[name] for name in TAUS])}
+        return self.simpler.fields_for(values) | {
+            "process_noise": ProcessNoise([values[name] for name in TAUS])
+        }
 
     def guess(self, spread: np.ndarray, spacing: Spacing) -> np.ndarray:
         prey, predator = np.moveaxis(VARIANCE.coordinate(spread, spacing), -1, 0)
@@ -221,9 +221,9 @@ class FilterLikelihood(Likelihood):
             mean, covariance = mean + lever * white, covariance - jnp.outer(lever, lever)
         ahead = jax.tree.map(lambda rows: jnp.roll(rows[LEAD:], -last - 1), gaps)
         logs = _wander(system, mean[:2], sign, ahead, key, grid.count - last - 1)
-        kept, stationary = jnp.cumprod(ahead.memory)[None], jnp.diag(system.errors)[:, None]
-        variance = stationary + kept**2 * (jnp.diag(covariance)[2:, None] - stationary)
-        laws = (logs + kept * mean[2:, None], jnp.maximum(variance, 0)), (logs, jnp.zeros_like(logs))
+        remaining, stationary = jnp.cumprod(ahead.memory)[None], jnp.diag(system.errors)[:, None]
+        variance = stationary + remaining**2 * (jnp.diag(covariance)[2:, None] - stationary)
+        laws = (logs + remaining * mean[2:, None], jnp.maximum(variance, 0)), (logs, jnp.zeros_like(logs))
         return Predicted(*jax.tree.map(lambda rows: jnp.roll(rows, last + 1, axis=1), laws))
 
     def draw(self, grid: Grid, point: Array, path: Both, key: Array) -> Both:

@@ -34,7 +34,7 @@ class Precision(NamedTuple):
 ROUGH = Precision(1e-3, 3e-2)  # for telling peaks apart
 BATCH = Precision(5e-6, 1e-4)  # a hundredth of a standard error
 TIGHT = Precision(1e-10, 1e-9)  # every printed digit
-_SINGLE = Precision(1e-3, 1e-2)  # the best that 32 bits can hold
+SINGLE = Precision(1e-3, 1e-2)  # the best that 32 bits can hold
 
 # A level stands for 2^(level/2) solver steps to a typical gap.
 USUAL_LEVEL = 2  # enough for a moderate cycle of ten gaps
@@ -137,7 +137,7 @@ class Rules(NamedTuple):
         """With `look_ahead` the iteration stops a step short and the check evaluates that step, which saves
         an iteration. Such a round cannot tell an inaccurate fit from an unfinished one, and refines none."""
         real, xp = np.dtype(dtype).type, array_library(stragglers, look_ahead)
-        tolerance, accuracy = map(real, np.maximum(precision, _SINGLE if real is np.float32 else 0))
+        tolerance, accuracy = map(real, np.maximum(precision, SINGLE if real is np.float32 else 0))
         near = xp.where(look_ahead, real(_NEAR), real(0))
         stopping = Stopping(tolerance, np.int64(min(iterations, work)), near, xp.asarray(stragglers, int))
         return cls(constraints, stopping, accuracy, real(work), np.bool_(checked))

@@ -249,28 +249,28 @@ class Forgetting(Memory):
 
     def coordinate(self, value: Any, spacing: Spacing) -> Any:
         xp, remembers = array_library(value, spacing), value > 0
-        log_kept = xp.log(xp.where(remembers, value, 0.5)) * spacing.gap * spacing.least_gap
-        return xp.where(remembers, -xp.expm1(log_kept), 1) / spacing.least_gap
+        log_retained = xp.log(xp.where(remembers, value, 0.5)) * spacing.gap * spacing.least_gap
+        return xp.where(remembers, -xp.expm1(log_retained), 1) / spacing.least_gap
 
-    def _kept(self, coordinate: Any, spacing: Spacing) -> Any:
-        kept = 1 - coordinate * spacing.least_gap
-        return kept + array_library(kept).where(kept < self._TRACE, self._TRACE, 0)
+    def _retained(self, coordinate: Any, spacing: Spacing) -> Any:
+        share = 1 - coordinate * spacing.least_gap
+        return share + array_library(share).where(share < self._TRACE, self._TRACE, 0)
 
     def across(self, coordinate: Any, gaps: Any, spacing: Spacing) -> Any:
         xp = array_library(coordinate, gaps, spacing)
-        memory = xp.exp(xp.log(self._kept(coordinate, spacing)) * gaps / spacing.least_gap)
+        memory = xp.exp(xp.log(self._retained(coordinate, spacing)) * gaps / spacing.least_gap)
         return xp.where(1 - coordinate * spacing.least_gap < self._TRACE, 0, memory)
 
     def sloped(self, coordinate: Any, gaps: Any, spacing: Spacing) -> Any:
         """Like `across`, but its derivative does not vanish at phi = 0."""
-        memory = jnp.exp(jnp.log(self._kept(coordinate, spacing)) * gaps / spacing.least_gap)
+        memory = jnp.exp(jnp.log(self._retained(coordinate, spacing)) * gaps / spacing.least_gap)
         return memory + jax.lax.stop_gradient(self.across(coordinate, gaps, spacing) - memory)
 
     def value_slope(self, coordinate: Any, spacing: Spacing) -> Any:
-        return -self.value(coordinate, spacing) / self._kept(coordinate, spacing) / spacing.gap
+        return -self.value(coordinate, spacing) / self._retained(coordinate, spacing) / spacing.gap
 
     def working_slope(self, coordinate: Any, spacing: Spacing) -> Any:
-        return self._kept(coordinate, spacing) ** (1 / spacing.least_gap - 1)
+        return self._retained(coordinate, spacing) ** (1 / spacing.least_gap - 1)
 
 
 VARIANCE, TAU, FORGETTING = Variance(), Disturbance(), Forgetting()

@@ -6,6 +6,7 @@ from typing import final
 import numpy as np
 
 from ..data.series import Series
+from ..drawn import LARGEST_LOG
 from ..dynamics.model import Model, Scalar
 from ..engine.coordinates import Coordinates
 from ..engine.curve import INITIAL, Curve
@@ -14,8 +15,6 @@ from ..engine.refinement import ROUGH, TIGHT, Iterates
 from ..engine.solution import Solution
 from .batches import log_rows
 from .driver import converge, solve
-
-_LARGEST_LOG = 700  # whose exponential is still a number
 
 
 @final
@@ -55,6 +54,6 @@ def best_noise(problem: Problem, residuals: np.ndarray) -> tuple[np.ndarray, Sol
     still, rows = _without_model(problem).holding(*INITIAL), np.arange(len(residuals))
     psi = problem.likelihood.guess(np.sqrt(np.nanmean(residuals**2, axis=-1)), problem.spacing)
     starts = still.admissible(np.hstack([np.zeros((len(rows), 2)), psi]))
-    data = Series(problem.times, *np.exp(np.clip(residuals, -_LARGEST_LOG, _LARGEST_LOG)).swapaxes(0, 1))
+    data = Series(problem.times, *np.exp(np.clip(residuals, -LARGEST_LOG, LARGEST_LOG)).swapaxes(0, 1))
     solution = converge(still, data, Iterates.at(rows, starts), TIGHT)
     return solution.point[:, still.psi], solution

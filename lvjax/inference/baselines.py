@@ -68,10 +68,10 @@ def _both_species(logs: np.ndarray, origins: np.ndarray, targets: np.ndarray) ->
                 ahead = onward(*ahead)
             found[:, place] = centre + ahead[0][:2], np.diag(ahead[1])[:2]
         seen = np.flatnonzero(values[row] == values[row])
-        gain = covariance[:, seen] @ np.linalg.pinv(covariance[np.ix_(seen, seen)])
+        regression = covariance[:, seen] @ np.linalg.pinv(covariance[np.ix_(seen, seen)])
         mean, covariance = (
-            mean + gain @ (values[row, seen] - mean[seen]),
-            covariance - gain @ covariance[seen],
+            mean + regression @ (values[row, seen] - mean[seen]),
+            covariance - regression @ covariance[seen],
         )
         mean[seen] = values[row, seen]  # exactly, even if the shocks of the two species are collinear
     return found

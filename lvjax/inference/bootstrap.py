@@ -18,11 +18,10 @@ from ..fitting.result.fit import Fit, describe_fit, estimation_of
 from ..fitting.result.undetermined import undetermined_cautions, working_scales
 from ..progress import progress_bar
 from ..results import Result, Summary, plain
-from .resampling import MANY_FAILURES, Pool, Source, resample
+from .resampling import LEAST_FOR_INTERVAL, MANY_FAILURES, Pool, Source, resample
 
 RESAMPLINGS = ("parametric", "innovations")
 INTERVALS = ("studentised", "basic", "percentile")
-_LEAST_REFITS = 39  # for a 95% interval
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -116,7 +115,7 @@ class Bootstrap(Result):
             f"{self.replicates} {'parametric' if self.method == 'parametric' else 'innovation'} resamples"
         )
         failures = describe_failures(self.failures, self.replicates, "refits")
-        if self._refits.converged.sum() < _LEAST_REFITS:
+        if self._refits.converged.sum() < LEAST_FOR_INTERVAL:
             return Summary.of(
                 f"Bootstrap: {source}, seed {self.seed}", failures, "That is too few for 95% intervals."
             )
@@ -128,7 +127,7 @@ class Bootstrap(Result):
         )
 
     def to_dict(self) -> dict[str, Any]:
-        enough = self._refits.converged.sum() >= _LEAST_REFITS
+        enough = self._refits.converged.sum() >= LEAST_FOR_INTERVAL
         shown = {name: getattr(self, name) for name in ("method", "replicates", "seed", "failures", "bse")}
         return plain(
             shown

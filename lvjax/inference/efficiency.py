@@ -33,12 +33,11 @@ from .hypothesis import HypothesisTest, bootstrap_pvalue, normal_pvalue, outcome
 from .inversion import invert
 from .known import known_law, level_difference
 from .nested import Nesting, usable_null
-from .resampling import Calibration
+from .resampling import LEAST_FOR_INTERVAL, Calibration
 from .signed_root import root_quantiles, signed_root
 
 METHODS = ("bootstrap", "likelihood-ratio", "wald", "plug-in", "exact")
 _WORDS = {"efficiency": "gain/attack", "mean_ratio": "the predator's cycle mean over the prey's"}
-_LEAST_FOR_INTERVAL = 39  # resamples: with fewer, none lies in a tail of 2.5%
 
 UNITS_NOTE = (
     "The efficiency, gain/attack, is in predators per prey as they were counted. It depends on the units and "
@@ -89,7 +88,7 @@ class EfficiencyTest(HypothesisTest):
     def _shown_interval(self) -> Any:
         return (
             self.conf_int()
-            if np.ndim(self.statistic) == 0 and not 0 < self.replicates < _LEAST_FOR_INTERVAL
+            if np.ndim(self.statistic) == 0 and not 0 < self.replicates < LEAST_FOR_INTERVAL
             else None
         )
 

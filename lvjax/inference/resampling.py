@@ -23,6 +23,7 @@ from ..noise import replicate_key
 from ..progress import progress_bar
 
 MANY_FAILURES = 0.01  # of the resamples: fewer hardly move an interval or a p-value
+LEAST_FOR_INTERVAL = 39  # resamples: with fewer, none lies in a tail of 2.5%
 _STREAM = 2**32 - 1  # keeps resamples apart from series simulated with the same seed
 _BLOCK_VALUES = 2**22  # times in a block of series, which bounds the working memory
 _MOST_IN_BLOCK = 2**16  # short series, whose fits take more room than their counts

@@ -84,9 +84,10 @@ class Scenario:
         return Series(self.times, np.vstack([s.prey for s in sites]), np.vstack([s.predator for s in sites]))
 
     def _series(self, numbers: np.ndarray, seed: int, differs: bool = False) -> Series:
-        changes = self.change is not None and self.change.time is not None
         process = self.changed_process() if differs else self.process
-        if self.change is not None and self.change.time is not None and process.process_noise is not None:
-            after = self.change.time, self.changed_process().model
-            return disturbed_replicates(process, self.times, seed, numbers, after)
-        return simulate_replicates(process, self.times, seed, numbers, self.log_path() if changes else None)
+        if self.change is None or self.change.time is None:
+            return simulate_replicates(process, self.times, seed, numbers)
+        if process.process_noise is None:
+            return simulate_replicates(process, self.times, seed, numbers, self.log_path())
+        after = self.change.time, self.changed_process().model
+        return disturbed_replicates(process, self.times, seed, numbers, after)

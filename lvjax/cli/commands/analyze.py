@@ -60,8 +60,9 @@ def command(
     fitted = fit(data, **options, progress=is_long(data))
     found = attempt("The check for drift", lambda: find_drift(fitted))
     drift, remedy = found if isinstance(found, Drift) else None, f"{typed_command()} --process-noise"
+    foremost = [f"{drift.verdict} To use it: {remedy}"] if drift else []
     if drift and as_json:
-        tell(f"{drift.verdict} To use it: {remedy}")
+        tell(foremost[0])
     elif drift:
         click.echo(
             f"{drift.summary()}\n\nTo use it: {remedy}\n\nWhat follows takes the cycle to be regular.\n"
@@ -86,5 +87,4 @@ def command(
     if not no_compare:
         tell("Comparing models, which is slow the first time (--no-compare skips it) ...")
         ranking = attempt("The comparison of models", lambda: compare_alike(data, options, progress=True))
-    foremost = [f"{drift.verdict} To use it: {remedy}"] if drift else []
     deliver(series_report(fitted, refits, ahead, ranking, drift, remedy), out, foremost)
