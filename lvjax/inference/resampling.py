@@ -47,18 +47,19 @@ class Calibration(NamedTuple):
 
 
 class Pool(NamedTuple):
-    """Standardised innovations to draw from, in place of normal ones."""
+    """Each series' standardised innovations to draw from, in place of normal ones."""
 
-    values: np.ndarray  # (capacity, 2), the first `counts` of each species filled
+    values: np.ndarray  # (series, capacity, 2), the first `counts` of each species filled
     counts: np.ndarray
     paired: np.ndarray  # with complete data a time's two innovations are drawn together
 
     @classmethod
     def of(cls, innovations: np.ndarray) -> "Pool":
-        seen = ~np.isnan(innovations)
-        standard = (innovations - np.nanmean(innovations, axis=0)) / np.nanstd(innovations, axis=0)
-        packed = np.take_along_axis(standard, np.argsort(~seen, axis=0, kind="stable"), axis=0)
-        return cls(padded(np.nan_to_num(packed).T).T, seen.sum(axis=0), np.array(seen.all()))
+        masked = np.ma.masked_invalid(innovations.reshape(-1, *innovations.shape[-2:]))
+        seen, centred = ~np.ma.getmaskarray(masked), masked - masked.mean(axis=1, keepdims=True)
+        standard = (centred / masked.std(axis=1, keepdims=True)).filled(0)
+        packed = np.take_along_axis(standard, np.argsort(~seen, axis=1, kind="stable"), axis=1)
+        return cls(padded(packed.swapaxes(1, 2)).swapaxes(1, 2), seen.sum(axis=1), seen.all(axis=(1, 2)))
 
     def draw(self, key: Array, count: int) -> Array:
         uniform = jax.random.uniform(key, (count, 2))
@@ -91,7 +92,7 @@ class Source(NamedTuple):
         problem, length = self.problem, len(self.problem.times)
         room = tight_capacity(length) if problem.likelihood.random_path else room_for(length, len(rows))
         kernel = compiled(draw_kernel, problem.likelihood)
-        shared = jax.device_put((problem.grid.cut_to(room), self.pool, np.uint64(self.seed)))
+        grid, seed = jax.device_put((problem.grid.cut_to(room), np.uint64(self.seed)))
         like = self.data  # in its missing values
         if like.replicates is not None:
             like = Series(like.times, *stand_ins(like, rows[:1] if is_complete(like) else rows))
@@ -99,11 +100,15 @@ class Source(NamedTuple):
 
         def draw(members: np.ndarray) -> Array:
             own = rows[members]
-            points, paths = (array if len(array) == 1 else array[own] for array in (self.points, self.paths))
+            points, paths, pool = jax.tree.map(
+                lambda array: array if len(array) == 1 else array[own], (self.points, self.paths, self.pool)
+            )
             labels = (first + own).astype(np.uint32), resamples[members].astype(np.uint32)
             in_time = paths.swapaxes(1, 2), unseen if len(unseen) == 1 else unseen[members]
             return kernel(
-                *shared,
+                grid,
+                pool,
+                seed,
                 *labels,
                 points[:, problem.likelihood.reads],
                 *(padded(one)[..., :room] for one in in_time),
@@ -117,7 +122,9 @@ class Source(NamedTuple):
 def draw_kernel(likelihood: Likelihood, grid: Grid, pool: Pool | None, seed: Array, *lanes: Array) -> Array:
     """Log counts (lanes, 2, capacity). An array with a single lane serves for all."""
 
-    def one(series: Array, resample: Array, point: Array, path: Array, unseen: Array) -> Array:
+    def one(
+        pool: Pool | None, series: Array, resample: Array, point: Array, path: Array, unseen: Array
+    ) -> Array:
         key = jax.random.fold_in(jax.random.fold_in(replicate_key(seed, _STREAM), series), resample)
         room = len(grid.gaps)
         if pool is None:
@@ -127,7 +134,8 @@ def draw_kernel(likelihood: Likelihood, grid: Grid, pool: Pool | None, seed: Arr
         logs = jnp.where(unseen, jnp.nan, jnp.clip(logs, -LARGEST_LOG, LARGEST_LOG))
         return jnp.where(jnp.arange(room)[None] < grid.count, logs, 0)
 
-    return jax.vmap(one)(*(jnp.broadcast_to(array, (len(lanes[0]), *array.shape[1:])) for array in lanes))
+    count = len(lanes[0])
+    return jax.vmap(one)(*jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape[1:])), (pool, *lanes)))
 
 
 def resample(

@@ -258,6 +258,11 @@ def estimation_of(fit: Any, what: str = "This") -> Estimation:
     return fit._estimation
 
 
+def estimation_of_batch(fit: Fit) -> Estimation:
+    """The same for a batch, in which some fits may have failed."""
+    return fit._estimation
+
+
 def _title(fit: Fit) -> str:
     kind, (time, prey, predator) = fit._problem.curve.kind, fit.data.names
     batch = "" if fit.data.replicates is None else f"{fit.data.replicates} replicates of "
