@@ -98,6 +98,27 @@ def test_the_signed_root_and_its_interval_agree_with_constrained_fits(of):
     assert result.pvalue == pytest.approx(stats.chi2.sf(drops[0], 1), rel=1e-3)
 
 
+def test_the_closed_orbit_test_is_the_papers_formula():
+    data = lv.example("hare_lynx")
+    fit = lv.fit(data, method="closed-orbit", fixed={"rho": 0})
+    gain, attack, sigma, phi = fit.params[["gain", "attack", "sigma", "phi"]]
+    gaps = np.log([data.prey, data.predator]).T - scipy_log_path(fit.process, data.times)
+    gaps -= np.log([gain, attack])
+    prey, predator = gaps[0] + np.sum(gaps[1:] - phi * gaps[:-1], axis=0) / (1 + phi)  # (3.4), (3.5)
+    zeta = (2 + (1 - phi) * 19) / (1 + phi)
+    printed = np.sqrt(zeta / (2 * sigma**2)) * ((prey - predator) / zeta + np.log(0.5))  # (4.2)
+    options = {"method": "closed-orbit", "fixed": {"rho": 0}}
+    with pytest.warns(lv.LvjaxWarning, match="rejects a true null"):
+        result = lv.efficiency_test(data, 0.5, alternative="greater", **options)
+    assert result.statistic == pytest.approx(-printed, abs=1e-4)
+    flat = np.ones(21)
+    batch = lv.Series(data.times, [flat, data.prey, data.prey], [flat, data.predator, 3 * data.predator])
+    estimates = lv.efficiency_test(batch, 0.5, **options).estimate
+    np.testing.assert_allclose(estimates, np.array([np.nan, 1, 3]) * result.estimate, rtol=1e-4)
+    with pytest.raises(lv.InputError, match="no start"):
+        lv.efficiency_test(data, 0.5, start=TRUTH, **options)
+
+
 def test_wald_agrees_with_the_fit():
     data = lv.example("hare_lynx")
     lower, upper = lv.fit(data).conf_int(derived=True).loc["efficiency"]

@@ -22,6 +22,7 @@ from ..engine.solution import Solution, Status
 from ..errors import InputError, check_choice, check_probability, warn
 from ..fitting.batches import per_series
 from ..fitting.path_counts import with_path_counts
+from ..fitting.paths import log_paths
 from ..fitting.result.diagnostics import cautions
 from ..fitting.result.estimation import Estimation
 from ..fitting.result.quantities import log_ratio
@@ -36,7 +37,7 @@ from .nested import Nesting, usable_null
 from .resampling import LEAST_FOR_INTERVAL, Calibration
 from .signed_root import root_quantiles, signed_root
 
-METHODS = ("bootstrap", "likelihood-ratio", "wald", "plug-in", "exact")
+METHODS = ("bootstrap", "likelihood-ratio", "wald", "plug-in", "closed-orbit", "exact")
 _WORDS = {"efficiency": "gain/attack", "mean_ratio": "the predator's cycle mean over the prey's"}
 
 UNITS_NOTE = (
@@ -50,6 +51,11 @@ _PLUG_IN_WARNING = (
     "The plug-in test takes the estimated growth and death as known, so it rejects a true null about 30% of "
     'the time at a nominal 5%, at any sample size. Use the default, method="bootstrap".'
 )
+_CLOSED_ORBIT_WARNING = (
+    "The closed-orbit test takes the estimated growth and death as known, so it rejects a true null far more "
+    'often than it should, at any sample size. Use the default, method="bootstrap".'
+)
+_METHOD_NOTES = {"exact": _KNOWN_NOTE, "plug-in": _PLUG_IN_WARNING, "closed-orbit": _CLOSED_ORBIT_WARNING}
 
 # alpha -> the log of the interval's ends, (series, 2).
 _Interval = Callable[[float], np.ndarray]
@@ -130,7 +136,8 @@ def efficiency_test(
             not, and the test is refused.
         method: "bootstrap" (the default) calibrates the signed root of the likelihood ratio by resampling
             the null fit. "likelihood-ratio" and "wald" use the normal law, and reject too often in short
-            series. "plug-in" is a published test that does not hold its level. "exact" goes with `known`.
+            series. "closed-orbit" is a published test that does not hold its level, and "plug-in" is the same
+            with maximum-likelihood estimates. "exact" goes with `known`.
         known: a Lotka-Volterra process, for the exact test. Only its growth, death, pace, noise and scaled
             initial state (gain x prey0, attack x predator0) are used.
         replicates, seed: of the bootstrap.
@@ -164,7 +171,9 @@ def efficiency_test(
         if of not in problem.quantities or of in problem.names:
             raise InputError(f"The {problem.curve.kind.__name__} model has no {of} ({_WORDS[of]}).")
         under_null = tested(problem, {of: null})
-        if method in ("wald", "plug-in"):
+        if method == "closed-orbit":
+            fields = _by_closed_orbit(problem, data, starts, of, null, alternative)
+        elif method in ("wald", "plug-in"):
             fields = _by_estimate(problem, data, starts, of, null, alternative, method == "plug-in")
         else:
             fields = _by_root(
@@ -176,7 +185,7 @@ def efficiency_test(
                 how if method == "bootstrap" else None,
             )
     relation = {"two-sided": "differs", "greater": "is greater", "less": "is less"}[alternative]
-    notes = [_KNOWN_NOTE] * (method == "exact") + [_PLUG_IN_WARNING] * (method == "plug-in")
+    notes = [_METHOD_NOTES[method]] if method in _METHOD_NOTES else []
     return EfficiencyTest(
         title="Test of the conversion efficiency",
         hypothesis=f"Null: {_WORDS[of]} is {null:g}. Alternative: it {relation}.",
@@ -252,6 +261,23 @@ def _by_estimate(
     for message in messages:
         warn(message)
     return _normal_test(data, estimate, error, found.solution.status, null, alternative)
+
+
+def _by_closed_orbit(
+    problem: Problem, data: Series, starts: np.ndarray | None, of: str, null: float, alternative: str
+) -> dict[str, Any]:
+    """The paper's (4.2): the exact test, with the closed-orbit estimates of all that it needs to know."""
+    from ..fitting.estimators.closed_orbit import closed_orbit_fit
+
+    if starts is not None:
+        raise InputError("The closed-orbit method takes no start.")
+    fit, solution = closed_orbit_fit(problem, data, period=None, grouped=True)
+    for message in (*fit.warnings, _CLOSED_ORBIT_WARNING):
+        warn(message)
+    law = error_law_at(problem.grid, solution.point[:, problem.psi])
+    shift, error = level_difference(data, log_paths(problem, solution.point), law)
+    estimate = log_ratio(problem, solution, of)[0] + shift
+    return _normal_test(data, estimate, error, solution.status, null, alternative)
 
 
 def _by_root(

@@ -26,7 +26,7 @@ def known_law(noise: OUNoise, times: np.ndarray) -> Errors:
 
 
 def level_difference(data: Series, path: np.ndarray, law: Errors) -> tuple[np.ndarray, np.ndarray]:
-    """For each series around the log path (n, 2). The law has a row for all series, or for each."""
+    """For each series around the log path (n, 2). The path and the law may have a row for each series."""
     return _for_each_series(known.level_difference, data, path, law)
 
 
@@ -42,9 +42,10 @@ def _for_each_series(
     function: Callable[..., Any], data: Series, path: np.ndarray, law: Errors, *shared: np.ndarray
 ) -> Any:
     kernel, count = compiled(each_series, function), data.replicates or 1
+    paths = path.reshape(-1, *path.shape[-2:]).swapaxes(1, 2)
 
     def run(rows: np.ndarray) -> Any:
-        own = Errors(*(array[rows % len(array)] for array in law))
-        return kernel(shared, padded(log_rows(data, rows) - path.T, np.nan), own)
+        own_path, *own_law = (array[rows % len(array)] for array in (paths, *law))
+        return kernel(shared, padded(log_rows(data, rows) - own_path, np.nan), Errors(*own_law))
 
     return map_chunks(run, np.arange(count), size=series_per_chunk(count, len(data.times)))

@@ -31,7 +31,7 @@ _KNOWN = "the model's values, prey0 and predator0 (at the first time), sigma, an
 )
 @click.option(
     "--method",
-    type=click.Choice(["bootstrap", "likelihood-ratio", "wald", "plug-in", "exact"]),
+    type=click.Choice(["bootstrap", "likelihood-ratio", "wald", "plug-in", "closed-orbit", "exact"]),
     help="Where the p-value comes from.  [default: bootstrap; exact with --known]",
 )
 @click.option("--replicates", type=replicates_type(1), default=999, help="Bootstrap resamples.")

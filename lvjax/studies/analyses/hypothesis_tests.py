@@ -28,13 +28,15 @@ from .analysis import (
     fit_cost,
     fit_options,
     fit_status,
+    fitted_kind,
     refit_cost,
     start_note,
+    start_of,
 )
 
 _RESAMPLES, _PANEL_RESAMPLES = 999, 400  # the tests' own defaults
 # The other methods' intervals take many more fits than the test does.
-_FREE_INTERVALS = ("wald", "plug-in", "exact")
+_FREE_INTERVALS = ("wald", "plug-in", "closed-orbit", "exact")
 _SHORTCUT_NOTE = (
     "Each replicate drew one resample, and was tested against those of its whole scenario. This approximates "
     "the power of the full bootstrap; the standard errors include the error of the pooled critical value."
@@ -74,6 +76,8 @@ def _call(
     options = more | (dict(scenario.options) if _method(scenario) == "exact" else fit_options(scenario))
     options["replicates"] = max(_resamples(scenario), 1)
     options.pop("shortcut", None)
+    if _method(scenario) == "closed-orbit" and start_of(scenario) == "truth":
+        options |= {"model": fitted_kind(scenario), "start": None}
     return test(data, **options, seed=scenario.seed, first_replicate=int(numbers[0]))
 
 
@@ -99,6 +103,8 @@ def _note(scenario: Scenario) -> str:
     if _method(scenario) == "exact":
         known = "the given process" if "known" in scenario.options else "each scenario's own process"
         return f"The exact test took {known} as known." + _IGNORED * _is_disturbed(scenario)
+    if _method(scenario) == "closed-orbit":
+        return "The closed-orbit method needs no start."
     pooled = scenario.options.get("shortcut") and _resamples(scenario)
     return start_note(scenario) + f" {_SHORTCUT_NOTE}" * bool(pooled)
 
