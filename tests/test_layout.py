@@ -12,7 +12,7 @@ import lvjax as lv
 ROOT = pathlib.Path(__file__).parents[1]
 FLOORS = [
     {"errors", "results", "progress", "tracing", "compiling", "lapack", "cache", "traces", "files"},
-    {"dynamics", "noise", "drift", "data", "batching", "drawn"},
+    {"dynamics", "noise", "drift", "data", "batching", "drawn", "observation"},
     {"process"},
     {"engine"},
     {"fitting", "functional"},

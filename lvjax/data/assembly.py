@@ -15,13 +15,10 @@ from .options import spelled
 from .panel import Panel
 from .repeats import advice_on_repeats, repeated_time
 from .roles import Roles
-from .series import Series, Zeros
+from .series import ABOUT_ZEROS, Series, Zeros
 from .table import Table
 
-_ZERO_COUNT = (
-    "{name} is zero in {place}, and the model needs logarithms. Treat zeros "
-    'as missing (zeros="missing", --zeros missing) or replace them (zeros=0.5, --zeros 0.5).'
-)
+_ZERO_COUNT = "{name} is zero in {place}, and the model needs logarithms. " + ABOUT_ZEROS
 
 
 def as_series(

@@ -15,15 +15,16 @@ def observed_gap(times: Any, counted: Any) -> Any:
     `counted` has shape (2, n). Empty rows must not shorten the gap, nor must counts of the other species,
     whose lag is unknown. Otherwise aliases would pass for periods. A single time has a gap of 1.
     """
-    if len(times) < 2:
+    if len(times) < 2 or (not is_traced(times) and times[0] == times[-1]):
         return 1.0
     if not is_traced((times, counted)):
         times, counted = np.asarray(times), np.asarray(counted)
-        own = [times[seen] for seen in counted if seen.sum() > 2] or [times]
-        return float(min(np.median(np.diff(species)) for species in own))
+        own = [distinct for seen in counted if len(distinct := np.unique(times[seen])) > 2]
+        return float(min(np.median(np.diff(species)) for species in own or [np.unique(times)]))
     times = jnp.asarray(times, float)
     latest = jax.lax.cummax(jnp.where(counted, jnp.arange(len(times))[None], -1), axis=1)[:, :-1]
     gaps = jnp.where(counted[:, 1:] & (latest >= 0), times[None, 1:] - times[latest], jnp.nan)
+    gaps = jnp.where(gaps > 0, gaps, jnp.nan)
     enough = counted.sum(axis=1) > 2
     medians = jnp.nanmedian(jnp.where(enough[:, None], gaps, jnp.diff(times)[None]), axis=1)
     return jnp.where(enough | ~enough.any(), medians, jnp.inf).min()
