@@ -1,5 +1,6 @@
 """Forecasts, one-step-ahead predictions and missing values, with intervals."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -16,12 +17,12 @@ from ..engine.solution import Status
 from ..errors import InputError, check_count, check_probability, check_seed, warn
 from ..fitting.batches import count_failures, describe_failures
 from ..fitting.path_counts import no_fits, with_path_counts
-from ..fitting.result.fit import Fit, estimation_of
-from ..progress import progress_bar
+from ..fitting.result.fit import Fit, estimation_of, estimation_of_batch
+from ..progress import ignore_progress, progress_bar
 from ..results import Result, Summary, plain
 from .plausible import plausible_points
 from .prediction import Prediction, mixture_quantile, predict
-from .resampling import MANY_FAILURES
+from .resampling import MANY_FAILURES, Calibration
 
 _LEAST_REPLICATES = 20
 _FARTHEST_GAPS, _FARTHEST_SPANS = 10_000, 10  # the solver must cross every gap on the way
@@ -126,33 +127,63 @@ def forecast(
     array([[38.,  7.],
            [57.,  9.]])
     """
-    fitted = estimation_of(fit, "forecast")
-    point, problem = fitted.solution.point, fitted.problem
-    alpha, seed = check_probability("alpha", alpha), check_seed(seed)
-    if 0 < (replicates := check_count("replicates", replicates, least=0)) < _LEAST_REPLICATES:
-        raise InputError(f"replicates must be at least {_LEAST_REPLICATES}, or 0 for no bootstrap.")
+    estimation_of(fit, "forecast")
+    alpha, seed, replicates = (
+        check_probability("alpha", alpha),
+        check_seed(seed),
+        _check_replicates(replicates),
+    )
     if times is None:
         times = fit.data.times if one_step or abundances else _next_cycle(fit)
     times = _check_times(fit, times)
-    of = "abundances" if abundances else "counts"
-    law = functools.partial(predict, problem, data=fit.data, one_step=one_step, of=of)
-    centre, log_mean, lower, upper = _at_estimates(fit, law, times, alpha)
-    status = np.zeros(1, np.int8)
+    law = _law(fit, one_step=one_step, of="abundances" if abundances else "counts")
+    logs, status = _at_estimates(fit, law, times, alpha), np.zeros(1, np.int8)
     if replicates:
         with progress_bar(progress, "Bootstrap refits", 2 * replicates) as advance:
-            point, status = plausible_points(fit, replicates, seed, advance)
-        lower, upper = _interval(fit, law, point, status, times, alpha)
+            points, status = plausible_points(fit, replicates, seed, advance)
+        logs[2:] = _interval(fit, law, points, status, times, alpha, logs[0])
     failures = count_failures(status)
     if sum(failures.values()) > MANY_FAILURES * replicates:
         warn(
             describe_failures(failures, replicates, "bootstrap replicates") + " Intervals may be too narrow."
         )
-    # Once the phase is lost, a peak of the fitted path can stand outside the bulk of the others.
-    ends = np.minimum(lower, centre), np.maximum(upper, centre)
     with np.errstate(over="ignore"):
-        median, mean, lower, upper = np.exp([centre, log_mean, *ends])
+        median, mean, lower, upper = np.exp(logs)
     how = bool(one_step), alpha, replicates, seed, failures, bool(abundances)
     return Forecast(fit, times, median, mean, lower, upper, *how)
+
+
+def batch_forecasts(
+    fit: Fit, times: np.ndarray, alpha: float, how: Calibration
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For all fits of a batch: the logs of `forecast`'s median, lower and upper (3, series, times, 2), a
+    status, and the number of failed replicates. The refits of all series run together."""
+    replicates, times = _check_replicates(how.replicates), _check_times(fit, times)
+    status = estimation_of_batch(fit).solution.status.copy()
+    found, failed = np.full((4, len(status), len(times), 2), np.nan), np.zeros(len(status), int)
+    if replicates:
+        points, statuses = plausible_points(fit, replicates, how.seed, ignore_progress, how.first_replicate)
+    for row in np.flatnonzero(status == 0):
+        one, own = fit[row], slice(row * replicates, (row + 1) * replicates)
+        law, status[row] = _law(one), Status.LOST_PATH  # the cause, should the next step refuse
+        with contextlib.suppress(InputError):
+            logs = _at_estimates(one, law, times, alpha)
+            if replicates:
+                status[row] = Status.NO_RESAMPLES
+                logs[2:] = _interval(one, law, points[own], statuses[own], times, alpha, logs[0])
+                failed[row] = np.count_nonzero(statuses[own])
+            found[:, row], status[row] = logs, Status.CONVERGED
+    return found[[0, 2, 3]], status, failed
+
+
+def _check_replicates(replicates: Any) -> int:
+    if 0 < (count := check_count("replicates", replicates, least=0)) < _LEAST_REPLICATES:
+        raise InputError(f"replicates must be at least {_LEAST_REPLICATES}, or 0 for no bootstrap.")
+    return count
+
+
+def _law(fit: Fit, **options: Any) -> Callable[..., Prediction]:
+    return functools.partial(predict, estimation_of(fit).problem, data=fit.data, **options)
 
 
 def _next_cycle(fit: Fit) -> np.ndarray:
@@ -162,7 +193,7 @@ def _next_cycle(fit: Fit) -> np.ndarray:
 
 
 def _check_times(fit: Fit, times: Any) -> np.ndarray:
-    times, gap = as_times(np.atleast_1d(as_numbers("times", times))), estimation_of(fit).problem.gap
+    times, gap = as_times(np.atleast_1d(as_numbers("times", times))), estimation_of_batch(fit).problem.gap
     first, last = fit.data.times[[0, -1]]
     if times.min() < first:
         raise InputError(
@@ -211,6 +242,7 @@ def _interval(
     status: np.ndarray,
     times: np.ndarray,
     alpha: float,
+    median: np.ndarray,
 ) -> np.ndarray:
     """(2, n, 2): the tails of the points' pooled predictions, in logs. Lost paths are marked in `status`."""
     ends = np.empty((2, len(times), 2))
@@ -220,7 +252,8 @@ def _interval(
         status[rows[~prediction.followed.any(axis=1)]] = Status.LOST_PATH
         _usable(status)
         ends[:, block] = _tails(*prediction.pooled(), alpha)
-    return ends
+    # Once the phase is lost, a peak of the fitted path can stand outside the bulk of the others.
+    return np.array([np.minimum(ends[0], median), np.maximum(ends[1], median)])
 
 
 def _tails(means: np.ndarray, sds: np.ndarray, alpha: float) -> list[np.ndarray]:

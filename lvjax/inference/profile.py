@@ -10,14 +10,15 @@ from numpy.typing import ArrayLike
 
 from ..batching import in_64_bit
 from ..data.series import as_numbers
+from ..engine.problem import Problem
 from ..engine.refinement import BATCH
-from ..engine.solution import Solution
+from ..engine.solution import Solution, Status
 from ..errors import InputError, check_choice, check_count, check_probability, warn
 from ..fitting.batches import causes, repeated
 from ..fitting.driver import constrained_starts, solve
 from ..fitting.result.estimation import Estimation
-from ..fitting.result.fit import Fit, estimation_of
-from ..fitting.result.quantities import working_of
+from ..fitting.result.fit import Fit, estimation_of, estimation_of_batch
+from ..fitting.result.quantities import interval_table, working_of
 from ..fitting.result.undetermined import undetermined, undetermined_cautions
 from ..results import Result, Summary, number, plain
 from .inversion import invert
@@ -48,8 +49,7 @@ class Profile(Result):
         An end that the profile does not reach is NaN, or the limit of the parameter's range if the profile
         has come to that. A parameter that the design cannot determine gets its whole range.
         """
-        cutoff = statistics.NormalDist().inv_cdf(1 - check_probability("alpha", alpha) / 2)
-        fitted = estimation_of(self.fit)
+        cutoff, fitted = _cutoff(alpha), estimation_of(self.fit)
         scale, spacing = fitted.problem.scale(self.name), fitted.problem.spacing
         rows = self.table[self.table["status"] == "converged"]
         values, roots = np.r_[self.estimate, rows["value"]], np.sqrt(np.r_[0, rows["deviance"].clip(lower=0)])
@@ -82,6 +82,25 @@ class Profile(Result):
         )
 
 
+def _cutoff(alpha: float) -> float:
+    """The signed root at which an interval ends."""
+    return statistics.NormalDist().inv_cdf(1 - check_probability("alpha", alpha) / 2)
+
+
+def _is_estimated(problem: Problem, name: str) -> bool:
+    return name not in problem.fixed and bool((problem.quantities[name] @ problem.ties).any())
+
+
+def _estimates(fit: Fit, name: str) -> np.ndarray:
+    """Of a quantity that has a profile, for each series."""
+    problem, _, solution, _ = estimation_of_batch(fit)
+    if fit.method != "maximum-likelihood":
+        raise InputError(f"A profile needs a maximum-likelihood fit, not a {fit.method} one.")
+    if not _is_estimated(problem, check_choice("parameter", name, problem.quantities)):
+        raise InputError(f"{name} is held fixed in this fit, so it has no profile.")
+    return problem.scale(name).from_working(working_of(problem, solution, name)[0], problem.spacing)
+
+
 def _crossing(positions: np.ndarray, roots: np.ndarray, cutoff: float, side: int, limit: float) -> float:
     """Where the table passes the cutoff for the last time, going outwards; infinite if not by the limit."""
     last = np.flatnonzero(roots < cutoff)[-1]
@@ -106,12 +125,7 @@ def profile(fit: Fit, name: str, *, values: ArrayLike | None = None) -> Profile:
     [0.62, 1.04]
     """
     problem, data, solution, _ = fitted = estimation_of(fit, "profile")
-    if fit.method != "maximum-likelihood":
-        raise InputError(f"A profile needs a maximum-likelihood fit, not a {fit.method} one.")
-    scale = problem.scale(check_choice("parameter", name, problem.quantities))
-    if name in problem.fixed or not (problem.quantities[name] @ problem.ties).any():
-        raise InputError(f"{name} is held fixed in this fit, so it has no profile.")
-    estimate = float(scale.from_working(working_of(problem, solution, name)[0], problem.spacing)[0])
+    estimate, scale = float(_estimates(fit, name)[0]), problem.scale(name)
     points = [([estimate], solution)]
     if values is None:
         both_sides, reach = solution.take([0, 0]), np.array([1, -1]) * (_REACH + _STRIDE)
@@ -149,6 +163,26 @@ def profile(fit: Fit, name: str, *, values: ArrayLike | None = None) -> Profile:
         if name in message.partition(":")[0] and message not in fit.warnings:
             warn(message)
     return Profile(fit, name, estimate, table)
+
+
+def batch_profiles(
+    fit: Fit, names: list[str] | None, alpha: float
+) -> tuple[dict[str, np.ndarray], pd.DataFrame, np.ndarray]:
+    """For all fits of a batch: the estimates, the profile intervals and a status. By default, of every
+    estimated quantity. With no curve to draw, the search goes straight to each end."""
+    problem, data, solution, _ = fitted = estimation_of_batch(fit)
+    names = names or [name for name in problem.quantities if _is_estimated(problem, name)]
+    estimates, vague = {name: _estimates(fit, name) for name in names}, undetermined(fitted)
+
+    def end(name: str, side: int) -> np.ndarray:
+        whole = np.broadcast_to(vague.get(name, False), len(solution.llf))
+        found, _ = invert(problem, name, data, solution, np.where(whole, np.nan, -side * _cutoff(alpha)))
+        return problem.scale(name).from_working(np.where(whole, side * np.inf, found), problem.spacing)
+
+    lower, upper = (np.column_stack([end(name, side) for name in estimates]) for side in (-1, 1))
+    lost = solution.converged & (np.isnan(lower) | np.isnan(upper)).any(axis=1)
+    status = np.where(lost, Status.NOT_CONVERGED, solution.status)
+    return estimates, interval_table(list(estimates), lower, upper), status
 
 
 def _hold(fitted: Estimation, name: str, value: float, previous: Solution) -> Solution:

@@ -3,25 +3,34 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from ..errors import InputError, check_choice
 from ..results import printable
 from ..studies.power import PowerCurve, SampleSize
 from ..studies.result import Study
-from .style import COLOURS, GUIDE, axes, series_style
+from .style import COLOURS, GUIDE, SQUARE, WIDE, axes, series_style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _Z = 1.96
+OF_INTERVALS = ("bootstrap", "profile", "forecast")  # the analyses whose point is their coverage
 
 
 def plot_power_curve(result: PowerCurve | SampleSize | Study, ax: "Axes | None" = None) -> "Axes":
     """Power against the first varied value, with a curve for each combination of the others.
 
-    The exact power is a line where there is a formula. A sample-size search also shows its target and answer.
+    The exact power is a line where there is a formula. A sample-size search also shows its target and answer,
+    and one that aimed at a width shows the width.
     """
+    if isinstance(result, SampleSize) and result.quantity is not None:
+        ax = axes(ax)
+        _draw_widths(ax, result.table.replace(np.inf, np.nan), "n", [])
+        ax.axhline(result.target, ls="--", label=f"width {result.target:g} at n = {result.n}", **GUIDE)
+        ax.axvline(result.n, ls="--", **GUIDE)
+        return _finish(ax, result.study, "n", f"median width for {result.quantity}")
     if not isinstance(result, PowerCurve | SampleSize | Study) or "power" not in result.table:
         raise InputError("Expected the result of power_curve or sample_size, or the study of a test.")
     study = result if isinstance(result, Study) else result.study
@@ -53,8 +62,10 @@ def plot_power_curve(result: PowerCurve | SampleSize | Study, ax: "Axes | None" 
 def plot_study(result: Study, quantity: str | None = None, ax: "Axes | None" = None) -> "Axes":
     """One result of a study against the first varied value.
 
-    `quantity` is an estimate, shown by its median and quartiles beside the truth, or a rate in `table`. By
-    default: the power of a test, how often each model was chosen, or else the first estimate or rate.
+    `quantity` is an estimate, shown by its median and quartiles beside the truth, or a rate in `table`.
+    "coverage" shows that of all intervals, and a name such as "death_width" the median width of one. By
+    default: the power of a test, the coverage of a bootstrap, profile or forecast, how often each model was
+    chosen, or else the first estimate or rate.
     """
     if not isinstance(result, Study):
         raise InputError(f"Expected the result of study, not {type(result).__name__}.")
@@ -62,15 +73,25 @@ def plot_study(result: Study, quantity: str | None = None, ax: "Axes | None" = N
     estimated = list(dict.fromkeys(result.estimates["quantity"]))
     if quantity == "power" or (quantity is None and "power" in rates):
         return plot_power_curve(result, ax)
-    chosen = [name for name in rates if name.startswith("chose_")] or (estimated + rates)[:1]
-    names = chosen if quantity is None else [check_choice("quantity", quantity, estimated + rates)]
+    with_widths = result.estimates.dropna(subset="median_width")
+    widths = {f"{name}_width": rows for name, rows in with_widths.groupby("quantity", sort=False)}
+    coverage = ["coverage"] * bool(result.estimates["coverage"].notna().any())
+    usual = coverage * (result.description["analysis"]["name"] in OF_INTERVALS)
+    chosen = usual or [name for name in rates if name.startswith("chose_")] or (estimated + rates)[:1]
+    choices = [*estimated, *rates, *coverage, *widths]
+    names = chosen if quantity is None else [check_choice("quantity", quantity, choices)]
     if not names:
         raise InputError("This study has no rate or estimate to plot.")
     over, *others = result.varied or ["scenario"]
-    ax = axes(ax)
+    ax = axes(ax, SQUARE if names == coverage else WIDE)
     if names[0] in estimated:
         _draw_estimates(ax, result.estimates[result.estimates["quantity"] == names[0]], over, others)
         return _finish(ax, result, over, f"estimate of {names[0]}")
+    if names[0] in widths:
+        _draw_widths(ax, widths[names[0]], over, others)
+        return _finish(ax, result, over, f"median width for {names[0].removesuffix('_width')}")
+    if names[0] not in rates:
+        return _draw_coverage(ax, result)
     shares = [
         result.table.assign(_of=name, _share=result.table[name], _se=result.table[f"{name}_se"])
         for name in names
@@ -88,6 +109,32 @@ def _draw_estimates(ax: "Axes", table: pd.DataFrame, over: str, others: list[str
         ax.plot(rows[over], rows["truth"], ls="--", marker="_", ms=14, **GUIDE)
     if table["truth"].notna().any():
         ax.plot([], [], ls="--", label="truth", **GUIDE)
+
+
+def _draw_widths(ax: "Axes", table: pd.DataFrame, over: str, others: list[str]) -> None:
+    for label, style, rows in _curves(table, over, others):
+        reach = _Z * rows["median_width_se"]
+        ax.errorbar(rows[over], rows["median_width"], reach, label=label or "simulated", **style)
+    ax.set_ylim(bottom=0)
+
+
+def _draw_coverage(ax: "Axes", study: Study) -> "Axes":
+    """A row for each quantity, with the scenarios one under another."""
+    table = study.estimates.dropna(subset="coverage")
+    places, names = pd.factorize(table["quantity"])
+    count = len(study.table)
+    table = table.assign(_place=places + 0.7 * ((table["scenario"] + 0.5) / count - 0.5))
+    for label, style, rows in _curves(table, "_place", study.varied):
+        reach = _Z * rows["coverage_se"]
+        ax.errorbar(rows["coverage"], rows["_place"], xerr=reach, ls="", label=label or "simulated", **style)
+    ax.axvline(1 - study.alpha, ls=":", label=f"nominal {1 - study.alpha:g}", **GUIDE)
+    for place in range(1, len(names), 2):
+        ax.axhspan(place - 0.5, place + 0.5, color="0.95", lw=0, zorder=0)
+    ax.set_yticks(range(len(names)), list(map(_text, names)))
+    ax.set(xlabel="share of intervals that held the truth", ylim=(len(names) - 0.5, -0.5))
+    ax.set_title(_title(study), loc="left")
+    ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
 
 
 def _curves(
@@ -110,10 +157,13 @@ def _text(value: Any) -> str:
     return printable(str(value)).replace("$", r"\$")
 
 
+def _title(study: Study) -> str:
+    return _text(f"{study.description['analysis']['name']}, {study.replicates:,} replicates a point")
+
+
 def _finish(ax: "Axes", study: Study, over: str, shown: str) -> "Axes":
-    title = f"{study.description['analysis']['name']}, {study.replicates:,} replicates a point"
     ax.set(xlabel="number of times, n" if over == "n" else _text(over), ylabel=_text(shown))
-    ax.set_title(_text(title), loc="left")
+    ax.set_title(_title(study), loc="left")
     if over == "scenario":
         ax.set_xticks([0])
     elif over == "n":

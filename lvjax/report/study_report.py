@@ -9,10 +9,11 @@ import pandas as pd
 
 from ..studies.result import Study, failures_in_words
 from .document import Block, Report, Table, facts, picture, section
-from .study_plots import plot_study
+from .study_plots import OF_INTERVALS, plot_study
 
-_ESTIMATES = ["truth", "mean", "mean_se", "bias", "rmse", "median", "coverage", "coverage_se"]
-_MOST_PLOTS, _LONGEST_LIST = 4, 12
+_ESTIMATES = ["truth", "mean", "mean_se", "bias", "rmse", "median"]
+_INTERVALS = ["truth", "coverage", "coverage_se", "median_width", "median_width_se"]
+_MOST_PLOTS, _MOST_COMPARED, _LONGEST_LIST = 4, 8, 12
 _RATES = "Bars reach 1.96 Monte Carlo standard errors to each side."
 _QUARTILES = "The median and quartiles of the estimates, beside the truth where there is one."
 
@@ -20,6 +21,8 @@ _QUARTILES = "The median and quartiles of the estimates, beside the truth where 
 def study_report(study: Study) -> Report:
     description, count = study.description, len(study.table)
     sections = [section("Results", _results(study))]
+    if study.estimates[["coverage", "median_width"]].notna().any(axis=None):
+        sections.append(section("Intervals", _intervals(study)))
     if len(study.estimates):
         sections.append(section("Estimates", _estimates(study)))
     sections += [section("Failures", _failures(study)), section("Design", _design(study))]
@@ -56,18 +59,35 @@ def _summary(study: Study) -> pd.DataFrame:
     return table.set_axis(list(map(_in_words, scenarios)), axis=1).rename_axis("result").reset_index()
 
 
-def _estimates(study: Study) -> Iterator[Block]:
-    estimates = study.estimates
-    if study.varied:
-        for quantity in estimates["quantity"].unique()[:_MOST_PLOTS]:
-            yield picture(functools.partial(plot_study, quantity=quantity), study, _QUARTILES)
-    shown = estimates.sort_values("quantity", key=lambda names: names.factorize()[0], kind="stable")
-    yield Table(
-        shown[["quantity", *study.varied, *_ESTIMATES]].dropna(axis=1, how="all"), file="estimates.csv"
+def _intervals(study: Study) -> Iterator[Block]:
+    rows = study.estimates.dropna(subset=["coverage", "median_width"], how="all")
+    yield (
+        f"Coverage is the share of {100 * (1 - study.alpha):g}% intervals that held the truth. Intervals "
+        "that cover less often are too narrow. A width is the upper end less the lower one."
     )
+    if rows["coverage"].count() > len(study.table) and len(study.table) <= _MOST_COMPARED:
+        yield picture(functools.partial(plot_study, quantity="coverage"), study, _RATES)
+    yield _by_quantity(study, rows, _INTERVALS)
+    if study.varied and _is_of_intervals(study):
+        for quantity in rows.dropna(subset="median_width")["quantity"].unique()[:_MOST_PLOTS]:
+            yield picture(functools.partial(plot_study, quantity=f"{quantity}_width"), study, _RATES)
+
+
+def _estimates(study: Study) -> Iterator[Block]:
+    if study.varied and not _is_of_intervals(study):
+        for quantity in study.estimates["quantity"].unique()[:_MOST_PLOTS]:
+            yield picture(functools.partial(plot_study, quantity=quantity), study, _QUARTILES)
+    yield _by_quantity(study, study.estimates, _ESTIMATES)
     yield "rmse is the root mean square error. Failed replicates are left out."
-    if estimates["coverage"].notna().any():
-        yield f"Coverage is the share of {100 * (1 - study.alpha):g}% intervals that held the truth."
+
+
+def _is_of_intervals(study: Study) -> bool:
+    return study.description["analysis"]["name"] in OF_INTERVALS
+
+
+def _by_quantity(study: Study, rows: pd.DataFrame, columns: list[str]) -> Table:
+    shown = rows.sort_values("quantity", key=lambda names: names.factorize()[0], kind="stable")
+    return Table(shown[["quantity", *study.varied, *columns]].dropna(axis=1, how="all"), file="estimates.csv")
 
 
 def _failures(study: Study) -> Iterator[Block]:

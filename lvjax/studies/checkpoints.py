@@ -42,6 +42,10 @@ class Checkpoints:
         except Exception:  # damage shows as an error of zipfile, NumPy, JSON or the system
             return False
 
+    def load(self, block: Block) -> Finished:
+        header = self.header(block)
+        return Finished(block, self.read(block), header["environment"], header.get("path_counts", {}))
+
     def header(self, block: Block) -> dict[str, Any]:
         with self.path(block).open("rb") as file, np.load(file, allow_pickle=False) as archive:
             return json.loads(str(archive["header"]))

@@ -25,10 +25,16 @@ def check_times(times: Any) -> np.ndarray:
     return Series(times, np.ones_like(times), np.ones_like(times)).times
 
 
+def check_missing(share: Any) -> float:
+    if not 0 <= check_number("missing", share) < 1:
+        raise InputError(f"missing is the share of counts that are lost, from 0 to below 1, not {share!r}.")
+    return float(share)
+
+
 def check_vary(vary: Any, process: Process, arguments: Collection[str]) -> dict[str, list[Any]]:
     """Each varied name with its values, as plain Python."""
     changes = [f"{name}_change" for name in (*scalar_parameters(process.model), "sigma")]
-    names = [*value_names(process), "n", *arguments, *changes, "change_time", "change_sites"]
+    names = [*value_names(process), "n", "missing", *arguments, *changes, "change_time", "change_sites"]
     lists = {}
     for name, values in check_table("vary", {} if vary is None else vary, names).items():
         if names.count(name) > 1:
@@ -69,6 +75,7 @@ def scenarios(
     vary: Mapping[str, list[Any]],
     seed: int,
     alpha: float,
+    missing: float,
 ) -> Iterator[Scenario]:
     """Each scenario, checked as far as its series go."""
     of_process = value_names(process)
@@ -86,6 +93,7 @@ def scenarios(
                 # By its values and not its place, so that a scenario keeps its draws in another grid.
                 derived_seed(seed, drawn) if drawn else seed,
                 alpha,
+                check_missing(values.get("missing", missing)),
             )
             _check_series(scenario)
         yield scenario

@@ -1,6 +1,7 @@
 """A checked study: its scenarios, its blocks of replicates, and the description that identifies it."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -39,6 +40,7 @@ class Plan:
     replicates: int
     dtype: str
     description: dict[str, Any]  # in the form of a study file
+    inherited: int = 0  # replicates of each scenario that come from a smaller study
 
     @property
     def fingerprint(self) -> str:
@@ -51,11 +53,8 @@ class Plan:
         return max(int(_BLOCK / self.analysis.cost(scenario) / max(len(scenario.times) / _SHORT, 1)), 1)
 
     def blocks_of(self, index: int) -> list[Block]:
-        size = self.block_size(index)
-        return [
-            Block(index, first, min(size, self.replicates - first))
-            for first in range(0, self.replicates, size)
-        ]
+        cuts = {*range(0, self.replicates, self.block_size(index)), self.inherited, self.replicates}
+        return [Block(index, first, stop - first) for first, stop in itertools.pairwise(sorted(cuts))]
 
     def blocks(self) -> Iterator[Block]:
         return (block for index in range(len(self.scenarios)) for block in self.blocks_of(index))
@@ -69,6 +68,7 @@ def make_plan(
     *,
     vary: Any = None,
     change: Any = None,
+    missing: float = 0.0,
     replicates: int = 1000,
     seed: int = 0,
     alpha: float = 0.05,
@@ -77,7 +77,7 @@ def make_plan(
     """Check everything that can be checked before the work starts. The arguments are those of `study`."""
     process, times = check_process("process", process), grid.check_times(times)
     replicates, seed = check_count("replicates", replicates, most=math.inf), check_seed(seed)  # see below
-    alpha = check_probability("alpha", alpha)
+    alpha, missing = check_probability("alpha", alpha), grid.check_missing(missing)
     dtype = check_choice("dtype", batching.current().dtype if dtype is None else dtype, batching.DTYPES)
     chosen, options = built_in(analysis)
     # A column called replicates is the study's own.
@@ -91,7 +91,7 @@ def make_plan(
         check_table(
             chosen.name, options, chosen.arguments, [key for key in chosen.required if key not in vary]
         )
-    scenarios = list(grid.scenarios(process, times, change, options, arguments, vary, seed, alpha))
+    scenarios = list(grid.scenarios(process, times, change, options, arguments, vary, seed, alpha, missing))
     chosen = chosen or own_analysis(analysis, (len(scenario.times) for scenario in scenarios))
 
     named = {"name": chosen.name} | options
@@ -105,6 +105,7 @@ def make_plan(
         "times": times.tolist(),
     }
     description |= describe_process(process) | ({"change": describe(change)} if change else {})
+    description |= {"missing": missing} if missing else {}
     description |= {"analysis": describe(named), "vary": vary}
     plan = Plan(chosen, scenarios, _rehearse(chosen, scenarios), replicates, dtype, description)
     if sum(-(-replicates // plan.block_size(index)) for index in range(len(scenarios))) > MOST_BLOCKS:

@@ -1,23 +1,28 @@
-"""Power against an effect or the length of the series, and the length that reaches a given power."""
+"""Power against an effect or the length of the series, and the length that reaches a power or a precision."""
 
 import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, check_choice, check_probability
 from ..process import Process
 from ..results import Result, Summary, plain
+from .analyses.analysis import OK
 from .analyses.catalogue import built_in
 from .cluster import connected
 from .grid import check_times
 from .plan import Plan, make_plan
 from .result import Study
 from .study import Folder, carry_out, plan_arguments
+from .summaries import WIDTHS
+from .values import check_number
 
-_SETTINGS = ("change", "replicates", "seed", "alpha", "dtype")
+_SETTINGS = ("change", "missing", "replicates", "seed", "alpha", "dtype")
+_POWER = 0.8
 _NO_TEST = "Power needs a test: a built-in one, or a function that returns a dict with a pvalue."
 
 
@@ -50,37 +55,49 @@ class SampleSize(Result):
     """The result of `lvjax.sample_size`.
 
     Attributes:
-        n: the smallest number of times found to reach the power.
-        target: that power.
-        table: a row for each length that was tried, with the columns of `Study.table`.
+        n: the smallest number of times found to reach the target.
+        target: the power, or the width of the interval.
+        table: a row for each length that was tried, with the columns of `Study.table`. For a width it has
+            the quantity's `coverage` and `median_width`, in which a failed replicate is infinitely wide.
         study: the study at `n`.
+        quantity: whose interval was aimed at; None for a power.
     """
 
     n: int
     target: float
     table: pd.DataFrame
     study: Study
+    quantity: str | None = None
 
     def summary(self) -> Summary:
         study = self.study
-        basis = "The search used the exact formula; only the answer was simulated."
-        if "exact_power" not in self.table:
+        aim, column = f"Power {self.target:g} at level {study.alpha:g}", "power_all"
+        basis = "Failed replicates count as not rejecting."
+        if self.quantity is not None:
+            aim = f"Width {self.target:g} for the {100 * (1 - study.alpha):g}% interval of {self.quantity}"
+            column, basis = WIDTHS[0], "Failed replicates count as infinitely wide."
+            row = self.table.set_index("n").loc[self.n]
+            if row["coverage"] + 2 * row["coverage_se"] < 1 - study.alpha:
+                basis += f" But the intervals are too narrow: only {row['coverage']:.0%} hold the truth."
+        if "exact_power" in self.table:
+            basis = "The search used the exact formula; only the answer was simulated."
+        else:
             close = self.table["n"][
-                (self.table["power_all"] - self.target).abs() <= 2 * self.table["power_all_se"]
+                (self.table[column] - self.target).abs() <= 2 * self.table[f"{column}_se"]
             ]
-            basis = "Failed replicates count as not rejecting. " + (
-                f"Lengths tried from {close.min()} to {close.max()} are within two standard errors of the "
+            basis += (
+                f" Lengths tried from {close.min()} to {close.max()} are within two standard errors of the "
                 "target; more replicates sharpen the answer."
             ) * (len(close) > 1)
         return Summary.of(
-            f"Power {self.target:g} at level {study.alpha:g} needs {self.n} times",
+            f"{aim} needs {self.n} times",
             self.table.set_index("n"),
             f"{basis} Seed {study.seed}.",
             *study.notes,
         )
 
     def to_dict(self) -> dict[str, Any]:
-        return plain({"n": self.n, "target": self.target, "table": self.table, "study": self.study})
+        return plain({name: getattr(self, name) for name in ("n", "target", "quantity", "table", "study")})
 
 
 def power_curve(
@@ -96,7 +113,8 @@ def power_curve(
 ) -> PowerCurve:
     """A study of a test, read as a curve over the first name in `vary`. Further names make further curves.
 
-    The arguments are those of `study`; `settings` are `change`, `replicates`, `seed`, `alpha` and `dtype`.
+    The arguments are those of `study`; `settings` are `change`, `missing`, `replicates`, `seed`, `alpha` and
+    `dtype`.
 
     >>> import lvjax as lv
     >>> model = lv.LotkaVolterra(growth=0.55, attack=0.028, gain=0.028, death=0.8)
@@ -105,7 +123,9 @@ def power_curve(
     >>> lv.power_curve(process, range(20), test, vary={"n": [20, 80]}).table["exact_power"].round(2).tolist()
     [0.53, 0.95]
     """
-    plan = make_plan(**_arguments(process, {"times": times, "analysis": analysis, "vary": vary}, settings))
+    arguments = _arguments(process, {"times": times, "analysis": analysis, "vary": vary}, settings)
+    _check_test(arguments["analysis"])
+    plan = make_plan(**arguments)
     if not plan.description["vary"]:
         raise InputError('A power curve needs something to vary, as in vary={"n": [20, 40, 80]}.')
     with connected(client) as cluster:
@@ -117,16 +137,22 @@ def sample_size(
     times: ArrayLike | None = None,
     analysis: Any = None,
     *,
-    power: float = 0.8,
+    power: float = _POWER,
+    width: Mapping[str, float] | None = None,
     client: Any = None,
     progress: bool = False,
     **settings: Any,
 ) -> SampleSize:
-    """The smallest n for which a test on the first n of `times` reaches the power.
+    """The smallest n for which an analysis of the first n of `times` reaches a power, or a precision.
 
     `times` is the longest series that you could afford. The search halves the range, so it assumes that
-    power grows with n. All lengths share their draws, which keeps the simulated curve smooth. Where a formula
-    gives the power, the formula decides. The other arguments are those of `power_curve`.
+    longer series do better. All lengths share their draws, which keeps the simulated curve smooth. Where a
+    formula gives the power, the formula decides. The other arguments are those of `power_curve`.
+
+    Args:
+        power: that a test should have.
+        width: in place of a power, the median width that one quantity's interval should have, as in
+            `{"death": 0.2}`. Any analysis that gives intervals will do.
 
     >>> import lvjax as lv
     >>> model = lv.LotkaVolterra(growth=0.55, attack=0.028, gain=0.028, death=0.8)
@@ -135,8 +161,8 @@ def sample_size(
     >>> lv.sample_size(process, range(100), test, power=0.8).n
     45
     """
-    target = check_probability("power", power)
     arguments = _arguments(process, {"times": times, "analysis": analysis}, settings)
+    quantity, target = _aim(arguments["analysis"], power, width)
     if arguments.get("vary"):
         raise InputError("A sample size is found for one scenario, so the study file cannot have a [vary].")
     every = check_times(arguments.pop("times"))
@@ -145,43 +171,81 @@ def sample_size(
 
     def simulate(plan: Plan, cluster: Any) -> float:
         count = len(plan.scenarios[0].times)
-        studies[count] = _test_study(plan, None, cluster, progress)
+        studies[count] = (_test_study if quantity is None else carry_out)(plan, None, cluster, progress)
         rows[count] = studies[count].table.drop(columns="scenario").to_dict("records")[0]
-        return rows[count]["power_all"]
+        if quantity is None:
+            return rows[count]["power_all"]
+        rows[count] = _precision(studies[count], quantity) | {
+            key: rows[count][key] for key in ("replicates", "failed")
+        }
+        return rows[count][WIDTHS[0]]
 
-    def power_at(count: int, cluster: Any) -> float:
+    def value_at(count: int, cluster: Any) -> float:
         try:
             plan = make_plan(times=every[:count], **arguments)
         except InputError:
             if count == len(every):
                 raise
-            return 0  # the arguments suit the longest series, so this one is too short for the test
-        if (exact := plan.exact_powers[0]) is None:
+            return np.nan  # the arguments suit the longest series, so this one is too short for the analysis
+        if quantity is not None or (exact := plan.exact_powers[0]) is None:
             return simulate(plan, cluster)
         rows[count] = {"exact_power": exact}
         return exact
 
+    def reaches(value: float) -> bool:
+        return value >= target if quantity is None else value <= target
+
     short, enough = 0, len(every)
     with connected(client) as cluster:
-        if (most := power_at(enough, cluster)) < target:
-            raise InputError(f"With all {enough} times the power is only {most:.3f}. Give more times.")
+        if not reaches(best := value_at(enough, cluster)):
+            found = f"power is only {best:.3f}" if quantity is None else f"median width is still {best:.4g}"
+            raise InputError(f"With all {enough} times the {found}. Give more times.")
         while enough - short > 1:
             middle = (short + enough) // 2
-            short, enough = (short, middle) if power_at(middle, cluster) >= target else (middle, enough)
+            short, enough = (short, middle) if reaches(value_at(middle, cluster)) else (middle, enough)
         if enough not in studies:
             simulate(make_plan(times=every[:enough], **arguments), cluster)
     table = pd.DataFrame([{"n": count} | rows[count] for count in sorted(rows)])
-    return SampleSize(enough, target, table, studies[enough])
+    return SampleSize(enough, target, table, studies[enough], quantity)
+
+
+def _aim(analysis: Any, power: float, width: Any) -> tuple[str | None, float]:
+    """The quantity whose interval is aimed at, if any, and the target."""
+    if width is None:
+        _check_test(analysis, ' For the precision of an estimate, give a width, such as {"death": 0.2}.')
+        return None, check_probability("power", power)
+    if power != _POWER:
+        raise InputError("Aim at either a power or a width, not both.")
+    if not isinstance(width, Mapping) or len(width) != 1:
+        raise InputError(f'width must name one quantity, as in width={{"death": 0.2}}, not {width!r}.')
+    ((quantity, target),) = width.items()
+    if check_number("The width", target) <= 0:
+        raise InputError(f"The width must be positive, not {target!r}.")
+    return str(quantity), float(target)
+
+
+def _precision(study: Study, quantity: str) -> dict[str, float]:
+    """In a short series most fits may fail, and the width of the others must not pass for the answer."""
+    frame = study.to_frame()
+    names = [name for name in study.estimates["quantity"] if {f"{name}_lower", f"{name}_upper"} <= {*frame}]
+    if not names:
+        raise InputError('This analysis gives no intervals. Use "fit", "bootstrap", "profile" or "forecast".')
+    row = study.estimates.set_index("quantity").loc[check_choice("quantity", quantity, names)]
+    widths = (frame[f"{quantity}_upper"] - frame[f"{quantity}_lower"]).where(frame["status"] == OK)
+    median = np.median(widths.fillna(np.inf))
+    return {WIDTHS[0]: median} | row[[WIDTHS[1], "coverage", "coverage_se"]].to_dict()
 
 
 def _arguments(process: Any, given: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
     for name in settings:
         check_choice("argument", name, _SETTINGS)
-    arguments = plan_arguments(process, {**given, **settings})
-    analysis = built_in(arguments["analysis"])[0]
+    return plan_arguments(process, {**given, **settings})
+
+
+def _check_test(request: Any, advice: str = "") -> None:
+    analysis = built_in(request)[0]
     if analysis is not None and not analysis.name.endswith("-test"):
-        raise InputError(_NO_TEST)
-    return arguments
+        raise InputError(_NO_TEST + advice)
 
 
 def _test_study(plan: Plan, out: Folder | None, client: Any, progress: bool) -> Study:

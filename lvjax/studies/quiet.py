@@ -19,7 +19,7 @@ class _Silence:
         with self._lock:
             if not self._inside:
                 self._restore.enter_context(warnings.catch_warnings())
-                warnings.filterwarnings("ignore", r"\d+ of \d+ ", LvjaxWarning)
+                warnings.filterwarnings("ignore", r"(A population collapses in )?\d+ of \d+ ", LvjaxWarning)
             self._inside += 1
         try:
             yield

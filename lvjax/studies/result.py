@@ -16,17 +16,8 @@ from ..results import Result, Summary, plain
 from .scenario import Scenario
 
 _SHOWN = (
-    "count",
-    "truth",
-    "mean",
-    "mean_se",
-    "bias",
-    "rmse",
-    "coverage",
-    "coverage_se",
-    "q1",
-    "median",
-    "q3",
+    *("count", "truth", "mean", "mean_se", "bias", "rmse"),
+    *("coverage", "coverage_se", "median_width", "q1", "median", "q3"),
 )
 _WIDEST = 100  # characters of a printed table
 
@@ -38,8 +29,8 @@ class Study(Result):
     Attributes:
         table: a row for each scenario: the varied values, `replicates` and `failed`. A test adds `power`,
             among the replicates that did not fail, and `power_all`, with failures counted as not rejecting.
-        estimates: a row for each scenario and estimated quantity: bias, RMSE, coverage and quartiles, among
-            the `count` replicates that have a value.
+        estimates: a row for each scenario and estimated quantity: bias, RMSE and quartiles, and the
+            `coverage` and `median_width` of its intervals, among the `count` replicates that have a value.
         failures: a row for each scenario and cause of failure, with its `count`.
         description: what was asked for, in the form of a study file.
         environments: the versions and the device that computed the results; more than one if they differed.
@@ -131,7 +122,7 @@ def failures_in_words(study: Study) -> str:
     causes = study.failures.groupby("cause")["count"].sum().to_dict()
     words = describe_failures(causes, study.replicates * len(study.table), "replicates")
     lost = int(np.nansum(study.table.get("failed_resamples", 0)))
-    return words + f" {lost} resamples could not be fitted; p-values use the others." * bool(lost)
+    return words + f" {lost} resamples could not be fitted; the results use the others." * bool(lost)
 
 
 def _check_index(name: str, index: Any, count: int) -> None:

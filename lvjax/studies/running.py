@@ -33,7 +33,7 @@ Save = Callable[[Finished], None]
 
 
 @functools.cache
-def _versions() -> dict[str, str]:
+def versions() -> dict[str, str]:
     return {name: importlib.metadata.version(name) for name in _PACKAGES} | {
         "python": platform.python_version()
     }
@@ -51,7 +51,7 @@ def run_block(analysis: Analysis, scenario: Scenario, block: Block, **compute: A
                 collapsed, CAUSES[Status.COLLAPSED], columns["status"].astype(object)
             )
         device = batching.devices()[0].device_kind
-    return Finished(block, columns, _versions() | {"device": device, "machine": platform.machine()}, paths)
+    return Finished(block, columns, versions() | {"device": device, "machine": platform.machine()}, paths)
 
 
 def jobs(plan: Plan, blocks: Iterable[Block], **compute: Any) -> Iterable[Job]:

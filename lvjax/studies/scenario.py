@@ -1,16 +1,23 @@
 """One cell of a study's grid, and the series that are drawn in it."""
 
+import copy
 import dataclasses
+import functools
 import hashlib
 import json
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from jaxtyping import Array
 
+from ..compiling import capacity, compiled
 from ..data.series import Series, log_counts
+from ..drawn import Drawn, drawn_logs
 from ..drift.simulation import Disturbed
 from ..dynamics.model import scalar_parameters
+from ..noise import replicate_key
 from ..process import Process, disturbed_replicates, simulate_replicates, solved_log_path
 from .values import with_values
 
@@ -29,6 +36,10 @@ def derived_seed(seed: int, label: Any) -> int:
     return int.from_bytes(digest[:8]) >> 1
 
 
+def _uniforms(length: int, seed: Array, numbers: Array) -> Array:
+    return jax.vmap(lambda number: jax.random.uniform(replicate_key(seed, number), (length, 2)).T)(numbers)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Scenario:
     """All that a block of replicates needs, so that a worker needs nothing else.
@@ -37,6 +48,7 @@ class Scenario:
         values: what was varied.
         process, stated: the truth here, and the study's process before anything was varied.
         options: the analysis's arguments.
+        missing: the chance that a count is lost.
     """
 
     values: Mapping[str, Any]
@@ -47,6 +59,7 @@ class Scenario:
     options: Mapping[str, Any]
     seed: int
     alpha: float
+    missing: float = 0.0
 
     @property
     def sites(self) -> int | None:
@@ -72,6 +85,22 @@ class Scenario:
 
     def simulate(self, numbers: np.ndarray) -> Series:
         """The replicates with these numbers. A panel has a row for each site of each, site by site."""
+        data = self._complete(numbers)
+        if not self.missing:
+            return data
+        sites = range(self.sites or 1)
+        lost = np.vstack([self._lost(numbers, derived_seed(self.seed, ["missing", site])) for site in sites])
+        thinned = copy.copy(data.stored if isinstance(data, Drawn) else data)  # which knows what collapsed
+        for species, name in enumerate(("prey", "predator")):
+            vars(thinned)[name] = np.where(lost[:, species], np.nan, getattr(thinned, name))
+        return thinned
+
+    def _lost(self, numbers: np.ndarray, seed: int) -> np.ndarray:
+        """(replicates, 2, n). A longer series loses the same counts among its first."""
+        kernel, labels = compiled(_uniforms, capacity(len(self.times))), numbers.astype(np.uint32)
+        return drawn_logs(functools.partial(kernel, np.uint64(seed)), labels, len(self.times)) < self.missing
+
+    def _complete(self, numbers: np.ndarray) -> Series:
         if self.sites is None:
             return self._series(numbers, self.seed)
         alike = self.sites - ((self.change and self.change.sites) or 0)

@@ -19,6 +19,7 @@ from .plan import Plan, make_plan
 from .result import Study
 from .scenario import Scenario
 from .study_file import study_arguments
+from .summaries import WIDTHS
 
 FORMAT, VERSION = "lvjax-study", 1
 RECORD, CHECKPOINTS, REPLICATES = "study.json", "checkpoints", "replicates.csv"
@@ -38,10 +39,10 @@ def claim(folder: pathlib.Path, plan: Plan) -> None:
     if os.path.lexists(folder / RECORD):
         record = _record_or_restored(folder, plan)
         if record["fingerprint"] != plan.fingerprint:
-            theirs, ours = record["description"], plan.description
-            keys = [key for key in ours | theirs if ours.get(key) != theirs.get(key)] or ["the order of vary"]
+            keys = differences(record, plan)
+            hint = " To keep its replicates, give this one as extend (--extend)." * (keys == "replicates")
             raise InputError(
-                f"{folder} belongs to another study, which differs in {listing(keys)}. Choose a new folder."
+                f"{folder} belongs to another study, which differs in {keys}. Choose a new folder.{hint}"
             )
     elif taken := [
         name for name in (CHECKPOINTS, REPLICATES, *_TABLES.values()) if os.path.lexists(folder / name)
@@ -57,21 +58,28 @@ def claim(folder: pathlib.Path, plan: Plan) -> None:
         _write_record(folder, plan)
 
 
+def differences(record: dict[str, Any], plan: Plan) -> str:
+    theirs, ours = record["description"], plan.description
+    return listing(
+        [key for key in ours | theirs if ours.get(key) != theirs.get(key)] or ["the order of vary"]
+    )
+
+
 def _record_or_restored(folder: pathlib.Path, plan: Plan) -> dict[str, Any]:
     try:
-        return _read_record(folder)
+        return read_record(folder)
     except _DamagedRecord:
         # Checkpoints name their study too.
         if not any(map(Checkpoints(folder / CHECKPOINTS, plan.fingerprint).is_sound, plan.blocks())):
             raise
     warn(f"{folder / RECORD} was damaged. The checkpoints are this study's, so it is written again.")
     _write_record(folder, plan)
-    return _read_record(folder)
+    return read_record(folder)
 
 
 def is_finished(folder: pathlib.Path) -> bool:
     files = (REPLICATES, *_TABLES.values())
-    return "results" in _read_record(folder) and all((folder / name).exists() for name in files)
+    return "results" in read_record(folder) and all((folder / name).exists() for name in files)
 
 
 def save(folder: pathlib.Path, plan: Plan, study: Study) -> None:
@@ -100,7 +108,7 @@ def _write_record(folder: pathlib.Path, plan: Plan, **more: Any) -> None:
         file.write(json.dumps(record | more, indent=1, allow_nan=False).encode() + b"\n")
 
 
-def _read_record(folder: pathlib.Path) -> dict[str, Any]:
+def read_record(folder: pathlib.Path) -> dict[str, Any]:
     path = folder / RECORD
     try:
         record = json.loads(path.read_bytes())
@@ -121,12 +129,14 @@ def _read_record(folder: pathlib.Path) -> dict[str, Any]:
 def load_study(folder: str | os.PathLike[str]) -> Study:
     """Open the results that `study(..., out=folder)` or `lvjax study` wrote. No code in them is run."""
     folder = pathlib.Path(folder).absolute()
-    record = _read_record(folder)
+    record = read_record(folder)
     if "results" not in record:
         raise InputError(f"The study in {folder} has not finished. Run it again to resume.")
     try:
         results, description = record["results"], record["description"]
         tables = {name: _table(results[name]) for name in _TABLES}
+        for name in WIDTHS:  # lvjax 0.1.0 stored none
+            tables["estimates"][name] = tables["estimates"].get(name, np.nan)
         total = description["replicates"] * len(tables["table"])
         return Study(
             **tables,

@@ -6,7 +6,7 @@ import os
 import pathlib
 import shutil
 import weakref
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -18,6 +18,7 @@ from ..progress import progress_bar
 from . import stored
 from .checkpoints import Checkpoints
 from .cluster import connected, run_on_cluster
+from .extension import extended
 from .plan import Plan, make_plan
 from .quiet import failures_unannounced
 from .result import Study, failures_in_words
@@ -36,11 +37,13 @@ def study(
     *,
     vary: Mapping[str, Iterable[Any]] | None = None,
     change: Mapping[str, Any] | None = None,
+    missing: float | None = None,
     replicates: int | None = None,
     seed: int | None = None,
     alpha: float | None = None,
     dtype: str | None = None,
     out: Folder | None = None,
+    extend: Folder | None = None,
     client: Any = None,
     progress: bool = False,
 ) -> Study:
@@ -49,20 +52,22 @@ def study(
     Args:
         process: the truth; or the path of a study file, whose settings the other arguments then replace.
         times: of the observations.
-        analysis: "fit", "efficiency-test", "likelihood-ratio-test", "change-test", "rate-change-test",
-            "compare", "isoclines", "panel-test" or "joint-test"; a dict with such a `name` and that
-            function's arguments; or a JAX function of one `Series` that returns a number or a dict of them.
-            Fits start at the truth unless `start` is "search". A bootstrap test with `shortcut` draws one
-            resample a replicate.
+        analysis: "fit", "bootstrap", "profile", "forecast", "efficiency-test", "likelihood-ratio-test",
+            "change-test", "rate-change-test", "compare", "isoclines", "panel-test" or "joint-test"; a dict
+            with such a `name` and that function's arguments; or a JAX function of one `Series` that returns
+            a number or a dict of them. Fits start at the truth unless `start` is "search". A bootstrap test
+            with `shortcut` draws one resample a replicate.
         vary: lists of values by name; every combination is a scenario. Any value of the process,
-            `efficiency`, `n` (the number of times), a factor such as `death_change`, or an argument of the
-            analysis.
+            `efficiency`, `n` (the number of times), `missing`, a factor such as `death_change`, or an
+            argument of the analysis.
         change: {"time": t, "factors": {"death": 1.2}} multiplies rates from a time on. With "sites" in place
             of "time", that many sites of a panel differ.
+        missing: the chance that a count is lost, for each count independently; 0 by default.
         replicates, seed: for each scenario; 1000 and 0 by default.
         alpha: the level of tests and intervals; 0.05 by default.
         dtype: "float32" fits in single precision, for accelerators whose 64-bit arithmetic is slow.
         out: a folder for checkpoints and results. Running the same study again resumes it.
+        extend: the folder of the same study, finished with fewer replicates. Only the rest are computed.
         client: a Dask client, or the address of a scheduler.
         progress: show a bar on standard error.
 
@@ -74,11 +79,12 @@ def study(
     >>> result.table["power"].round().tolist()
     [0.0, 1.0]
     """
-    given = {"times": times, "analysis": analysis, "vary": vary, "change": change}
+    given = {"times": times, "analysis": analysis, "vary": vary, "change": change, "missing": missing}
     given |= {"replicates": replicates, "seed": seed, "alpha": alpha, "dtype": dtype}
     plan = make_plan(**plan_arguments(process, given))
+    plan, inherited = (plan, ()) if extend is None else extended(plan, pathlib.Path(extend))
     with connected(client) as cluster:
-        return carry_out(plan, out, cluster, progress)
+        return carry_out(plan, out, cluster, progress, inherited)
 
 
 def plan_arguments(process: Process | Folder, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -91,37 +97,44 @@ def plan_arguments(process: Process | Folder, given: Mapping[str, Any]) -> dict[
     return arguments
 
 
-def carry_out(plan: Plan, out: Folder | None, client: Any, progress: bool) -> Study:
+def carry_out(
+    plan: Plan, out: Folder | None, client: Any, progress: bool, inherited: Iterable[Finished] = ()
+) -> Study:
+    complete = functools.partial(_complete, plan, client, progress, inherited)
     if out is None:
-        result = _in_scratch_folder(plan, client, progress)
+        result = _in_scratch_folder(plan, complete)
     else:
-        result = _in_folder(plan, pathlib.Path(out), client, progress)
+        result = _in_folder(plan, pathlib.Path(out), complete)
     if len(result.failures):
         warn(failures_in_words(result))
     return result
 
 
-def _in_folder(plan: Plan, folder: pathlib.Path, client: Any, progress: bool) -> Study:
+def _in_folder(plan: Plan, folder: pathlib.Path, complete: Callable[[Checkpoints], Study]) -> Study:
     stored.claim(folder, plan)
     if not stored.is_finished(folder):
         with writing_in(folder):
             (folder / stored.CHECKPOINTS).mkdir(exist_ok=True)
         store = Checkpoints(folder / stored.CHECKPOINTS, plan.fingerprint)
-        stored.save(folder, plan, _complete(plan, store, client, progress))
+        stored.save(folder, plan, complete(store))
     return dataclasses.replace(stored.load_study(folder), _scenarios=plan.scenarios.copy)
 
 
-def _in_scratch_folder(plan: Plan, client: Any, progress: bool) -> Study:
+def _in_scratch_folder(plan: Plan, complete: Callable[[Checkpoints], Study]) -> Study:
     store = Checkpoints(scratch_folder(), plan.fingerprint)
     remove = weakref.finalize(store, shutil.rmtree, store.folder, ignore_errors=True)
-    result = _complete(plan, store, client, progress)
+    result = complete(store)
     if sum(path.stat().st_size for path in store.folder.iterdir()) <= _HELD_BYTES:
         result = dataclasses.replace(result, _rows=list(result._rows()).copy)
         remove()
     return result
 
 
-def _complete(plan: Plan, store: Checkpoints, client: Any, progress: bool) -> Study:
+def _complete(
+    plan: Plan, client: Any, progress: bool, inherited: Iterable[Finished], store: Checkpoints
+) -> Study:
+    for finished in inherited:
+        store.save(finished)
     blocks = [block for block in plan.blocks() if not store.is_sound(block)]
     if damaged := sum(store.path(block).exists() for block in blocks):
         warn(f"Damaged checkpoints are computed again: {damaged} in {store.folder}.")

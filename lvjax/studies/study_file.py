@@ -17,7 +17,7 @@ from .grid import MOST_TIMES, check_times
 from .values import check_number, check_table, check_value, cosine_pace
 
 _REQUIRED = ("times", "model", "noise", "analysis")
-_PASSED_ON = ("replicates", "seed", "alpha", "dtype", "analysis", "vary", "change")
+_PASSED_ON = ("replicates", "seed", "alpha", "dtype", "analysis", "vary", "change", "missing")
 _MOST_BYTES = 2**23
 
 

@@ -2,21 +2,10 @@
 
 import numpy as np
 
+WIDTHS = ("median_width", "median_width_se")
 ESTIMATE_COLUMNS = (
-    *(
-        "count",
-        "truth",
-        "mean",
-        "mean_se",
-        "sd",
-        "bias",
-        "bias_se",
-        "rmse",
-        "rmse_se",
-        "coverage",
-        "coverage_se",
-    ),
-    *("q1", "q1_se", "median", "median_se", "q3", "q3_se"),
+    *("count", "truth", "mean", "mean_se", "sd", "bias", "bias_se", "rmse", "rmse_se"),
+    *("coverage", "coverage_se", "q1", "q1_se", "median", "median_se", "q3", "q3_se", *WIDTHS),
 )
 _QUARTILES = {"q1": 0.25, "median": 0.5, "q3": 0.75}
 _Z = 1.96
@@ -63,6 +52,13 @@ def coverage(lower: np.ndarray, upper: np.ndarray, truth: float) -> dict[str, fl
     if np.isnan(truth):
         return {}
     return rate("coverage", int(np.count_nonzero((lower <= truth) & (truth <= upper))), len(lower))
+
+
+def width(lower: np.ndarray, upper: np.ndarray) -> dict[str, float]:
+    """The median, since a single interval without an end would make the mean infinite."""
+    with np.errstate(invalid="ignore"):
+        found = spread(upper - lower, np.nan)
+    return {name: found.get(name.replace("_width", ""), np.nan) for name in WIDTHS}
 
 
 def spread(values: np.ndarray, truth: float) -> dict[str, float]:

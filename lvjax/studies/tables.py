@@ -14,10 +14,10 @@ from ..fitting.path_counts import no_fits
 from . import summaries
 from .analyses.analysis import OK
 from .checkpoints import Checkpoints
-from .plan import Plan
+from .plan import Block, Plan
 
-_POOLED = ("extremity", "resampled_extremity")
-_NO_ESTIMATES = ("status", "pvalue", "failed_resamples", *_POOLED)
+POOLED = ("extremity", "resampled_extremity")
+_NO_ESTIMATES = ("status", "pvalue", "failed_resamples", *POOLED)
 _ENDS = ("_lower", "_upper")
 Row = dict[str, Any]
 
@@ -30,12 +30,18 @@ class Tables(NamedTuple):
     path_counts: dict[str, int]
 
 
+def _names(store: Checkpoints, blocks: list[Block]) -> list[str]:
+    """The columns that all blocks have. Those inherited from a smaller study may have more, or fewer."""
+    first, last = (store.header(blocks[place])["names"] for place in (0, -1))
+    return [name for name in last if name in first]
+
+
 class _Results:
     """One scenario's."""
 
     def __init__(self, plan: Plan, store: Checkpoints, index: int) -> None:
         self.store, self.blocks = store, plan.blocks_of(index)
-        self.names: list[str] = store.header(self.blocks[0])["names"]
+        self.names = _names(store, self.blocks)
         self.causes: collections.Counter[str] = collections.Counter()
         self._succeeded = []
         for block in self.blocks:
@@ -87,10 +93,8 @@ def _summarise_scenario(plan: Plan, index: int, results: _Results) -> tuple[Row,
     scenario, names, row = plan.scenarios[index], results.names, Row()
     if "pvalue" in names:
         row |= summaries.power(results["pvalue"], plan.replicates, scenario.alpha)
-    elif _POOLED[0] in names:
-        row |= summaries.pooled_power(
-            results[_POOLED[0]], results[_POOLED[1]], plan.replicates, scenario.alpha
-        )
+    elif POOLED[0] in names:
+        row |= summaries.pooled_power(results[POOLED[0]], results[POOLED[1]], plan.replicates, scenario.alpha)
     if plan.exact_powers[index] is not None:
         row["exact_power"] = plan.exact_powers[index]
     counts = {"replicates": plan.replicates, "failed": results.causes.total()}
@@ -107,20 +111,22 @@ def _summarise_scenario(plan: Plan, index: int, results: _Results) -> tuple[Row,
             continue
         quantities.append({"quantity": name} | summaries.spread(values, truth))
         if name + _ENDS[0] in ends:
-            quantities[-1] |= summaries.coverage(results[f"{name}_lower"], results[f"{name}_upper"], truth)
+            lower, upper = (results[name + end] for end in _ENDS)
+            quantities[-1] |= summaries.coverage(lower, upper, truth) | summaries.width(lower, upper)
     return row | counts, quantities
 
 
 def replicate_rows(plan: Plan, store: Checkpoints) -> Iterator[pd.DataFrame]:
     """A row for each replicate, a block at a time, all with the same columns."""
-    stored = [store.header(plan.blocks_of(index)[0])["names"] for index in range(len(plan.scenarios))]
-    shown = dict.fromkeys("pvalue" if name in _POOLED else name for names in stored for name in names)
+    stored = [_names(store, plan.blocks_of(index)) for index in range(len(plan.scenarios))]
+    shown = dict.fromkeys("pvalue" if name in POOLED else name for names in stored for name in names)
+    shown |= dict.fromkeys(name for names in stored for name in names)  # an extension needs the pool
     for index, names in enumerate(stored):
-        pool = np.sort(_Results(plan, store, index)[_POOLED[1]]) if _POOLED[1] in names else None
+        pool = np.sort(_Results(plan, store, index)[POOLED[1]]) if POOLED[1] in names else None
         for block in plan.blocks_of(index):
             columns: dict[str, Any] = store.read(block)
             if pool is not None:
-                columns["pvalue"] = summaries.pooled_pvalue(columns[_POOLED[0]], pool)
+                columns["pvalue"] = summaries.pooled_pvalue(columns[POOLED[0]], pool)
             columns["status"] = pd.Categorical(columns["status"])
             numbers = {"scenario": index, "replicate": np.arange(block.first, block.first + block.size)}
             yield pd.DataFrame(numbers | {name: columns.get(name, np.nan) for name in shown})

@@ -6,6 +6,7 @@ scripts/lock_release.py wrote each folder beside this file, on the code of that 
 import json
 import pathlib
 import re
+import shutil
 import zipfile
 
 import jax
@@ -117,6 +118,24 @@ def test_a_stored_study_replays_the_series_that_it_analysed():
         study.replay(1, 3), 0.857, alternative="greater", method="wald", start=cases.process()
     )
     assert test.statistic == pytest.approx(study.to_frame(1)["statistic"][3], abs=cases.REFIT)
+
+
+@pytest.mark.usefixtures("among_stored_files")
+@pytest.mark.parametrize("checkpoints", [True, False])
+@pytest.mark.parametrize("name", ["exact", "wald"])
+def test_a_finished_study_can_be_extended(name, checkpoints):
+    if not checkpoints:
+        shutil.rmtree(f"{name}/checkpoints")
+    stored = lv.load_study(name)
+    extended = lv.study(f"{name}.toml", replicates=stored.replicates + 5, extend=name, out="larger")
+    frame, whole = extended.to_frame(), lv.study(f"{name}.toml", replicates=stored.replicates + 5)
+    assert (
+        frame["statistic"][frame["replicate"] < stored.replicates].dropna().tolist()
+        == stored.to_frame()["statistic"].dropna().tolist()
+    )
+    pd.testing.assert_frame_equal(frame, whole.to_frame(), atol=cases.REFIT)
+    pd.testing.assert_frame_equal(extended.table, whole.table)
+    assert extended.estimates["median_width"].notna().any()
 
 
 @pytest.mark.usefixtures("among_stored_files")

@@ -15,6 +15,7 @@ from reference import standard_process
 
 import lvjax as lv
 from lvjax.cli.main import cli
+from lvjax.studies import running
 from lvjax.studies.checkpoints import Checkpoints
 
 # The command, killed while it writes its third checkpoint.
@@ -42,6 +43,15 @@ def saved(monkeypatch):
         Checkpoints, "save", lambda self, done: (save(self, done), scenarios.append(done.block.scenario))
     )
     return scenarios
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    blocks, run = [], running.run_block
+    monkeypatch.setattr(
+        running, "run_block", lambda *given, **how: blocks.append(given[2]) or run(*given, **how)
+    )
+    return blocks
 
 
 @pytest.fixture
@@ -127,6 +137,51 @@ def test_the_folder_of_another_study_is_refused(study_file, copy, other):
     with pytest.raises(lv.InputError, match=f"another study, which differs in {next(iter(other))}"):
         lv.study(study_file, out=copy, **other)
     assert contents(copy) == before
+
+
+@pytest.mark.parametrize("checkpoints", [True, False])
+def test_an_extended_study_is_the_larger_one_and_computes_only_the_rest(
+    study_file, tmp_path, finished, computed, checkpoints
+):
+    small, large = tmp_path / "small", tmp_path / "large"
+    lv.study(study_file, replicates=70, out=small)
+    if not checkpoints:
+        shutil.rmtree(small / "checkpoints")
+    before = contents(small)
+    computed.clear()
+    done = CliRunner().invoke(cli, ["study", str(study_file), "--extend", str(small), "--out", str(large)])
+    assert (done.exit_code, contents(small)) == (0, before)
+    assert sorted(computed) == [(index, 70, 230) for index in range(6)]
+    for name in ("summary.csv", "estimates.csv", "replicates.csv"):
+        pd.testing.assert_frame_equal(pd.read_csv(large / name), pd.read_csv(finished / name), rtol=1e-10)
+    assert len(lv.study(study_file, out=large).table) == len(computed) == 6
+
+
+def test_an_extension_of_an_extension_pools_the_shortcuts_resamples(tmp_path):
+    def run(replicates, **more):
+        analysis = {"name": "efficiency-test", "null": 0.7}
+        vary = {"shortcut": [True], "method": ["bootstrap", "wald"], "n": [4, 40]}
+        with pytest.warns(lv.LvjaxWarning, match="too few"):
+            return lv.study(standard_process(), range(40), analysis, vary=vary, replicates=replicates, **more)
+
+    run(3, out=tmp_path / "a")
+    run(7, out=tmp_path / "b", extend=tmp_path / "a")
+    extended, whole = run(12, extend=tmp_path / "b"), run(12)
+    pd.testing.assert_frame_equal(extended.to_frame(), whole.to_frame(), check_dtype=False, atol=2e-3)
+    pd.testing.assert_frame_equal(extended.table, whole.table)
+    pd.testing.assert_frame_equal(extended.failures, whole.failures)
+
+
+def test_only_the_same_study_with_untouched_results_is_extended(study_file, copy, tmp_path):
+    with pytest.raises(lv.InputError, match="differs in missing"):
+        lv.study(study_file, replicates=400, missing=0.1, extend=copy, out=tmp_path / "new")
+    with pytest.raises(lv.InputError, match="300 replicates already"):
+        lv.study(study_file, extend=copy, out=tmp_path / "new")
+    assert not (tmp_path / "new").exists()
+    shutil.rmtree(copy / "checkpoints")
+    pd.read_csv(copy / "replicates.csv").sort_values("pvalue").to_csv(copy / "replicates.csv", index=False)
+    with pytest.raises(lv.InputError, match="has been edited"):
+        lv.study(study_file, replicates=400, extend=copy)
 
 
 @pytest.mark.parametrize("name", ["summary.csv", "study.json"])

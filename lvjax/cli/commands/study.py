@@ -19,6 +19,13 @@ from ..reporting import ReportingCommand, deliver
     type=click.Path(file_okay=False, path_type=pathlib.Path),
     help="The folder for checkpoints, results and the report.",
 )
+@click.option("--replicates", type=int, metavar="N", help="Of each scenario, in place of the file's number.")
+@click.option(
+    "--extend",
+    metavar="DIR",
+    type=click.Path(exists=True, file_okay=False, path_type=pathlib.Path),
+    help="The folder of the same study, finished with fewer replicates. Only the rest are computed.",
+)
 @click.option(
     "--scheduler", metavar="ADDRESS", help="Run on this Dask cluster, such as tcp://127.0.0.1:8786."
 )
@@ -27,7 +34,13 @@ from ..reporting import ReportingCommand, deliver
 )
 @json_option
 def command(
-    file: pathlib.Path, out: pathlib.Path, scheduler: str | None, progress: bool | None, as_json: bool
+    file: pathlib.Path,
+    out: pathlib.Path,
+    replicates: int | None,
+    extend: pathlib.Path | None,
+    scheduler: str | None,
+    progress: bool | None,
+    as_json: bool,
 ) -> None:
     """Run the simulation study in a TOML file, and write DIR/summary.csv and DIR/report.html.
 
@@ -46,7 +59,7 @@ def command(
 
         check_folder(out)
         shown = sys.stderr.isatty() if progress is None else progress
-        result = study(file, out=out, client=scheduler, progress=shown)
+        result = study(file, replicates=replicates, out=out, extend=extend, client=scheduler, progress=shown)
     except KeyboardInterrupt:
         tell(f"Interrupted. Finished work is kept in {out}; run the same command to resume.")
         sys.exit(INTERRUPTED)

@@ -14,6 +14,7 @@ from ...inference.fixed_values import likelihood_ratio_test
 from .analysis import Analysis
 from .estimators import COMPARE, FIT, ISOCLINES
 from .hypothesis_tests import CHANGE, EFFICIENCY, JOINT, LIKELIHOOD_RATIO, PANEL, RATE_CHANGE
+from .intervals import BOOTSTRAP, FORECAST, PROFILE
 
 _BY_FUNCTION: tuple[tuple[Callable[..., Any], Analysis], ...] = (
     (fit, FIT),
@@ -24,7 +25,8 @@ _BY_FUNCTION: tuple[tuple[Callable[..., Any], Analysis], ...] = (
     (compare, COMPARE),
     (isocline_analysis, ISOCLINES),
 )
-BUILT_IN = {analysis.name: analysis for analysis in (*(pair[1] for pair in _BY_FUNCTION), PANEL, JOINT)}
+_BY_NAME_ONLY = BOOTSTRAP, PROFILE, FORECAST, PANEL, JOINT  # their functions take a fit or a panel
+BUILT_IN = {analysis.name: analysis for analysis in (*(pair[1] for pair in _BY_FUNCTION), *_BY_NAME_ONLY)}
 _FLAGS = (
     "independent",
     "sigma_per_species",

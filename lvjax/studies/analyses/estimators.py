@@ -4,12 +4,14 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ...data.series import Series
 from ...dynamics.catalogue import COMPARED, MODELS, model_name
 from ...errors import InputError
 from ...fitting.estimators.isoclines.analysis import isocline_analysis
 from ...fitting.fit import fit
+from ...fitting.result.fit import Fit
 from ...inference.comparison import compare
 from ..scenario import Scenario
 from ..values import model_truth, shared_truth
@@ -23,6 +25,7 @@ from .analysis import (
     fit_status,
     search_cost,
     start_note,
+    true_values,
 )
 
 _CLOSED_ORBIT_COST, _OPTIMIZER_COST = 4, 64
@@ -33,25 +36,49 @@ def _closed_orbit(scenario: Scenario) -> bool:
     return scenario.options.get("method") == "closed-orbit"
 
 
-def _run_fit(scenario: Scenario, data: Series, numbers: np.ndarray) -> Columns:
+def fitted(scenario: Scenario, data: Series) -> Fit:
     options = fit_options(scenario)
     if _closed_orbit(scenario) and isinstance(scenario.options.get("start", ""), str):
         options = {"model": type(scenario.process.model)} | options | {"start": None}
-    result = fit(data, **options)
-    params, intervals = result.params, result.conf_int(scenario.alpha, derived=True)
-    columns = {"status": fit_status(result.status), "llf": result.llf}
+    return fit(data, **options)
+
+
+def estimate_columns(
+    fits: Fit, intervals: pd.DataFrame, ends: tuple[str, ...] = ("lower", "upper")
+) -> Columns:
+    """Each quantity of `intervals` that was estimated, with these ends of its interval."""
+    params, columns = fits.params, {}
     for name in intervals.columns.unique(level=0):
-        if name not in result.fixed:
-            columns[name] = np.asarray(params[name] if name in params else getattr(result, name))
-            if not _closed_orbit(scenario):
-                columns |= {f"{name}_{end}": intervals[name, end].to_numpy() for end in ("lower", "upper")}
+        if name not in fits.fixed:
+            columns[name] = np.asarray(params[name] if name in params else getattr(fits, name))
+            columns |= {f"{name}_{end}": intervals[name, end].to_numpy() for end in ends}
     return columns
 
 
-def _fit_cost(scenario: Scenario) -> float:
-    if _closed_orbit(scenario):
-        return _CLOSED_ORBIT_COST
-    return fit_cost(scenario) + _OPTIMIZER_COST * ("optimizer" in scenario.options)
+def _run_fit(scenario: Scenario, data: Series, numbers: np.ndarray) -> Columns:
+    fits = fitted(scenario, data)
+    columns = {"status": fit_status(fits.status), "llf": fits.llf}
+    intervals = fits.conf_int(scenario.alpha, derived=True)
+    if fits.preliminary is None:
+        return columns | estimate_columns(fits, intervals)
+    final, first = (estimate_columns(step, intervals, ends=()) for step in (fits, fits.preliminary))
+    return columns | final | {f"preliminary_{name}": values for name, values in first.items()}
+
+
+def _fit_truth(scenario: Scenario) -> dict[str, float]:
+    truth = true_values(scenario)
+    return truth | {f"preliminary_{name}": value for name, value in truth.items()}
+
+
+def own_estimator_cost(scenario: Scenario) -> float:
+    """Of an estimator other than scoring."""
+    return (
+        _CLOSED_ORBIT_COST if _closed_orbit(scenario) else _OPTIMIZER_COST * ("optimizer" in scenario.options)
+    )
+
+
+def estimator_cost(scenario: Scenario) -> float:
+    return own_estimator_cost(scenario) + (0 if _closed_orbit(scenario) else fit_cost(scenario))
 
 
 def _fit_note(scenario: Scenario) -> str:
@@ -130,7 +157,7 @@ def _isocline_truth(scenario: Scenario) -> dict[str, float]:
     return {f"{model}_{name}": value for name, value in rates.items()} | {"variance": sigma**2}
 
 
-FIT = Analysis("fit", arguments_of(fit), _run_fit, cost=_fit_cost, note=_fit_note)
+FIT = Analysis("fit", arguments_of(fit), _run_fit, cost=estimator_cost, truth=_fit_truth, note=_fit_note)
 COMPARE = Analysis(
     "compare", arguments_of(compare, without=("model",)), _run_compare, cost=_compare_cost, note=_compare_note
 )

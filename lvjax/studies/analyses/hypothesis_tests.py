@@ -112,7 +112,7 @@ def _note(scenario: Scenario) -> str:
 def _normal_power(scenario: Scenario, assumed: Process, test: Callable[[Series], Any]) -> float | None:
     """An exact statistic is linear in the log counts, so its mean is its value on the noise-free path. Its
     variance is 1 if the test assumes the true noise."""
-    if _is_disturbed(scenario):
+    if _is_disturbed(scenario) or scenario.missing:
         return None
     ours, theirs = (
         [*np.broadcast_to(n.sigma, 2), n.phi, n.rho] for n in (scenario.process.noise, assumed.noise)

@@ -1,0 +1,168 @@
+"""Studies of the coverage and width of intervals: bootstrap, profile and forecast."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from ...data.series import Series, log_counts
+from ...engine.solution import Status
+from ...errors import InputError, check_count, listing
+from ...fitting.batches import causes
+from ...fitting.fit import METHODS, fit
+from ...inference.bootstrap import RESAMPLINGS, batch_intervals
+from ...inference.forecast import batch_forecasts
+from ...inference.profile import batch_profiles
+from ...inference.resampling import Calibration
+from ..scenario import Scenario
+from ..values import check_number
+from .analysis import Analysis, Columns, arguments_of, fit_status, refit_cost, start_note
+from .estimators import estimate_columns, estimator_cost, fitted, own_estimator_cost
+
+_BOOTSTRAP_RESAMPLES, _FORECAST_RESAMPLES = 2000, 1000  # the functions' own defaults
+_PROFILE_COST, _PREDICTION_COST = 32, 64
+
+
+def _for_fit(scenario: Scenario) -> Scenario:
+    """With only the options that `fit` takes."""
+    options = {name: value for name, value in scenario.options.items() if name in arguments_of(fit)}
+    return dataclasses.replace(scenario, options=options | {"method": _methods(scenario)[0]})
+
+
+def _methods(scenario: Scenario) -> tuple[str, str]:
+    """Of the fit and of the resampling. Both functions call theirs `method`, so it may name either."""
+    given = scenario.options.get("method", [])
+    given = list(given) if isinstance(given, list | tuple) else [given]
+    found = [[name for name in given if name in choices] for choices in (METHODS, RESAMPLINGS)]
+    if sum(map(bool, found)) != len(given):
+        raise InputError(
+            f"method must be one of the fit's ({listing(METHODS)}), one of the bootstrap's "
+            f"({listing(RESAMPLINGS)}), or a list with one of each, not {scenario.options['method']!r}."
+        )
+    return (found[0] or METHODS)[0], (found[1] or RESAMPLINGS)[0]
+
+
+def _fit_alone(scenario: Scenario) -> Scenario:
+    if _methods(scenario)[1] != RESAMPLINGS[0]:
+        raise InputError("Only the bootstrap analysis can resample innovations.")
+    return _for_fit(scenario)
+
+
+def _listed(scenario: Scenario, name: str) -> list[Any] | None:
+    """An option that is one value or several."""
+    if name not in scenario.options:
+        return None
+    values = np.asarray(scenario.options[name], object).ravel().tolist()
+    if not values:
+        raise InputError(f"The list in {name} is empty.")
+    return values
+
+
+def _resamples(scenario: Scenario, default: int) -> int:
+    return check_count("replicates", scenario.options.get("replicates", default), least=0)
+
+
+def _resampling_cost(scenario: Scenario, refits: int) -> float:
+    scenario = _for_fit(scenario)
+    return estimator_cost(scenario) + (refit_cost(scenario) + own_estimator_cost(scenario)) * refits // 4
+
+
+def _note(scenario: Scenario, intervals: str) -> str:
+    start = "" if _methods(scenario)[0] == "closed-orbit" else f"{start_note(scenario)} "
+    return f"{start}Coverage is that of {100 * (1 - scenario.alpha):g}% {intervals}."
+
+
+def _run_bootstrap(scenario: Scenario, data: Series, numbers: np.ndarray) -> Columns:
+    if _methods(scenario)[0] == "closed-orbit" and scenario.options.get("interval") == "studentised":
+        raise InputError("The closed-orbit method has no standard errors to studentise by.")
+    fits = fitted(_for_fit(scenario), data)
+    how = Calibration(_resamples(scenario, _BOOTSTRAP_RESAMPLES), scenario.seed, int(numbers[0]), False)
+    found = batch_intervals(
+        fits, scenario.alpha, _methods(scenario)[1], scenario.options.get("interval"), how
+    )
+    return {
+        "status": fit_status(causes(found.status)),
+        "failed_resamples": found.failed_resamples,
+    } | estimate_columns(fits, found.table)
+
+
+def _run_profile(scenario: Scenario, data: Series, numbers: np.ndarray) -> Columns:
+    fits = fitted(_fit_alone(scenario), data)
+    estimates, intervals, status = batch_profiles(fits, _listed(scenario, "of"), scenario.alpha)
+    columns = {"status": fit_status(causes(status))}
+    for name, values in estimates.items():
+        ends = {f"{name}_{end}": intervals[name, end].to_numpy() for end in ("lower", "upper")}
+        columns |= {name: values} | ends
+    return columns
+
+
+def _profile_cost(scenario: Scenario) -> float:
+    return _resampling_cost(scenario, _PROFILE_COST * len(_listed(scenario, "of") or range(10)))
+
+
+def _horizons(scenario: Scenario) -> np.ndarray:
+    """How long after the last time each forecast is for."""
+    if (given := _listed(scenario, "ahead")) is None:
+        return np.median(np.diff(scenario.times))[None]
+    ahead = np.unique([check_number("ahead", value) for value in given])
+    if ahead[0] <= 0:
+        raise InputError(
+            f"ahead counts time from the last observation, so it must be positive, not {ahead[0]:g}."
+        )
+    return ahead
+
+
+def _forecast_names(scenario: Scenario) -> list[str]:
+    return [f"{role}_ahead_{ahead:.10g}" for ahead in _horizons(scenario) for role in ("prey", "predator")]
+
+
+def _run_forecast(scenario: Scenario, data: Series, numbers: np.ndarray) -> Columns:
+    """Each replicate has a future of its own, so the results are logs of their ratios to it."""
+    fits, times = fitted(_fit_alone(scenario), data), scenario.times[-1] + _horizons(scenario)
+    how = Calibration(_resamples(scenario, _FORECAST_RESAMPLES), scenario.seed, int(numbers[0]), False)
+    logs, status, failed = batch_forecasts(fits, times, scenario.alpha, how)
+    # A longer series begins with the draws of a shorter one.
+    whole = dataclasses.replace(scenario, times=np.r_[scenario.times, times], missing=0).simulate(numbers)
+    future = log_counts(whole)[:, len(scenario.times) :]
+    status = np.where((status == 0) & np.isnan(future).any(axis=(1, 2)), Status.COLLAPSED, status)
+    columns = {"status": fit_status(causes(status)), "failed_resamples": failed}
+    errors = (logs - future).reshape(len(logs), len(numbers), -1)
+    for name, (median, lower, upper) in zip(
+        _forecast_names(scenario), np.moveaxis(errors, -1, 0), strict=True
+    ):
+        columns |= {name: median, f"{name}_lower": lower, f"{name}_upper": upper}
+    return columns
+
+
+def _forecast_note(scenario: Scenario) -> str:
+    exact = "" if _resamples(scenario, _FORECAST_RESAMPLES) else " that take the estimates as exact"
+    return _note(scenario, f"forecast intervals{exact}") + (
+        " Each quantity is log(forecast / the count that followed), so its truth is 0 and the width of its "
+        "interval is log(upper / lower)."
+    )
+
+
+BOOTSTRAP = Analysis(
+    "bootstrap",
+    arguments_of(fit, "replicates", "interval"),
+    _run_bootstrap,
+    cost=lambda scenario: _resampling_cost(scenario, _resamples(scenario, _BOOTSTRAP_RESAMPLES)),
+    note=lambda scenario: _note(scenario, "bootstrap intervals"),
+)
+PROFILE = Analysis(
+    "profile",
+    arguments_of(fit, "of"),
+    _run_profile,
+    cost=_profile_cost,
+    note=lambda scenario: _note(scenario, "profile-likelihood intervals"),
+)
+FORECAST = Analysis(
+    "forecast",
+    arguments_of(fit, "replicates", "ahead"),
+    _run_forecast,
+    cost=lambda scenario: (
+        _PREDICTION_COST + _resampling_cost(scenario, 2 * _resamples(scenario, _FORECAST_RESAMPLES))
+    ),
+    truth=lambda scenario: dict.fromkeys(_forecast_names(scenario), 0.0),
+    note=_forecast_note,
+)
