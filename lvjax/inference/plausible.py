@@ -7,7 +7,7 @@ such noise and refits it, so that the dynamics scatter as widely as that noise i
 
 import numpy as np
 
-from ..data.series import Series
+from ..data.series import Series, with_counts
 from ..engine.solution import Solution
 from ..fitting.batches import stand_ins
 from ..fitting.paths import log_paths
@@ -30,10 +30,8 @@ def plausible_points(
     def each_draw(array: np.ndarray) -> np.ndarray:
         return array if len(array) == 1 else array.repeat(2 * replicates, axis=0)
 
-    paths, like = (
-        each_draw(log_paths(problem, solution.point)),
-        Series(data.times, *map(each_draw, stand_ins(data))),
-    )
+    paths = each_draw(log_paths(problem, solution.point))
+    like = with_counts(data, *map(each_draw, stand_ins(data)))
 
     def refit(points: np.ndarray, stream: int) -> np.ndarray:
         """Refit one series drawn from each point that has not failed yet."""

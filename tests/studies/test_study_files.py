@@ -8,7 +8,7 @@ import lvjax as lv
 from lvjax.studies.plan import make_plan
 from lvjax.studies.study_file import read_document, study_arguments
 
-EXAMPLES = sorted((pathlib.Path(__file__).parents[2] / "docs" / "examples").glob("*.toml"))
+EXAMPLES = sorted((pathlib.Path(__file__).parents[2] / "docs" / "examples").rglob("*.toml"))
 ANALYSIS = 'name = "efficiency-test"\nmethod = "exact"\nnull = 0.857\nalternative = "greater"'
 VARY = "sigma = [0.2, 0.3]"
 
@@ -19,7 +19,7 @@ def planned(path):
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
 def test_every_example_is_a_valid_study(path):
-    assert len(planned(path).scenarios) > 1
+    assert planned(path).replicates == read_document(path)["replicates"]
 
 
 def test_a_file_and_python_state_the_same_study(study_file):
