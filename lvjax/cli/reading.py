@@ -7,18 +7,30 @@ from typing import Any
 
 import click
 
-from ..data.options import Options
+from ..data.options import ROLES, Options
 from .output import tell
 from .waiting import prepare_for, show_signs_of_life
 
 Command = Callable[..., Any]
 
 
-def _zeros(ctx: click.Context, option: click.Parameter, text: str) -> str | float:
+def _zeros(ctx: click.Context, option: click.Parameter, text: str | None) -> str | float | None:
+    if text is None:
+        return None
     try:
         return float(text)
     except ValueError:
         return text.lower()
+
+
+def _errors(ctx: click.Context, option: click.Parameter, text: str | None) -> Any:
+    if text is None or "," not in text:
+        return text
+    if text.count(",") > 1:
+        raise click.BadParameter(
+            f"{text!r} is not of the form PREY,PREDATOR. A column may be given by number."
+        )
+    return tuple(column.strip() or None for column in text.split(","))
 
 
 def _where(ctx: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> dict[str, list[str]]:
@@ -52,11 +64,21 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "prey": {"metavar": "COLUMN", "help": "The column of prey; in long form, the species."},
     "predator": {"metavar": "COLUMN", "help": "The column of predators; in long form, the species."},
     "zeros": {
-        "metavar": "refuse|missing|NUMBER",
-        "default": "refuse",
+        "metavar": "refuse|keep|missing|NUMBER",
         "callback": _zeros,
-        "help": "What to do with counts of zero.",
+        "help": "What to do with counts of zero. They are refused unless an observation model is given.",
     },
+    "errors": {
+        "metavar": "PREY,PREDATOR",
+        "callback": _errors,
+        "help": "The columns of standard errors. Either may be empty; in long form, give one.",
+    },
+    "repeats": {
+        "type": click.Choice(["refuse", "keep"]),
+        "default": "refuse",
+        "help": "Keep rows with one time, as several counts of the same populations.",
+    },
+    "only": {"type": click.Choice(ROLES), "help": "Read this species and leave the other out."},
     "predator_time": {"metavar": "COLUMN", "help": "The predator's own column of times."},
     "long": {"metavar": "SPECIES COUNT", "nargs": 2, "help": "The two columns of a table in long form."},
     "where": {
@@ -102,6 +124,12 @@ def _with_source(command: Command, keyword: str, options: dict[str, dict[str, An
     return click.argument("file")(run)
 
 
+def _default_zeros() -> str:
+    """An observation model says what a zero means, so it is kept."""
+    sources = map(click.get_current_context().get_parameter_source, ("observation", "detection_limit"))
+    return "refuse" if set(sources) <= {None, click.core.ParameterSource.DEFAULT} else "keep"
+
+
 def _load(keyword: str, file: str, zeros: Any, **chosen: Any) -> Any:
     options = Options(**chosen)
 
@@ -110,6 +138,6 @@ def _load(keyword: str, file: str, zeros: Any, **chosen: Any) -> Any:
     from ..data.series import Series
 
     kind: Any = Panel if keyword == "panel" else Series
-    loaded, account = load(kind, file, options, zeros)
+    loaded, account = load(kind, file, options, _default_zeros() if zeros is None else zeros)
     tell(account)
     return loaded

@@ -1,5 +1,6 @@
 """Join the observations of two species into a series, a batch or a panel."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 
@@ -9,32 +10,36 @@ import pandas as pd
 from ..errors import InputError, listing, warn
 from . import limits, vocabulary
 from .cells import quoted
+from .checks import ABOUT_ZEROS, Zeros, check_counts
 from .numerals import read_numbers
 from .observations import Observations
-from .options import spelled
+from .options import Options, spelled, spelled_choice
 from .panel import Panel
 from .repeats import advice_on_repeats, repeated_time
 from .roles import Roles
-from .series import ABOUT_ZEROS, Series, Zeros
+from .series import Series, as_counted, with_counts
 from .table import Table
 
 _ZERO_COUNT = "{name} is zero in {place}, and the model needs logarithms. " + ABOUT_ZEROS
+_MISSING_ERROR = (
+    "The standard error of {name} is missing in {place}. Fill it in, or leave the count empty too."
+)
 
 
 def as_series(
-    table: Table, roles: Roles, species: list[Observations], names: Sequence[str], zeros: Zeros
+    table: Table,
+    roles: Roles,
+    species: list[Observations],
+    names: Sequence[str],
+    zeros: Zeros,
+    options: Options,
 ) -> Series:
-    if not roles.group:
-        groups, size = np.zeros(len(table.rows), int), 1
-    else:
-        groups, replicates = _groups(table, roles.group, species)
-        size = len(replicates)
-    if repeat := repeated_time(table, species, groups):
+    groups, replicates = _groups(table, roles.group, species)
+    if options.repeats == "refuse" and (repeat := repeated_time(table, species, groups)):
         raise InputError(f"{repeat} {advice_on_repeats(table, roles, species, groups, is_panel=False)}")
-    _refuse_counts_without_logarithm(table, species, names, zeros)
+    species = [_checked(table, each, names[1 + each.role], zeros) for each in species]
     _warn_of_joined_experiments(table, roles)
-    times, counts = _align(species, groups, size)
-    return Series(times, *(counts if roles.group else counts[:, 0]), zeros=zeros, names=names)
+    return _batch(table, species, names, groups, len(replicates)) if roles.group else _series(species, names)
 
 
 def as_panel(
@@ -43,7 +48,7 @@ def as_panel(
     species: list[Observations],
     names: Sequence[str],
     zeros: Zeros,
-    decimal: str | None,
+    options: Options,
 ) -> Panel:
     groups, site_names = _groups(table, roles.group, species)
     by_site = [pd.Series(each.rows).groupby(groups[each.rows]).indices for each in species]
@@ -53,13 +58,11 @@ def as_panel(
     for code, site in enumerate(site_names):
         own = [each[places.get(code, nothing)] for each, places in zip(species, by_site, strict=True)]
         try:
-            if repeat := repeated_time(table, own, one_group):
+            if options.repeats == "refuse" and (repeat := repeated_time(table, own, one_group)):
                 raise InputError(f"{repeat} {advice()}")
-            _refuse_counts_without_logarithm(table, own, names, zeros)
             if all(np.isnan(each.counts).all() for each in own):
                 raise InputError("It has no counts.")
-            times, counts = _align(own, one_group, 1)
-            sites[site] = Series(times, *counts[:, 0], zeros=zeros, names=names)
+            sites[site] = _series([_checked(table, each, names[1 + each.role], zeros) for each in own], names)
         except InputError as error:
             skipped[site] = str(error)
     if skipped:
@@ -67,7 +70,7 @@ def as_panel(
         if not sites:
             raise InputError(f"No site can be used. At {quoted(first)}: {reason}")
         warn(f"Left out {listing(map(quoted, skipped))}. At {quoted(first)}: {reason}")
-    coordinates = _coordinates(table, roles, groups, site_names, decimal)
+    coordinates = _coordinates(table, roles, groups, site_names, options.decimal)
     return Panel(sites, coordinates=coordinates, names=names, skipped=skipped)
 
 
@@ -93,33 +96,86 @@ def _groups(
     return codes, names
 
 
-def _refuse_counts_without_logarithm(
-    table: Table, species: list[Observations], names: Sequence[str], zeros: Zeros
-) -> None:
-    """A Series refuses these too, but numbers its own rows, which are not the file's."""
-    for each, name in zip(species, names[1:], strict=False):
-        for faulty, message in (
-            (each.counts < 0, "Counts cannot be negative, but {name} is in {place}."),
-            (np.isinf(each.counts), "Counts must be finite, but {name} is infinite in {place}."),
-            ((each.counts == 0) & (zeros == "refuse"), _ZERO_COUNT),
-        ):
-            if faulty.any():
-                found = each[faulty]
-                times = f"time{'s' * (len(found.rows) > 1)} {listing(f'{time:.10g}' for time in found.times)}"
-                raise InputError(message.format(name=name, place=f"{table.place(*found.rows)} ({times})"))
+def _checked(table: Table, each: Observations, name: str, zeros: Zeros) -> Observations:
+    """With zeros treated as asked. A Series would refuse the same faults, but not by the file's rows."""
+
+    def refuse(faulty: np.ndarray, message: str) -> None:
+        if faulty.any():
+            found = each[faulty]
+            times = f"time{'s' * (len(found.rows) > 1)} {listing(f'{time:.10g}' for time in found.times)}"
+            raise InputError(message.format(name=name, place=f"{table.place(*found.rows)} ({times})"))
+
+    counts, errors, censored = each.counts.copy(), each.errors, each.limits > 0
+    refuse(counts < 0, "Counts cannot be negative, but {name} is in {place}.")
+    refuse(np.isinf(counts), "Counts must be finite, but {name} is infinite in {place}.")
+    refuse((counts == 0) & ~censored & (zeros == "refuse"), _ZERO_COUNT)
+    check_counts(name, each.times, counts, zeros, censored)
+    if errors is not None:
+        wrong = ((errors < 0) | np.isinf(errors)) & ~np.isnan(counts)
+        refuse(wrong, "The standard error of {name} is negative or infinite in {place}.")
+        refuse(np.isnan(errors) & (counts > 0), _MISSING_ERROR)
+        errors = np.where(counts > 0, errors, np.nan)
+    return dataclasses.replace(each, counts=counts, errors=errors)
 
 
-def _align(species: list[Observations], groups: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """All the times, and counts of shape (2, groups, times) with NaN where there is none."""
+def _series(species: list[Observations], names: Sequence[str]) -> Series:
+    """At a repeated time, the k-th counts of the two species share a row."""
+    distinct = np.unique(np.concatenate([each.times for each in species]))
+    slots = [np.searchsorted(distinct, each.times) for each in species]
+    depths = np.max([np.bincount(own, minlength=len(distinct)) for own in slots], axis=0)
+    times = distinct.repeat(depths)
+    limits.check_size("The series", len(times), limits.SERIES_ROWS, "rows")
+    counts, stated, errors = np.full((3, 2, len(times)), np.nan)
+    for unordered in species:
+        each = unordered[np.argsort(unordered.times, kind="stable")]
+        earlier = np.arange(len(each.times)) - np.searchsorted(each.times, each.times)
+        places = each.role, np.searchsorted(times, each.times) + earlier
+        counts[places], stated[places], errors[places] = each.counts, each.limits, each.errors
+    return as_counted(times, *counts, names=names, limits=list(stated), errors=list(errors))
+
+
+def _batch(
+    table: Table, species: list[Observations], names: Sequence[str], groups: np.ndarray, size: int
+) -> Series:
+    """On the times of all replicates. At each time they share a limit and a relative error."""
     times = np.unique(np.concatenate([each.times for each in species]))
     limits.check_size("The series", len(times), limits.SERIES_ROWS, "rows")
     limits.check_size(
         "On the times of all its replicates, the batch", size * len(times), limits.TABLE_ROWS, "rows"
     )
     counts = np.full((2, size, len(times)), np.nan)
-    for layer, each in zip(counts, species, strict=False):
-        layer[groups[each.rows], np.searchsorted(times, each.times)] = each.counts
-    return times, counts
+    stated, relative_errors = np.full((2, 2, len(times)), np.nan)
+    for each in species:
+        name, slots = names[1 + each.role], np.searchsorted(times, each.times)
+        counts[each.role, groups[each.rows], slots] = each.counts
+        np.fmax.at(stated[each.role], slots, each.limits)
+        limit = stated[each.role, slots]
+        is_under = np.where(each.limits > 0, each.limits, each.counts) < limit
+        _refuse_unshared(table, each, is_under, each.limits == limit, f"detection limit of {name}")
+        if each.errors is not None:
+            relative = each.errors / each.counts
+            np.fmax.at(relative_errors[each.role], slots, relative)
+            most = relative_errors[each.role, slots]
+            differs = relative < most * (1 - 1e-9)
+            _refuse_unshared(table, each, differs, relative == most, f"relative error of {name}")
+    highest = np.fmax.reduce(counts, axis=1)
+    shared = as_counted(
+        times, *highest, names=names, limits=list(stated), errors=list(relative_errors * highest)
+    )
+    return with_counts(shared, *counts)
+
+
+def _refuse_unshared(
+    table: Table, each: Observations, differs: np.ndarray, is_standard: np.ndarray, what: str
+) -> None:
+    if differs.any():
+        row, time = each.rows[differs][0], each.times[differs][0]
+        rows = sorted([row, each.rows[is_standard & (each.times == time)][0]])
+        raise InputError(
+            f"The replicates of a batch share the {what} at each time, but {table.place(*rows)} "
+            f"(time {time:.10g}) disagree. Choose one replicate with {spelled('where')}, read them as a "
+            f"panel, or as counts of the same populations with {spelled_choice('repeats', 'keep')}."
+        )
 
 
 def _warn_of_joined_experiments(table: Table, roles: Roles) -> None:

@@ -2,6 +2,8 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
+from typing import Literal
 
 Cell = str | float  # text without surrounding space, or a number that a workbook or DataFrame holds as such
 
@@ -11,7 +13,15 @@ _MISSING = re.compile(
     r"|miss(ing)?|unknown|no (data|count|record)|not (available|counted|measured|observed|recorded|sampled)",
     re.IGNORECASE,
 )
-_NUMBER = re.compile(r"[-+\u2212]?[.,]?\d+([.,]\d+|['\u2019\s]\d{3}(?!\d))*\.?([eE][-+]?\d+)?")
+BELOW = "(?:<=?|=<|[\u2264\u2a7d\u2266\uff1c])"
+_DIGITS = r"[-+\u2212]?[.,]?\d+([.,]\d+|['\u2019\s]\d{3}(?!\d))*\.?([eE][-+]?\d+)?"
+_NUMBER = re.compile(rf"({BELOW}\s*)?{_DIGITS}")
+_CENSORED = re.compile(rf"{BELOW}\s*({_DIGITS})")
+_TOO_FEW = re.compile(
+    rf"{BELOW}.*|b\.?d\.?(l\.?)?|b?lo[dq]|bql|blq|(below|less than) .*|(not |un)detect(ed|able)|traces?",
+    re.IGNORECASE,
+)
+_TOO_MANY = re.compile(r"[>\u2265\u2a7e].*|tntc|(above|more than) .*", re.IGNORECASE)
 _DECIMAL = re.compile(r"\d+\.\d+")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
 _DAY = r"\d\d?(st|nd|rd|th)?"
@@ -33,8 +43,21 @@ def is_missing(cell: Cell) -> bool:
 
 
 def is_number(cell: Cell) -> bool:
-    """Whether the cell has the shape of a number in some country's notation."""
+    """Whether the cell has the shape of a number in some country's notation, or of one such as <8."""
     return not isinstance(cell, str) or _NUMBER.fullmatch(cell) is not None
+
+
+def stated_limits(cells: Iterable[Cell]) -> dict[Cell, Cell]:
+    """For each cell such as <8, its number as written."""
+    texts = (cell for cell in set(cells) if isinstance(cell, str))
+    return {text: match[1] for text in texts if (match := _CENSORED.fullmatch(text))}
+
+
+def out_of_range(cell: Cell) -> Literal["below", "above"] | None:
+    """What a mark such as <LOD, bdl or >100 says of a count that it does not give."""
+    if not is_text(cell):
+        return None
+    return "below" if _TOO_FEW.fullmatch(str(cell)) else "above" if _TOO_MANY.fullmatch(str(cell)) else None
 
 
 def is_date(cell: Cell) -> bool:

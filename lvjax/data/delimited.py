@@ -7,13 +7,14 @@ from typing import Any
 
 from ..errors import InputError
 from . import limits
-from .cells import Cell, is_missing, is_value
+from .cells import BELOW, Cell, is_missing, is_value
 from .grid import Grid
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # rarest in other uses first: commas and spaces occur in numbers
 _COMMENT = re.compile(r'\s*"?(#(?!N/A|"?[,;]\s*"?\w)|//|%)[#\s]*')
 _NUMBERED = re.compile(r'"?#\d')
 _TRAILING_COMMENT = re.compile(r"(?<=\d)\s+# .*")
+_SPACED_LIMIT = re.compile(rf"({BELOW}) +(?=[-.,]?\d)")
 _SAMPLE_LINES = 400
 
 
@@ -71,7 +72,7 @@ def _alignment_gap(sample: list[str], separator: str) -> re.Pattern[str] | None:
 
 def _reader(lines: Iterable[str], separator: str) -> Any:
     if separator == " ":
-        lines = (line.replace("\t", " ").strip() for line in lines)
+        lines = (_SPACED_LIMIT.sub(r"\1", line).replace("\t", " ").strip() for line in lines)
     return csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
 
 

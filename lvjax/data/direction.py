@@ -36,17 +36,26 @@ def warn_if_predator_leads(series: Iterable[Series], prey: str, predator: str) -
 
 def _swept_areas(series: Series) -> np.ndarray:
     """The signed area of each step, with each species interpolated to the other's times."""
-    seen = [~np.isnan(counts) for counts in (series.prey, series.predator)]
-    if min(mask.sum() for mask in seen) < 3:
+    if min((counts > 0).sum() for counts in (series.prey, series.predator)) < 3:
         return np.zeros(0)
-    times = series.times[seen[0] | seen[1]]
+    species = [_mean_logs(series.times, counts) for counts in (series.prey, series.predator)]
+    if min(len(own) for own, _ in species) < 3:
+        return np.zeros(0)
+    times = np.union1d(species[0][0], species[1][0])
     covered = np.full(len(times) - 1, True)
     paths = []
-    for counts, mask in zip((series.prey, series.predator), seen, strict=True):
-        own, logs = series.times[mask], np.log(counts[mask])
+    for own, logs in species:
         paths.append(np.interp(times, own, (logs - logs.mean()) / (logs.std() or 1)))
         # Across a long gap, or outside a species' own times, the direction is unknown.
         gaps = np.diff(own, prepend=-np.inf, append=np.inf)
         covered &= gaps[np.searchsorted(own, times[:-1], side="right")] <= 3 * np.median(np.diff(own))
     prey, predator = paths
     return (prey[:-1] * predator[1:] - prey[1:] * predator[:-1])[covered]
+
+
+def _mean_logs(times: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One log count for each time. Zeros mark the troughs, so they count as half the smallest other count."""
+    seen = ~np.isnan(counts)
+    logs = np.log(np.maximum(counts[seen], counts[counts > 0].min() / 2))
+    distinct, places = np.unique(times[seen], return_inverse=True)
+    return distinct, np.bincount(places, logs) / np.bincount(places)

@@ -7,11 +7,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..errors import InputError
-from .cells import Cell, is_missing, quoted
+from .cells import Cell, is_missing, out_of_range, quoted, stated_limits
 from .options import spelled
 from .table import Table, column_of
 
 _EVIDENCE_ROWS = 1000
+_OUT_OF_RANGE = {
+    "below": "gives no detection limit that lvjax can read. Write it as in <8, or write 0 and give the limit "
+    "to the fit (observation=lvjax.DetectionLimit(8), --detection-limit 8).",
+    "above": "is only a lower bound, which lvjax cannot fit. Write an estimate, or leave it empty, which "
+    "hides a peak.",
+}
 
 
 def _notation(decimal: str, group: str) -> re.Pattern[str]:
@@ -37,11 +43,13 @@ def parse_number(cell: Cell, decimal: str) -> float | None:
     return math.nan if is_missing(cell) else None
 
 
-def read_numbers(table: Table, column: int, decimal: str | None) -> np.ndarray:
+def read_numbers(table: Table, column: int, decimal: str | None, are_counts: bool = False) -> np.ndarray:
+    """Among counts, a cell such as <8 gives its limit."""
     cells = table.cells(column)
-    readings = _readings(cells, [decimal] if decimal else list(_NOTATIONS))
+    bare = _without_signs(cells) if are_counts else cells
+    readings = _readings(bare, [decimal] if decimal else list(_NOTATIONS))
     if not readings:
-        raise _not_numbers(table, column, decimal)
+        raise _not_numbers(table, column, bare, decimal, are_counts)
     if len(readings) == 2 and not np.array_equal(readings["."], readings[","], equal_nan=True):
         differs = (readings["."] != readings[","]) & ~np.isnan(readings["."])
         row = int(differs.argmax())
@@ -54,6 +62,11 @@ def read_numbers(table: Table, column: int, decimal: str | None) -> np.ndarray:
             )
         return readings[decimal]
     return next(iter(readings.values()))
+
+
+def _without_signs(cells: list[Cell]) -> list[Cell]:
+    limits = stated_limits(cells)
+    return [limits.get(cell, cell) for cell in cells] if limits else cells
 
 
 def _readings(cells: Sequence[Cell], decimals: Sequence[str]) -> dict[str, np.ndarray]:
@@ -74,7 +87,7 @@ def _decimal_elsewhere(table: Table) -> str | None:
     """The mark on which the columns that leave no doubt agree."""
     marks: set[str] = set()
     for column in table.value_columns:
-        readings = _readings(column_of(table.rows[:_EVIDENCE_ROWS], column), list(_NOTATIONS))
+        readings = _readings(_without_signs(column_of(table.rows[:_EVIDENCE_ROWS], column)), list(_NOTATIONS))
         if len(readings) == 1:
             marks.update(readings)
     return marks.pop() if len(marks) == 1 else None
@@ -91,17 +104,21 @@ def _customary_decimal(cells: Sequence[Cell], separator: str | None) -> str | No
     return None if has_whole and (keeps_zeros or separator != ",") else "."
 
 
-def _not_numbers(table: Table, column: int, decimal: str | None) -> InputError:
+def _not_numbers(
+    table: Table, column: int, bare: list[Cell], decimal: str | None, are_counts: bool
+) -> InputError:
     cells = table.cells(column)
 
     def place(row: int) -> str:
         return f"{quoted(cells[row])} in {table.place(row)}"
 
     misfits = {
-        mark: [row for row, cell in enumerate(cells) if parse_number(cell, mark) is None]
+        mark: [row for row, cell in enumerate(bare) if parse_number(cell, mark) is None]
         for mark in _NOTATIONS
     }
     if unreadable := set(misfits["."]) & set(misfits[","]):
+        if are_counts and (side := out_of_range(cells[min(unreadable)])):
+            return InputError(f"{place(min(unreadable))} of {table.title(column)} {_OUT_OF_RANGE[side]}")
         return InputError(
             f"{place(min(unreadable))} of {table.title(column)} is not a number. Correct it, or leave it "
             f"empty if it is missing{table.way_around(unreadable)}."

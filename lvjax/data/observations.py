@@ -8,10 +8,21 @@ import numpy as np
 
 from ..errors import InputError, warn
 from . import vocabulary
-from .cells import Cell, folded, is_date, is_missing, is_number, is_text, is_value, label
+from .cells import (
+    Cell,
+    folded,
+    is_date,
+    is_missing,
+    is_number,
+    is_text,
+    is_value,
+    label,
+    quoted,
+    stated_limits,
+)
 from .dates import read_dates
 from .numerals import read_numbers
-from .options import Options
+from .options import ROLES, Options, spelled_choice
 from .roles import Roles
 from .table import Table
 from .time_columns import TimeColumns
@@ -26,12 +37,16 @@ _MONTHS = {name.casefold(): str(number) for number, name in enumerate(calendar.m
 class Observations:
     """The counts of one species, each with its time and its place among the table's rows."""
 
+    role: int  # 0 for the prey, 1 for the predator
     rows: np.ndarray
     times: np.ndarray
     counts: np.ndarray
+    limits: np.ndarray  # NaN unless the count is below one
+    errors: np.ndarray | None
 
     def __getitem__(self, chosen: np.ndarray) -> "Observations":
-        return Observations(self.rows[chosen], self.times[chosen], self.counts[chosen])
+        arrays = {name: values for name, values in vars(self).items() if isinstance(values, np.ndarray)}
+        return dataclasses.replace(self, **{name: values[chosen] for name, values in arrays.items()})
 
 
 def without_footers(table: Table, roles: Roles) -> Table:
@@ -63,14 +78,18 @@ def observe(table: Table, roles: Roles, options: Options) -> tuple[list[Observat
         column: _read_counts(table, column, options) for column in {each.count for each in roles.species}
     }
     if labels is not None:
-        _refuse_blanks(table, (labels == "") & ~np.isnan(counts[roles.species[0].count]), "species")
+        _refuse_blanks(table, (labels == "") & ~np.isnan(counts[roles.species[0].count][0]), "species")
     observations = []
     for each in roles.species:
-        whole = Observations(np.arange(len(table.rows)), times[sources.index(each.time)], counts[each.count])
+        errors = None if each.errors is None else read_numbers(table, each.errors, options.decimal)
+        rows = np.arange(len(table.rows))
+        whole = Observations(each.role, rows, times[sources.index(each.time)], *counts[each.count], errors)
         own = np.full(len(table.rows), True) if labels is None else labels == folded(each.name)
         _refuse_blanks(table, own & np.isnan(whole.times) & ~np.isnan(whole.counts), "time")
         if np.isnan(whole.counts[own]).all():
-            raise InputError(f"There are no counts of {each.name or table.title(each.count)}.")
+            alone = spelled_choice("only", ROLES[1 - each.role])
+            advice = f" To read the other species alone, use {alone}." if roles.species[1:] else ""
+            raise InputError(f"There are no counts of {each.name or table.title(each.count)}.{advice}")
         observations.append(whole[own & ~np.isnan(whole.times)])
     return observations, unit
 
@@ -83,12 +102,21 @@ def _refuse_blanks(table: Table, faulty: np.ndarray, what: str) -> None:
         )
 
 
-def _read_counts(table: Table, column: int, options: Options) -> np.ndarray:
-    counts = read_numbers(table, column, options.decimal)
+def _read_counts(table: Table, column: int, options: Options) -> tuple[np.ndarray, np.ndarray]:
+    """The counts and their detection limits."""
+    cells, counts = table.cells(column), read_numbers(table, column, options.decimal, are_counts=True)
+    stated = stated_limits(cells)
+    censored = np.array([cell in stated for cell in cells])
+    if (wrong := censored & ((counts <= 0) | np.isinf(counts))).any():
+        row = int(wrong.argmax())
+        raise InputError(
+            f"A detection limit must be positive and finite, but {table.title(column)} has "
+            f"{quoted(cells[row])} in {table.place(row)}."
+        )
     coded = np.isin(counts, _MISSING_CODES)
     if coded.any():
         warn(f"{counts[coded][0]:g} in {table.title(column)} was read as a code for a missing count.")
-    return np.where(coded, np.nan, counts)
+    return np.select([coded, censored], [np.nan, 0], counts), np.where(censored, counts, np.nan)
 
 
 def _read_times(table: Table, sources: list[TimeColumns], options: Options) -> tuple[np.ndarray, str | None]:

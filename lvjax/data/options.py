@@ -9,6 +9,7 @@ from typing import Any
 from ..errors import InputError, check_choice, check_count
 
 Column = str | int  # a header, or a place counted from 1
+ROLES = ("prey", "predator")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -27,6 +28,14 @@ class Options:
     decimal: str | None = None
     date_order: str | None = None
     encoding: str | None = None
+    errors: Column | tuple[Column | None, Column | None] | None = None
+    repeats: str = "refuse"
+    only: str | None = None
+
+    @property
+    def error_columns(self) -> list[Any]:
+        """The prey's and the predator's. A single column stands for both."""
+        return list(self.errors) if isinstance(self.errors, list | tuple) else [self.errors] * 2
 
     @property
     def site_columns(self) -> list[Any]:
@@ -38,7 +47,11 @@ class Options:
         named = [
             (name, getattr(self, name)) for name in ("time", "prey", "predator", "predator_time", "sheet")
         ]
-        for name, value in (*named, *(("site", column) for column in self.site_columns)):
+        if len(self.error_columns) != 2:
+            raise InputError('errors must be a column for each species, such as ("hare_se", None).')
+        named += [("site", column) for column in self.site_columns]
+        named += [("errors", column) for column in self.error_columns]
+        for name, value in named:
             if isinstance(value, bool) or not isinstance(value, str | numbers.Integral | None):
                 raise InputError(f"{name} must be a name or a number, not {value!r:.60}.")
         if self.long is not None and not _is_pair(self.long):
@@ -55,6 +68,9 @@ class Options:
             raise InputError(f'decimal must be "." or ",", not {self.decimal!r}.')
         if self.date_order is not None:
             check_choice("date order", self.date_order, ["dmy", "mdy"])
+        check_choice("repeats", self.repeats, ["refuse", "keep"])
+        if self.only is not None:
+            check_choice("only", self.only, ROLES)
 
 
 def _is_pair(value: Any) -> bool:
@@ -69,6 +85,10 @@ def spelled(*names: str) -> str:
     """
     flags = ", ".join(f"--{name.replace('_', '-')}" for name in names)
     return f"{' and '.join(f'{name}=' for name in names)} ({flags})"
+
+
+def spelled_choice(name: str, value: str) -> str:
+    return f'{name}="{value}" (--{name} {value})'
 
 
 def spelled_rows(first: int, last: int) -> str:

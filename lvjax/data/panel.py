@@ -10,7 +10,9 @@ import pandas as pd
 
 from ..errors import InputError, listing
 from ..tracing import refuse_traced
-from .series import Series, as_numbers
+from .checks import as_numbers
+from .display import as_frame, remarks
+from .series import Series
 
 
 @dataclasses.dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -60,11 +62,10 @@ class Panel:
         object.__setattr__(self, "skipped", MappingProxyType(reasons))
 
     def to_frame(self) -> pd.DataFrame:
-        """The counts in long form: site, time, each observed species, and any coordinates."""
+        """The counts in long form: site, time, each observed species, any errors and coordinates."""
         series = list(self.sites.values())
         sites = np.repeat(list(self.sites), [len(one.times) for one in series])
-        rows = np.concatenate([np.column_stack([one.times, one.prey, one.predator]) for one in series])
-        table = pd.DataFrame(rows, columns=self.names).iloc[:, : 2 if self._has_one_species() else 3]
+        table = as_frame(series, self.names[: 2 if self._has_one_species() else 3])
         table.insert(0, "site", sites, allow_duplicates=True)
         if self.coordinates:
             table[["longitude", "latitude"]] = [self.coordinates.get(site, (np.nan,) * 2) for site in sites]
@@ -79,6 +80,7 @@ class Panel:
         parts = [
             f"{len(self.sites)} site{'s' * (len(self.sites) > 1)} from {times.min():g} to {times.max():g}",
             f"species={prey!r}" if self._has_one_species() else f"prey={prey!r}, predator={predator!r}",
+            *remarks(list(self.sites.values())),
             "with coordinates" if self.coordinates else "",
             f"{len(self.skipped)} skipped" if self.skipped else "",
         ]

@@ -12,16 +12,17 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from . import limits
+from . import limits, vocabulary
 from .assembly import as_panel, as_series
 from .bundled import example
 from .cells import quoted
+from .checks import Repeats, Zeros, check_counts
 from .direction import warn_if_predator_leads
 from .observations import observe, without_footers
-from .options import Column, Options
+from .options import ROLES, Column, Options, spelled
 from .panel import Panel
 from .roles import Roles, assign_roles
-from .series import Series, Zeros, check_counts
+from .series import Series
 from .sources import load_table
 from .table import Table
 
@@ -44,18 +45,22 @@ def read(
     decimal: Literal[".", ","] | None = None,
     date_order: Literal["dmy", "mdy"] | None = None,
     encoding: str | None = None,
+    errors: Column | tuple[Column | None, Column | None] | None = None,
+    repeats: Repeats = "refuse",
+    only: Literal["prey", "predator"] | None = None,
 ) -> Series:
     """Read counts from a text file, a workbook (.xlsx, .xls, .ods) or a DataFrame.
 
     Most files need no options; when one is ambiguous, the error names the option that settles it.
     The result's `names` say which column was taken as which. A column `replicate` makes a batch.
-    If the times run along a row, the names of the rows serve as headers.
+    If the times run along a row, the names of the rows serve as headers. A cell such as `<8` is a count of
+    0 with that detection limit. In a table of one species, the other is all NaN.
 
     Args:
         source: a path, a DataFrame, or the name of a bundled example.
         time, prey, predator: a column's header, or its place counted from 1. In long form, `prey` and
             `predator` are names in the column of species.
-        zeros: what to do with counts of zero: "refuse", "missing", or a number to put in their place.
+        zeros: what to do with counts of zero: "refuse", "keep", "missing", or a number to put in their place.
         predator_time: the predator's own column of times.
         long: the column of species and the column of counts, in a table with one count a row.
         where: keep the rows with these values, such as `{"experiment": "A"}`. A list allows several.
@@ -64,6 +69,10 @@ def read(
         decimal: the decimal mark, for numbers such as 1,234.
         date_order: whether the day or the month comes first, for dates such as 01/02/2024.
         encoding: the encoding of a text file that is neither Unicode nor Windows-1252.
+        errors: the columns of the prey's and the predator's standard errors, in the counts' unit. Either may
+            be None. One column is enough in long form or for one species.
+        repeats: "keep" reads rows with one time as counts of the same populations, and makes no batch.
+        only: read this species and leave the other out.
 
     >>> read(pd.DataFrame({"Year": [1900, 1901], "Lynx": [4.0, 6.1], "Hare": [30.0, 47.2]})).names
     ('Year', 'Hare', 'Lynx')
@@ -71,6 +80,7 @@ def read(
     options = Options(
         time=time, prey=prey, predator=predator, predator_time=predator_time, long=long, where=where,
         rows=rows, sheet=sheet, decimal=decimal, date_order=date_order, encoding=encoding,
+        errors=errors, repeats=repeats, only=only,
     )  # fmt: skip
     return load(Series, source, options, zeros)[0]
 
@@ -91,12 +101,16 @@ def read_panel(
     decimal: Literal[".", ","] | None = None,
     date_order: Literal["dmy", "mdy"] | None = None,
     encoding: str | None = None,
+    errors: Column | tuple[Column | None, Column | None] | None = None,
+    repeats: Repeats = "refuse",
+    only: Literal["prey", "predator"] | None = None,
 ) -> Panel:
     """Read the counts of one or two species at many sites, which the column `site` tells apart.
 
     `site` may list several columns, such as `["treatment", "flask"]`, for sites named like "low / a".
-    The other arguments are those of `read`. A single species counts as the prey. Columns of longitude and
-    latitude become `coordinates`. A site that cannot be used goes into `skipped`, with a warning.
+    The other arguments are those of `read`. A single species counts as the prey, unless `only` says
+    otherwise. Columns of longitude and latitude become `coordinates`. A site that cannot be used goes into
+    `skipped`, with a warning.
 
     >>> read_panel(pd.DataFrame({"site": ["a", "a", "b"], "year": [1, 2, 1], "muskrat": [14, 36, 67]}))
     Panel(2 sites from 1 to 2, species='muskrat')
@@ -104,6 +118,7 @@ def read_panel(
     options = Options(
         site=site, time=time, prey=prey, predator=predator, predator_time=predator_time, long=long,
         where=where, rows=rows, sheet=sheet, decimal=decimal, date_order=date_order, encoding=encoding,
+        errors=errors, repeats=repeats, only=only,
     )  # fmt: skip
     return load(Panel, source, options, zeros)[0]
 
@@ -124,13 +139,13 @@ def load(kind: type[Data], source: Source, options: Options, zeros: Zeros) -> tu
     names = _names(table, roles, unit)
     data: Any
     if is_panel:
-        data = as_panel(table, roles, species, names, zeros, options.decimal)
+        data = as_panel(table, roles, species, names, zeros, options)
         members = data.sites.values()
     else:
-        data = as_series(table, roles, species, names, zeros)
+        data = as_series(table, roles, species, names, zeros, options)
         members = [data] if data.replicates is None else map(data.__getitem__, range(data.replicates))
     warn_if_predator_leads(members, *names[1:])
-    return data, _account(table, roles, unit, is_panel)
+    return data, _account(table, roles, unit, is_panel) + _unread_errors(table, roles)
 
 
 def _example_or_path(name: str) -> Source:
@@ -146,8 +161,8 @@ def _example_or_path(name: str) -> Source:
 
 def _names(table: Table, roles: Roles, unit: str | None) -> list[str]:
     time = table.headers[roles.time_columns[0]] or "time"
-    counts = [each.name for each in roles.species] + [""]
-    return [f"{time} ({unit})" if unit else time, counts[0] or "prey", counts[1] or "predator"]
+    named = {each.role: each.name for each in roles.species}
+    return [f"{time} ({unit})" if unit else time, named.get(0) or "prey", named.get(1) or "predator"]
 
 
 def _account(table: Table, roles: Roles, unit: str | None, is_panel: bool) -> str:
@@ -158,10 +173,28 @@ def _account(table: Table, roles: Roles, unit: str | None, is_panel: bool) -> st
         parts.append(f"{'site' if is_panel else 'replicate'} = {' and '.join(map(table.title, roles.group))}")
     times = " and ".join(map(table.title, roles.time_columns))
     parts.append(f"time = {times}" + (f" (as {unit})" if unit else ""))
-    for role, each in zip(
-        ("prey", "predator") if roles.species[1:] else ("species",), roles.species, strict=True
-    ):
+    for each in roles.species:
+        role = "species" if is_panel and roles.species[-1].role == 0 else ROLES[each.role]
         parts.append(f"{role} = {table.title(each.count) if roles.labels is None else quoted(each.name)}")
     if roles.labels is not None:
         parts.append(f"counts = {table.title(roles.species[0].count)}")
+    if errors := dict.fromkeys(each.errors for each in roles.species if each.errors is not None):
+        parts.append(f"errors = {' and '.join(map(table.title, errors))}")
+    if not is_panel and not roles.species[1:]:
+        parts.append(f"no {ROLES[1 - roles.species[0].role]}")
     return f"Read {', '.join(parts)}."
+
+
+def _unread_errors(table: Table, roles: Roles) -> str:
+    if any(each.errors is not None for each in roles.species):
+        return ""
+    subjects = [set(vocabulary.words(table.headers[each.count])[:1]) for each in roles.species]
+    found = [
+        column
+        for column in roles.other_columns(table)
+        if vocabulary.is_standard_error(header := table.headers[column])
+        and (
+            vocabulary.words(header) == ["se"] or any(vocabulary.mentions(header, each) for each in subjects)
+        )
+    ]
+    return f" To use the standard errors in {table.titles(found)}, give {spelled('errors')}." if found else ""

@@ -10,13 +10,14 @@ from ..errors import listing
 from . import vocabulary
 from .cells import quoted
 from .observations import Observations
-from .options import spelled_rows, spelled_site, spelled_where
+from .options import spelled_choice, spelled_rows, spelled_site, spelled_where
 from .roles import Roles
 from .table import Table
 
 # Designs seldom cross more than three factors, and every combination of the candidates is tried.
 _MOST_FACTORS = 3
 _MOST_CANDIDATES = 8
+_KEEP = f"If they are several counts of the same populations, use {spelled_choice('repeats', 'keep')}."
 
 
 def repeated_time(table: Table, species: Sequence[Observations], groups: np.ndarray) -> str | None:
@@ -42,15 +43,17 @@ def advice_on_repeats(
     is_systematic = keys.duplicated(keep=False).mean() >= 0.5
     if factors := _separating_columns(table, roles, keys, is_systematic):
         advice = _advice_on_factors(table, roles, keys, factors, is_panel)
-        if is_systematic:
-            return f"The table holds {advice}."
-        return f"Keep one row for each time, unless the table holds {advice}."
+        start = "The table holds" if is_systematic else "Keep one row for each time, unless the table holds"
+        may_be_samples = all(vocabulary.mentions(table.headers[each], vocabulary.REPEAT) for each in factors)
+        return f"{start} {advice}. {_KEEP}" if may_be_samples else f"{start} {advice}."
     if not is_panel and (block := _first_block(table, keys)):
         return (
             f"The times start again, as in a second experiment. Read the first with {spelled_rows(*block)}."
         )
     if is_systematic:
-        return f"Keep one {table.line} for each time, or add a label that tells the experiments apart."
+        return (
+            f"Keep one {table.line} for each time, or add a label that tells the experiments apart. {_KEEP}"
+        )
     return f"Keep one {table.line} for each time."
 
 

@@ -5,8 +5,9 @@ from collections.abc import Mapping, Set
 
 from ..errors import InputError, listing, warn
 from . import vocabulary as words
-from .cells import folded, is_number, is_text, label, quoted
-from .options import Column, Options, spelled
+from .cells import folded, is_number, is_text, label, out_of_range, quoted
+from .layout import is_mostly_ordered
+from .options import ROLES, Column, Options, spelled
 from .table import Table, find_name
 from .time_columns import TimeColumns, find_times, is_row_numbers
 from .trophic import choose_species, may_count, warn_if_doubtful
@@ -18,14 +19,16 @@ _MOST_SPECIES = 1000
 class Species:
     """Where the counts of one species stand."""
 
+    role: int  # 0 for the prey, 1 for the predator
     name: str  # its header or, in long form, its label
     time: TimeColumns
     count: int
+    errors: int | None = None
 
 
 @dataclasses.dataclass(frozen=True)
 class Roles:
-    species: list[Species]  # the prey, then the predator if there is one
+    species: list[Species]  # one or two, the prey first
     labels: int | None  # in long form, the column that names the species
     group: tuple[int, ...]  # the columns that name a site, or the column of replicates, or none
     coordinates: tuple[int, int] | None
@@ -35,7 +38,8 @@ class Roles:
         return list(dict.fromkeys(column for each in self.species for column in each.time))
 
     def other_columns(self, table: Table) -> list[int]:
-        used = {self.labels, *self.group, *self.time_columns, *(each.count for each in self.species)}
+        used = {self.labels, *self.group, *self.time_columns}
+        used.update(column for each in self.species for column in (each.count, each.errors))
         return [column for column in range(len(table.headers)) if column not in used]
 
 
@@ -49,9 +53,17 @@ def assign_roles(table: Table, options: Options, panel: bool) -> Roles:
         if (wanted := getattr(options, name)) is not None
     }
     long = [_take(table, free, "long", wanted) for wanted in options.long or ()]
+    errors = [None if wanted is None else table.find("errors", wanted) for wanted in options.error_columns]
+    for column in set(errors):
+        if column is not None:
+            _claim(table, free, column)
     reserved = set() if long else _named_counts(table, options)
     others = {column: header for column, header in free.items() if column not in reserved}
 
+    if options.repeats == "keep":  # replicates are then counts of one population, not a batch or sites
+        others = {
+            column: header for column, header in others.items() if not words.means(header, words.REPEAT)
+        }
     if not group:
         group = (_find_site(table, others),) if panel else _find_replicate(table, others, filtered)
     places = [words.meaning(others, known) for known in (words.LONGITUDE, words.LATITUDE)]
@@ -73,17 +85,27 @@ def assign_roles(table: Table, options: Options, panel: bool) -> Roles:
 
     labels = long[0] if long else None if reserved else _find_species_column(table, free, counts, options)
     if labels is None:
-        species = _wide_species(table, counts, times, options, panel, in_order="predator_time" in given)
+        may_be_one = True
+        if not panel and not options.only and sum(map(may_count, counts.values())) < 2:
+            # A second species must not be lost in silence because its column is faulty or passed for times.
+            hidden = [each for each in free if each not in {*counts, *filtered} and _has_counts(table, each)]
+            counts |= {each: free[each] for each in hidden if any(map(out_of_range, table.cells(each)))}
+            may_be_one = not hidden and ("time" in given or _are_times(table, times))
+        species = _wide_species(table, counts, times, options, panel, may_be_one)
     else:
         counts.pop(labels, None)
         count = long[1] if long else _find_count_column(table, labels, counts)
         species = _long_species(table, labels, count, times[0], options, panel)
+    species = _with_errors(species, errors, options, is_long=labels is not None)
     has_places = panel and all(len(found) == 1 for found in places)
     return Roles(species, labels, group, (places[0][0], places[1][0]) if has_places else None)
 
 
 def _take(table: Table, free: dict[int, str], option: str, wanted: Column) -> int:
-    column = table.find(option, wanted)
+    return _claim(table, free, table.find(option, wanted))
+
+
+def _claim(table: Table, free: dict[int, str], column: int) -> int:
     if free.pop(column, None) is None:
         raise InputError(f"{table.title(column)} is given for two roles; each needs its own column.")
     return column
@@ -121,9 +143,40 @@ def _may_be_counts(table: Table, column: int, filtered: Set[int]) -> bool:
     header = table.headers[column]
     if column not in table.value_columns:  # a species' column with typing errors is refused, not passed over
         return words.means(header, words.PREY | words.PREDATOR | words.PREY_SPECIES | words.PREDATOR_SPECIES)
-    is_label = words.means(header, words.TIME | words.SITE | words.EXPERIMENT - words.COUNT)
     is_unnamed_extra = not header and any(table.headers)
-    return not (column in filtered or is_label or is_unnamed_extra or is_row_numbers(table, column))
+    return not (column in filtered or is_unnamed_extra or _is_label(table, column))
+
+
+def _is_label(table: Table, column: int) -> bool:
+    known = words.TIME | words.SITE | words.EXPERIMENT - words.COUNT
+    return words.means(table.headers[column], known) or is_row_numbers(table, column)
+
+
+def _has_counts(table: Table, column: int) -> bool:
+    if _is_label(table, column) or not may_count(table.headers[column]):
+        return False
+    return any(is_number(cell) or out_of_range(cell) for cell in set(table.cells(column)))
+
+
+def _are_times(table: Table, times: list[TimeColumns]) -> bool:
+    column = times[0][0]
+    return words.is_time(table.headers[column]) or is_mostly_ordered(table.cells(column))
+
+
+def _with_errors(
+    species: list[Species], columns: list[int | None], options: Options, is_long: bool
+) -> list[Species]:
+    if options.errors is None:
+        return species
+    if not isinstance(options.errors, list | tuple):
+        if species[1:] and not is_long:
+            raise InputError(
+                'Give a column of errors for each species, or none for one: errors=("hare_se", "lynx_se") '
+                'or errors=(None, "lynx_se") (--errors hare_se,lynx_se or --errors ,lynx_se).'
+            )
+    elif not species[1:] and not options.only and columns[1 - species[0].role] is not None:
+        raise InputError(f"There are errors for the {ROLES[1 - species[0].role]}, but no counts of it.")
+    return [dataclasses.replace(each, errors=columns[each.role]) for each in species]
 
 
 def _find_species_column(
@@ -165,7 +218,12 @@ def _without_names(table: Table, counts: dict[int, str], given: Mapping[str, int
     numeric = [each for each in counts if each in table.value_columns and may_count(counts[each])]
     for column in counts.keys() - {*table.value_columns, *given.values()}:
         role, cells = words.trophic_role(counts[column]), set(table.cells(column))
-        if role is None or any(map(is_number, cells)) or not any(map(is_text, cells)):
+        if (
+            role is None
+            or any(map(is_number, cells))
+            or not any(map(is_text, cells))
+            or any(map(out_of_range, cells))
+        ):
             continue
         del remaining[column]
         if role in given or any(words.trophic_role(counts[each]) == role for each in numeric):
@@ -184,8 +242,9 @@ def _wide_species(
     times: list[TimeColumns],
     options: Options,
     panel: bool,
-    in_order: bool,
+    may_be_one: bool,
 ) -> list[Species]:
+    in_order = options.predator_time is not None
     given = {
         role: table.find(role, wanted)
         for role in ("prey", "predator")
@@ -194,6 +253,12 @@ def _wide_species(
     for column in given.values():
         if column not in counts:
             raise InputError(f"{table.title(column)} is given for two roles; each needs its own column.")
+    if options.only:  # faults in the other species' column do not matter
+        counts = {
+            column: header
+            for column, header in counts.items()
+            if column in {*table.value_columns, *given.values()} or words.trophic_role(header) == options.only
+        }
     counts = _without_names(table, counts, given)
     if len(times) == 2 and not in_order:  # 'prey_time, n, pred_time, n': the times may name the species
         counts = {
@@ -202,13 +267,17 @@ def _wide_species(
             else f"{header} {table.headers[_left_of(column, times)[0]]}"
             for column, header in counts.items()
         }
-    columns = choose_species(counts, given, {column: table.title(column) for column in counts}, panel)
+    titles = {column: table.title(column) for column in counts}
+    chosen = choose_species(counts, given, titles, options.only, panel, may_be_one)
+    roles, columns = [ROLES.index(role) for role in chosen], list(chosen.values())
     for column in columns:
         if words.mentions(table.headers[column], words.LOGARITHM):
             warn(f"{table.title(column)} may hold logarithms, but lvjax expects the counts themselves.")
     if len(times) == 1:
-        times = times * 2
-    elif not in_order:
+        times = times * len(columns)
+    elif in_order:
+        times = [times[role] for role in roles]
+    else:
         by_role = {words.trophic_role(table.headers[time[0]]): time for time in times}
         times = [
             by_role.get(words.trophic_role(counts[each]) or "") or _left_of(each, times) for each in columns
@@ -217,7 +286,10 @@ def _wide_species(
             raise InputError(
                 f"There are two columns of times. Name them with {spelled('time', 'predator_time')}."
             )
-    return [Species(table.headers[each], time, each) for each, time in zip(columns, times, strict=False)]
+    return [
+        Species(role, table.headers[each], time, each)
+        for role, each, time in zip(roles, columns, times, strict=True)
+    ]
 
 
 def _left_of(column: int, times: list[TimeColumns]) -> TimeColumns:
@@ -237,8 +309,10 @@ def _long_species(
                     f"There is no species {quoted(wanted)} in {table.title(labels)}, only {held}."
                 )
             given[role] = place
-    chosen = choose_species(dict(enumerate(names)), given, dict(enumerate(map(quoted, names))), panel)
-    taken = [names[place] for place in chosen]
+    chosen = choose_species(
+        dict(enumerate(names)), given, dict(enumerate(map(quoted, names))), options.only, panel
+    )
+    taken = [names[place] for place in chosen.values()]
     if alike := [name for name in names if name not in taken and any(each in name for each in taken)]:
         warn(f"The rows of {listing(map(quoted, alike))} were left out. Correct the name if it is mistyped.")
-    return [Species(names[place], time, count) for place in chosen]
+    return [Species(ROLES.index(role), names[place], time, count) for role, place in chosen.items()]

@@ -1,9 +1,8 @@
 """Counts of prey and predator over time."""
 
 import dataclasses
-import numbers
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,38 +11,17 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..dynamics.rounding import Precise, dropped_part, is_double
-from ..errors import InputError, check_choice, listing
+from ..errors import InputError, check_choice
 from ..tracing import is_traced
+from .checks import ABOUT_ZEROS as ABOUT_ZEROS
+from .checks import Repeats, Zeros, check_counts, for_each_count, make_relative, refuse_repeats
+from .checks import as_numbers as as_numbers
+from .checks import as_times as as_times
+from .checks import check_limits as check_limits
+from .checks import name_rows as name_rows
+from .display import as_frame, remarks
 
-Zeros = Literal["refuse", "keep", "missing"] | float
-Repeats = Literal["refuse", "keep"]
-ABOUT_ZEROS = (
-    'Keep zeros (zeros="keep") and say what they mean: that no animal was in the sample '
-    "(observation=lvjax.Poisson(), --observation poisson), or that the density was below a limit "
-    "(observation=lvjax.DetectionLimit(10), --detection-limit 10). You can also treat them as missing "
-    '(zeros="missing", --zeros missing) or replace them (zeros=0.5, --zeros 0.5), but both bias the rates.'
-)
 _NAMES = ("time", "prey", "predator")
-
-
-def as_numbers(name: str, values: ArrayLike) -> np.ndarray:
-    """A copy in double precision; masked entries become NaN."""
-    if getattr(getattr(values, "dtype", None), "kind", "f") in "mMc":
-        raise InputError(f"{name} must be real numbers. For dates, use lvjax.read.")
-    try:
-        return np.array(np.ma.filled(values.astype(float), np.nan) if np.ma.isMA(values) else values, float)  # type: ignore[union-attr]
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be numbers ({error}).") from None
-
-
-def as_times(times: ArrayLike) -> np.ndarray:
-    """A non-empty row of finite times."""
-    array = as_numbers("times", times)
-    if array.ndim != 1 or array.size == 0:
-        raise InputError(f"times must be a non-empty list of numbers, not an array of shape {array.shape}.")
-    if not np.isfinite(array).all():
-        raise InputError(f"The time is missing in row {listing(np.flatnonzero(~np.isfinite(array)) + 1)}.")
-    return array
 
 
 @dataclasses.dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -103,12 +81,12 @@ class Series:
         if isinstance(names, str) or len(names) != 3:
             raise InputError("names must be three labels: of the time, the prey and the predator.")
         if check_choice("repeats", repeats, ("refuse", "keep")) == "refuse":
-            _refuse_repeats(times)
-        stated, known = _each_count("limits", limits, times), _each_count("errors", errors, times)
+            refuse_repeats(times)
+        stated, known = for_each_count("limits", limits, times), for_each_count("errors", errors, times)
         for name, values, limit, error in zip(names[1:], counts, stated, known, strict=True):
             check_counts(str(name), times, values, zeros, censored=limit > 0)
             check_limits(str(name), times, values, limit)
-            _make_relative(str(name), times, values, error)
+            make_relative(str(name), times, values, error)
         order = slice(None) if (np.diff(times) > 0).all() else np.argsort(times, kind="stable")
         columns = [values[..., order] for values in (times, *counts)]
         notes = [None if np.isnan(values).all() else values.T[order] for values in (stated, known)]
@@ -135,9 +113,11 @@ class Series:
         return with_counts(self, *counts)
 
     def to_frame(self) -> pd.DataFrame:
-        """The counts as a table; a batch is in long form, with a first column `replicate`."""
-        columns = [np.broadcast_to(self.times, self.prey.shape), self.prey, self.predator]
-        table = pd.DataFrame(np.column_stack([column.ravel() for column in columns]), columns=self.names)
+        """The counts as a table; a batch is in long form, with a first column `replicate`.
+
+        A count below its limit is text such as `<8`. Known errors follow in columns such as `lynx_se`.
+        """
+        table = as_frame([self], self.names)
         if self.replicates is not None:
             table.insert(0, "replicate", np.arange(self.replicates).repeat(self.prey.shape[1]))
         return table
@@ -147,9 +127,10 @@ class Series:
             return f"Series(shape {np.shape(self.prey)}, prey={self.names[1]!r}, predator={self.names[2]!r})"
         batch = "" if self.replicates is None else f"{self.replicates} replicates of "
         missing = int(np.isnan(self.prey).sum() + np.isnan(self.predator).sum())
+        more = "".join(f", {remark}" for remark in remarks([self]))
         return (
             f"Series({batch}{len(self.times)} times from {self.times[0]:g} to {self.times[-1]:g}, "
-            f"prey={self.names[1]!r}, predator={self.names[2]!r}, {missing} missing)"
+            f"prey={self.names[1]!r}, predator={self.names[2]!r}, {missing} missing{more})"
         )
 
 
@@ -247,85 +228,3 @@ def check_series(data: Any) -> Series:
             f"Expected a Series, not {type(data).__name__}. Make one with lvjax.read or lvjax.Series."
         )
     return data
-
-
-def check_counts(
-    name: str, times: np.ndarray, counts: np.ndarray, zeros: Zeros, censored: Any = False
-) -> None:
-    """Refuse counts that have no logarithm, or replace the zeros among them in place."""
-    replaces = isinstance(zeros, numbers.Real) and not isinstance(zeros, bool) and 0 < float(zeros) < np.inf
-    if not replaces and zeros not in ("refuse", "keep", "missing"):
-        raise InputError(f'zeros must be "refuse", "keep", "missing" or a positive number, not {zeros!r}.')
-    if (counts < 0).any():
-        raise InputError(f"Counts cannot be negative, but {name} is in {name_rows(times, counts < 0)}.")
-    if np.isinf(counts).any():
-        raise InputError(
-            f"Counts must be finite, but {name} is infinite in {name_rows(times, np.isinf(counts))}."
-        )
-    bare = (counts == 0) & ~np.asarray(censored)
-    if replaces or zeros == "missing":
-        counts[bare] = zeros if replaces else np.nan
-    elif zeros == "refuse" and bare.any():
-        raise InputError(
-            f"{name} is zero in {name_rows(times, bare)}, and the model needs logarithms. {ABOUT_ZEROS}"
-        )
-
-
-def _each_count(name: str, pair: Any, times: np.ndarray) -> np.ndarray:
-    """(2, n), with NaN where nothing is stated."""
-    if pair is None:
-        return np.full((2, len(times)), np.nan)
-    if isinstance(pair, list | tuple) and len(pair) == 2:
-        rows = [as_numbers(name, np.nan if values is None else values) for values in pair]
-        if all(row.shape in ((), times.shape) for row in rows):
-            return np.array([np.broadcast_to(row, times.shape) for row in rows])
-    raise InputError(f"{name} must be (prey, predator), each None, one number or {len(times)} numbers.")
-
-
-def check_limits(name: str, times: np.ndarray, counts: np.ndarray, limits: np.ndarray) -> None:
-    if (wrong := (limits < 0) | np.isinf(limits)).any():
-        raise InputError(
-            f"A detection limit must be positive, but {name}'s is not in {name_rows(times, wrong)}."
-        )
-    # Counts that were simulated at a limit may round to just under it.
-    if (limits > 0).any() and (under := (counts > 0) & (counts < limits * (1 - 1e-12))).any():
-        raise InputError(
-            f"{name} is under its detection limit of {np.broadcast_to(limits, under.shape)[under][0]:g} in "
-            f"{name_rows(times, under)}, so it cannot have been measured. Lower the limit, or write 0 there."
-        )
-
-
-def _make_relative(name: str, times: np.ndarray, counts: np.ndarray, errors: np.ndarray) -> None:
-    """Divide known standard errors by their counts, in place. Where there is no count they become NaN."""
-    if np.isnan(errors).all():
-        return
-    if counts.ndim > 1:
-        raise InputError("Known errors belong to the counts of one series, and this is a batch.")
-    for wrong, fault in (
-        ((errors < 0) | np.isinf(errors), "negative or infinite"),
-        (np.isnan(errors) & (counts > 0), "missing"),
-    ):
-        if wrong.any():
-            raise InputError(f"The standard error of {name} is {fault} in {name_rows(times, wrong)}.")
-    errors /= np.where(counts > 0, counts, np.nan)
-
-
-def name_rows(times: np.ndarray, faulty: np.ndarray) -> str:
-    replicate = ""
-    if faulty.ndim == 2:
-        first = int(faulty.any(axis=1).argmax())
-        faulty, replicate = faulty[first], f" of replicate {first}"
-    rows = np.flatnonzero(faulty)
-    plural = "s" if len(rows) > 1 else ""
-    at = listing(f"{time:.10g}" for time in times[rows])
-    return f"row{plural} {listing(rows + 1)} (time{plural} {at}){replicate}"
-
-
-def _refuse_repeats(times: np.ndarray) -> None:
-    distinct, occurrences = np.unique(times, return_counts=True)
-    if (occurrences > 1).any():
-        repeated = np.isin(times, distinct[occurrences > 1])
-        raise InputError(
-            f"Times are repeated in {name_rows(times, repeated)}. Keep one row for each time, or fit them as "
-            'several counts of the same populations (repeats="keep", --repeats keep).'
-        )

@@ -24,7 +24,7 @@ def observed_gap(times: Any, counted: Any) -> Any:
     times = jnp.asarray(times, float)
     latest = jax.lax.cummax(jnp.where(counted, jnp.arange(len(times))[None], -1), axis=1)[:, :-1]
     gaps = jnp.where(counted[:, 1:] & (latest >= 0), times[None, 1:] - times[latest], jnp.nan)
-    gaps = jnp.where(gaps > 0, gaps, jnp.nan)
-    enough = counted.sum(axis=1) > 2
-    medians = jnp.nanmedian(jnp.where(enough[:, None], gaps, jnp.diff(times)[None]), axis=1)
+    enough = (gaps > 0).sum(axis=1) > 1
+    gaps = jnp.where(enough[:, None], gaps, jnp.diff(times)[None])
+    medians = jnp.nan_to_num(jnp.nanmedian(jnp.where(gaps > 0, gaps, jnp.nan), axis=1), nan=1.0)
     return jnp.where(enough | ~enough.any(), medians, jnp.inf).min()

@@ -14,9 +14,14 @@ _SPECIES_WORDS = words.PREY | words.PREY_SPECIES | words.PREDATOR | words.PREDAT
 
 
 def choose_species(
-    names: Mapping[int, str], given: Mapping[str, int], titles: Mapping[int, str], may_be_one: bool
-) -> list[int]:
-    """The keys of the prey and the predator among `names`; of one species only if `may_be_one`.
+    names: Mapping[int, str],
+    given: Mapping[str, int],
+    titles: Mapping[int, str],
+    only: str | None,
+    panel: bool,
+    may_be_one: bool = True,
+) -> dict[str, int]:
+    """By role, the keys of the prey and the predator among `names`, or the key of a single species.
 
     `given` holds the user's choices by role, and `titles` the names as messages show them.
     """
@@ -33,15 +38,24 @@ def choose_species(
         found = words.best_matches(plain or counted or fitting, *vocabularies)
         if len(found) == 1:
             chosen[role] = found[0]
-        elif found and len(rest) + len(given) > 2:
+        elif found and only in (None, role) and len(rest) + len(given) > 2:
             rivals = listing(titles[key] for key in found)
             raise InputError(f"The {role} could be any of {rivals}. Choose with {spelled(role)}.")
     left = [key for key in rest if key not in chosen.values()]
-    open_roles = [role for role in _VOCABULARIES if role not in chosen]
-
-    is_one = may_be_one and (len(chosen) + len(left) == 1 or (list(given) == list(chosen) == ["prey"]))
+    measures = [key for key in names if key not in rest and key not in given.values()]
+    is_alone = len(chosen) + len(left) == 1
+    if only is None and is_alone and may_be_one and not panel:
+        only = _role_of_one(chosen, [titles[key] for key in left])
+        # Beside 'deer', 'wolf share' may be meant as the counts.
+        if not given and any(words.trophic_role(names[key]) not in (None, only) for key in measures):
+            only = None
+    is_one = panel and not only and (is_alone or list(given) == list(chosen) == ["prey"])
+    if only:
+        chosen = {role: key for role, key in chosen.items() if role == only}
+    open_roles = [role for role in ([only] if only else _VOCABULARIES) if role not in chosen]
     if not is_one and open_roles and len(left) != len(open_roles):
-        measures = [key for key in names if key not in rest and key not in given.values()]
+        if only and not left:
+            raise InputError(f"No counts of the {only} were found. Name them with {spelled(only)}.")
         raise _undecided(
             open_roles, *([titles[key] for key in keys] for keys in (left, chosen.values(), measures))
         )
@@ -50,7 +64,7 @@ def choose_species(
         if role not in given and not (is_one and given):
             warn_if_doubtful(names[key], titles[key], _SPECIES_WORDS, unused, role, role)
     if is_one:
-        return [*chosen.values()] or left
+        return {"prey": [*chosen.values(), *left][0]}
     if len(open_roles) == 2 and any(words.words(names[key]) for key in left):
         warn(
             f"The names do not say which is the prey, so {titles[left[0]]} was taken as the prey and "
@@ -69,12 +83,21 @@ def choose_species(
                 f"the {role}. To confirm or change this, use {spelled(role)}."
             )
         # Many a predator is another's prey, so one known name is weak ground for going against the order.
-        elif not given and chosen["predator"] < chosen["prey"]:
+        elif not given and not only and chosen["predator"] < chosen["prey"]:
             warn(
                 f"{titles[left[0]]} is not a name that lvjax knows, and was taken as the {role}. "
                 f"To confirm or change this, use {spelled('prey', 'predator')}."
             )
-    return [chosen["prey"], chosen["predator"]]
+    return {role: chosen[role] for role in _VOCABULARIES if role in chosen}
+
+
+def _role_of_one(chosen: Mapping[str, int], unknown: list[str]) -> str:
+    if unknown:
+        raise InputError(
+            f"Only one species was found, and its name does not say which role it has. Give {unknown[0]} "
+            f"with {spelled('prey')} or with {spelled('predator')}."
+        )
+    return next(iter(chosen))
 
 
 def may_count(name: str) -> bool:
@@ -106,7 +129,8 @@ def _undecided(roles: list[str], candidates: list[str], chosen: list[str], measu
         )
     found = f"only {listing(chosen + candidates)} was" if chosen or candidates else "none were"
     aside = f" By its name, {listing(measures)} holds something other than counts." if measures else ""
+    alone = f" To read one alone, use {spelled('only')}." if chosen or candidates else ""
     return InputError(
         f"Counts of two species are needed beside the times, but {found} found.{aside} If the table has "
-        f"them, name them with {spelled('prey', 'predator')}."
+        f"them, name them with {spelled('prey', 'predator')}.{alone}"
     )

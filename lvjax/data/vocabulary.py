@@ -31,6 +31,7 @@ PREDATOR_SPECIES = _set(
 SITE = _set("site post station location locality region province district area plot place lake island")
 EXPERIMENT = _set("experiment treatment trial run replicate rep series group population")
 REPLICATE = _set("replicate")
+REPEAT = _set("rep replicate repeat sample subsample aliquot observer")
 SPECIES = _set("species sp spp taxon organism animal variable")
 COUNT = _set("count n number num no abundance density individual value pop population pelt fur biomass total")
 LONGITUDE = _set("longitude lon long lng")
@@ -90,6 +91,11 @@ def is_time(header: str) -> bool:
 def is_derived(header: str) -> bool:
     """Whether a word or a sign anywhere in the header speaks of a rate, a share, an effort or an error."""
     return mentions(header, DERIVED) or "%" in header or "\u00b1" in header
+
+
+def is_standard_error(header: str) -> bool:
+    found = set(words(header))
+    return bool(found & {"se", "sem", "stderr"} or (found & {"standard", "std"} and found & {"error", "err"}))
 
 
 def is_plain_count(header: str, known: Set[str]) -> bool:

@@ -71,7 +71,7 @@ def test_another_column_settles_the_decimal_mark(saved):
     [
         ("", "no table of numbers"),
         (HEAD, "no table of numbers"),
-        ("year,hare\n1,2\n2,3", "two species"),
+        ("year,krill\n1,2\n2,3", "which role.*'krill'.*--prey.*--predator"),
         ("hare,lynx\n5,2\n3,7\n9,1\n2,8", "No column of times"),
         (HEAD + "1,2,\n2,3,", "no counts of lynx"),
         ("# note\n" + HEAD + "1,2,3\n2,about 4,5\n3,4,5", "'about 4' in row 4 of 'hare'"),
@@ -167,6 +167,7 @@ HEADERS = [
     "x",
 ]
 CELLS = [*"1234567890", "2.5", "1,234", "", "NA", "hare", "lynx", '"', "2024-01-31", "1/2/03", "1e999", "#1"]
+CELLS += ["<8", "bdl"]
 
 
 @pytest.mark.filterwarnings("ignore::lvjax.LvjaxWarning")
