@@ -14,9 +14,7 @@ from .waiting import prepare_for, show_signs_of_life
 Command = Callable[..., Any]
 
 
-def _zeros(ctx: click.Context, option: click.Parameter, text: str | None) -> str | float | None:
-    if text is None:
-        return None
+def _zeros(ctx: click.Context, option: click.Parameter, text: str) -> str | float:
     try:
         return float(text)
     except ValueError:
@@ -65,6 +63,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "predator": {"metavar": "COLUMN", "help": "The column of predators; in long form, the species."},
     "zeros": {
         "metavar": "refuse|keep|missing|NUMBER",
+        "default": "refuse",
         "callback": _zeros,
         "help": "What to do with counts of zero. They are refused unless an observation model is given.",
     },
@@ -124,20 +123,21 @@ def _with_source(command: Command, keyword: str, options: dict[str, dict[str, An
     return click.argument("file")(run)
 
 
-def _default_zeros() -> str:
-    """An observation model says what a zero means, so it is kept."""
-    sources = map(click.get_current_context().get_parameter_source, ("observation", "detection_limit"))
-    return "refuse" if set(sources) <= {None, click.core.ParameterSource.DEFAULT} else "keep"
+def _is_given(name: str) -> bool:
+    source = click.get_current_context().get_parameter_source(name)
+    return source not in (None, click.core.ParameterSource.DEFAULT)
 
 
 def _load(keyword: str, file: str, zeros: Any, **chosen: Any) -> Any:
     options = Options(**chosen)
+    if not _is_given("zeros") and (_is_given("observation") or _is_given("detection_limit")):
+        zeros = "keep"  # the observation model says what they mean
 
     from ..data.panel import Panel
     from ..data.reader import load
     from ..data.series import Series
 
     kind: Any = Panel if keyword == "panel" else Series
-    loaded, account = load(kind, file, options, _default_zeros() if zeros is None else zeros)
+    loaded, account = load(kind, file, options, zeros)
     tell(account)
     return loaded

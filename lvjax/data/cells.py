@@ -49,7 +49,7 @@ def is_number(cell: Cell) -> bool:
 
 def stated_limits(cells: Iterable[Cell]) -> dict[Cell, Cell]:
     """For each cell such as <8, its number as written."""
-    texts = (cell for cell in set(cells) if isinstance(cell, str))
+    texts = {cell for cell in cells if isinstance(cell, str) and not cell[:1].isdigit()}
     return {text: match[1] for text in texts if (match := _CENSORED.fullmatch(text))}
 
 

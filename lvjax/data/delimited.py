@@ -11,7 +11,8 @@ from .cells import BELOW, Cell, is_missing, is_value
 from .grid import Grid
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # rarest in other uses first: commas and spaces occur in numbers
-_COMMENT = re.compile(r'\s*"?(#(?!N/A|"?[,;]\s*"?\w)|//|%)[#\s]*')
+_SHEET_ERROR = r"N/A|DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?"
+_COMMENT = re.compile(rf'\s*"?(#(?!{_SHEET_ERROR}|"?[,;]\s*"?\w)|//|%)[#\s]*')
 _NUMBERED = re.compile(r'"?#\d')
 _TRAILING_COMMENT = re.compile(r"(?<=\d)\s+# .*")
 _SPACED_LIMIT = re.compile(rf"({BELOW}) +(?=[-.,]?\d)")

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -47,7 +47,7 @@ def _stacked(members: Sequence["Series"]) -> list[np.ndarray]:
     parts = []
     for one in members:
         counts = np.stack([one.prey, one.predator], axis=-1)
-        notes = (np.nan if values is None else values for values in (one.limits, one.relative_errors))
+        notes: list[Any] = [np.nan if note is None else note for note in (one.limits, one.relative_errors)]
         parts.append([np.broadcast_to(values, counts.shape).reshape(-1, 2) for values in (counts, *notes)])
     return [np.concatenate(layer).T for layer in zip(*parts, strict=True)]
 

@@ -106,7 +106,7 @@ def _read_counts(table: Table, column: int, options: Options) -> tuple[np.ndarra
     """The counts and their detection limits."""
     cells, counts = table.cells(column), read_numbers(table, column, options.decimal, are_counts=True)
     stated = stated_limits(cells)
-    censored = np.array([cell in stated for cell in cells])
+    censored = np.array([cell in stated for cell in cells]) if stated else np.full(len(cells), False)
     if (wrong := censored & ((counts <= 0) | np.isinf(counts))).any():
         row = int(wrong.argmax())
         raise InputError(

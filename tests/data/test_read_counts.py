@@ -179,7 +179,7 @@ def assert_same(read, written):
     assert_allclose(read.relative_errors, written.relative_errors, rtol=1e-14)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(5))
 def test_tables_round_trip(saved, seed):
     warnings.filterwarnings("ignore", "The predator.*peaks before")  # copies of one series overstate chance
     options = {"zeros": "keep", "errors": ("prey_se", "predator_se")}

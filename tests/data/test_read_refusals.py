@@ -75,6 +75,7 @@ def test_another_column_settles_the_decimal_mark(saved):
         ("hare,lynx\n5,2\n3,7\n9,1\n2,8", "No column of times"),
         (HEAD + "1,2,\n2,3,", "no counts of lynx"),
         ("# note\n" + HEAD + "1,2,3\n2,about 4,5\n3,4,5", "'about 4' in row 4 of 'hare'"),
+        (HEAD + "#DIV/0!,2,3\n2,4,5\n3,4,5", "'#DIV/0!' in row 2"),
         (HEAD + "1,2,3\n2,4,5\n19O3,4,5", "'19O3' in row 4"),
         (HEAD + "1,2,3\n2,4,5\nabout 3,4,5", "'about 3' in row 4"),
         (HEAD + "1900,30,5,4\n1901,4,5", "Row 2 has 4 cells"),
