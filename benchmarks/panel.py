@@ -4,6 +4,7 @@
 
 Each side runs in a process of its own and uses every core it is given. Both get the same draws, so their
 p-values must agree. lvjax's time covers the whole of `group_sites`; NumPy's covers the tests alone.
+The comparison is on unstandardised counts, since the NumPy version keeps the regressors fixed in both tests.
 """
 
 import argparse
@@ -45,12 +46,12 @@ def run_lvjax(sites, replicates):
 
     panel = planted_panel(np.random.default_rng(0), sites // 3)
     times = []
-    for _ in range(2):
+    for standardize in (False, True, False):
         wall, cpu = time.perf_counter(), cpu_seconds()
-        result = lv.group_sites(panel, replicates=replicates, seed=0)
+        result = lv.group_sites(panel, standardize=standardize, replicates=replicates, seed=0)
         times.append((time.perf_counter() - wall, cpu_seconds() - cpu))
     columns = [f"{of}_{what}" for of in ("coefficients", "variances") for what in ("statistic", "pvalue")]
-    regressions = site_regressions(panel, threshold=True, lags=1, standardize=True).regressions
+    regressions = site_regressions(panel, threshold=True, lags=1, standardize=False).regressions
     draws = [uniform_draws(0, 0, block, 2, 24) for block in range(block_count(replicates))]
     inputs = [tuple(one) for one in regressions.values()], np.concatenate(draws, axis=2)[..., :replicates]
     return times, peak_megabytes(), result.pairs[columns].to_numpy(), is_recovered(result), inputs
@@ -76,7 +77,7 @@ def main():
     parser.add_argument("--replicates", type=int, default=400)
     options = parser.parse_args()
 
-    (first, again), memory, ours, recovered, inputs = in_own_process(
+    (first, default, again), memory, ours, recovered, inputs = in_own_process(
         run_lvjax, options.sites, options.replicates
     )
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # NumPy gets one process per core instead
@@ -90,6 +91,7 @@ def main():
         ("NumPy", peer, peer_memory),
         ("lvjax, with compilation", first, memory),
         ("lvjax, compiled", again, memory),
+        ("lvjax, standardised", default, memory),
     ]:
         per_pair, speed_up = 1e3 * cpu / len(ours), peer[0] / wall
         print(f"{name:24}{wall:8.1f}{cpu:8.1f}{per_pair:15.2f}{speed_up:10.1f}{megabytes:9.0f}")

@@ -55,6 +55,7 @@ from .report.fit_plots import plot_profile as plot_profile
 from .report.fit_plots import plot_residuals as plot_residuals
 from .report.forecast_plot import plot_forecast as plot_forecast
 from .report.panel_plots import plot_dendrogram as plot_dendrogram
+from .report.panel_plots import plot_group_fits as plot_group_fits
 from .report.panel_plots import plot_similarity as plot_similarity
 from .report.panel_plots import plot_site_estimates as plot_site_estimates
 from .report.panel_plots import plot_site_map as plot_site_map

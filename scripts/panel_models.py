@@ -15,6 +15,8 @@ PLANTED = {
     "central": ((0.2, 0.3, -0.9), (0.0, 0.1, -0.7), 0.0, 0.09),
     "east": ((0.0, -0.9, 0.1), (0.1, -0.8, 0.2), 0.3, 0.09),
 }
+# No straight line comes near this one: the predator does worst at middling prey.
+V_SHAPED = (0.0, 0.2, -0.9), (0.0, 0.2, 0.9), 0.0, 0.09
 BURN_IN = 100
 
 

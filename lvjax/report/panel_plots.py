@@ -1,8 +1,9 @@
 """Plots of panels. A group of sites has the same colour in all of them."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from ..errors import InputError
 from ..panel.joint.result import JointFit
@@ -25,11 +26,13 @@ def plot_similarity(result: SiteGroups, ax: "Axes | None" = None) -> "Axes":
     from scipy.cluster.hierarchy import leaves_list
 
     ax = _axes(result, ax, (6.4, 5.6))
-    order = leaves_list(result.linkage)
+    order, numbers = leaves_list(result.linkage), _numbers(result).to_numpy()
+    # A named group need not be one branch of the tree, so its sites are brought together.
+    order = order[np.argsort(pd.factorize(numbers[order])[0], stable=True)]
     shades = colormaps["Purples"].with_extremes(bad="0.6")
     image = ax.imshow(result.similarity.to_numpy()[np.ix_(order, order)], cmap=shades, vmin=0, vmax=1)
     ax.figure.colorbar(image, ax=ax, label="similarity", shrink=0.8)
-    groups = result.sites["group"].to_numpy()[order]
+    groups = numbers[order]
     for group, first, size in zip(*np.unique(groups, return_index=True, return_counts=True), strict=True):
         corner = (first - 0.5, first - 0.5)
         ax.add_patch(Rectangle(corner, size, size, fill=False, color=_colour(group), lw=2, clip_on=False))
@@ -47,7 +50,7 @@ def plot_dendrogram(result: SiteGroups, ax: "Axes | None" = None) -> "Axes":
     order = leaves_list(result.linkage)
     # Drawn here, because SciPy's dendrogram would read the sites' names as mathematics.
     places, heights = list(np.argsort(order).astype(float)), [0.0] * len(order)
-    groups = list(result.sites["group"])
+    groups = list(_numbers(result))
     for (left, right), height in zip(result.linkage[:, :2].astype(int), result.linkage[:, 2], strict=True):
         group = groups[left] if groups[left] == groups[right] else 0
         ax.plot(
@@ -72,12 +75,10 @@ def plot_site_map(result: SiteGroups, ax: "Axes | None" = None) -> "Axes":
             "A map needs coordinates, and the panel has none. Add columns longitude and latitude."
         )
     ax = _axes(result, ax, (6.4, 4))
-    placed = result.sites.dropna()
+    placed = result.sites.assign(group=_numbers(result)).dropna()
     for group, sites in placed.groupby("group"):
         marker = MARKERS[(group - 1) % len(MARKERS)]
-        ax.scatter(
-            sites["longitude"], sites["latitude"], c=_colour(group), marker=marker, label=f"Group {group}"
-        )
+        ax.scatter(sites["longitude"], sites["latitude"], c=_colour(group), marker=marker)
     if len(placed) <= _MOST_NAMES_ON_MAP:
         _name_places(ax, list(placed.index), placed[["longitude", "latitude"]].to_numpy())
     # A degree of longitude shrinks towards the poles. Larger numbers are a projection's own units.
@@ -86,10 +87,37 @@ def plot_site_map(result: SiteGroups, ax: "Axes | None" = None) -> "Axes":
     ax.set_aspect(1 / narrowing, adjustable="datalim")
     ax.margins(0.08)
     unplaced = len(result.sites) - len(placed)
-    title = f"Groups by {result.of}" + (f" ({unplaced} without coordinates)" if unplaced else "")
+    title = "Groups as named" if result._named else f"Groups by {result.of}"
+    title += f" ({unplaced} without coordinates)" if unplaced else ""
     ax.set(xlabel="longitude", ylabel="latitude")
     ax.set_title(title, loc="left")
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, ncols=1 + len(result.groups) // 16)
+    names = list(result.groups)
+    _name_groups(
+        ax, ax.collections[-placed["group"].nunique() :], [names[k - 1] for k in np.unique(placed["group"])]
+    )
+    return ax
+
+
+def plot_group_fits(result: SiteGroups, ax: "Axes | None" = None) -> "Axes":
+    """Each group's pooled fit against the previous prey: a line for each regime, dotted at the threshold.
+
+    The other regressors are held at the group's means. The points are the lines plus the residuals.
+    """
+    ax, handles = _axes(result, ax, (6.4, 4.4)), []
+    table, level, response = result._fitted
+    for number, group in enumerate(result.groups, 1):
+        rows, style = table[table["group"] == group], series_style(number - 1)
+        ax.plot(rows["level"], rows["fitted"] + rows["residual"], ls="", ms=3, mew=0, alpha=0.35, **style)
+        regimes = [regime.sort_values("level").iloc[[0, -1]] for _, regime in rows.groupby("upper")]
+        for ends in regimes:
+            (line,) = ax.plot(ends["level"], ends["fitted"], lw=2, ms=4, zorder=3, **style)
+        handles.append(line)
+        if len(regimes) == 2:
+            ax.axvline(regimes[0]["level"].max(), color=style["color"], ls=":", lw=1)
+    ax.set_xlabel(label(level), parse_math=False)
+    ax.set_ylabel(f"{label(response)}, other terms at their means", parse_math=False)
+    ax.set_title("Pooled fits, on the regression's log scale", loc="left")
+    _name_groups(ax, handles, list(result.groups))
     return ax
 
 
@@ -116,6 +144,19 @@ def _axes(result: SiteGroups, ax: "Axes | None", size: tuple[float, float]) -> "
     if not isinstance(result, SiteGroups):
         raise InputError(f"Expected the result of group_sites, not {type(result).__name__}.")
     return axes(ax, size)
+
+
+def _numbers(result: SiteGroups) -> pd.Series:
+    """Each site's group as a number from 1, even if the groups have names."""
+    return result.sites["group"].map({group: number for number, group in enumerate(result.groups, 1)})
+
+
+def _name_groups(ax: "Axes", handles: Any, groups: list[Any]) -> None:
+    # Blank labels first, since Matplotlib drops or typesets names that start with _ or hold $.
+    place: Any = {"loc": "upper left", "bbox_to_anchor": (1, 1), "ncols": 1 + len(groups) // 16}
+    legend = ax.legend(handles, [""] * len(groups), frameon=False, **place)
+    for text, group in zip(legend.get_texts(), groups, strict=True):
+        text.set(text=label(group) if isinstance(group, str) else f"Group {group}", parse_math=False)
 
 
 def _colour(group: int) -> str:
@@ -146,5 +187,5 @@ def _name_sites(axis: "Axis", result: SiteGroups, order: np.ndarray, rotation: f
         size=size,
         parse_math=False,
     )
-    for name, group in zip(axis.get_ticklabels(), sites["group"], strict=True):
+    for name, group in zip(axis.get_ticklabels(), _numbers(result).iloc[order], strict=True):
         name.set_color(_colour(group))

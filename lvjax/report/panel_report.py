@@ -13,7 +13,7 @@ from ..panel.regressions.grouping import LEVEL, SiteGroups
 from ..panel.regressions.resampling import HYPOTHESES
 from ..results import number
 from .document import Block, Code, Report, Table, facts, picture, section
-from .panel_plots import plot_dendrogram, plot_similarity, plot_site_estimates, plot_site_map
+from .panel_plots import plot_dendrogram, plot_group_fits, plot_similarity, plot_site_estimates, plot_site_map
 from .wording import ESTIMATE_HEADINGS, columns_read, full_title, meanings
 
 GROUP_TABLES = ("sites.csv", "fits.csv", "pairs.csv")
@@ -29,7 +29,9 @@ def _groups_report(panel: Panel, result: SiteGroups) -> Report:
     return Report(
         kind="groups",
         title=f"{len(result.sites)} sites in {count} group{'s' * (count > 1)}",
-        subtitle=f"Sites that can be pooled, by the {result.of} of their regressions",
+        subtitle="Pooled fits of the groups that you named"
+        if result._named
+        else f"Sites that can be pooled, by the {result.of} of their regressions",
         warnings=[*result.notes, *_left_out(result.skipped)],
         sections=[
             section("Data", _data(panel)),
@@ -83,8 +85,12 @@ def _groups(result: SiteGroups) -> Iterator[Block]:
     yield picture(
         plot_dendrogram,
         result,
-        "The lower two branches join, the more alike their sites are. The number of groups is a rule of "
-        "thumb, not a test; --groups sets it.",
+        "The lower two branches join, the more alike their sites are. "
+        + (
+            "The tree does not use your groups, which only colour it."
+            if result._named
+            else "The number of groups is a rule of thumb, not a test; --groups sets it."
+        ),
     )
 
 
@@ -105,7 +111,16 @@ def _pairs(result: SiteGroups) -> Iterator[Block]:
 def _pooled(result: SiteGroups) -> Iterator[Block]:
     yield f"Regression of {result.equation}. {THRESHOLD_NOTES.get(result.threshold or '', '')}"
     yield Table(result._fits_as_text().reset_index(), file="fits.csv")
-    yield "Standard errors, in brackets, take the groups and any threshold as given, so they are too small."
+    yield (
+        "Standard errors, in brackets, take the groups and any threshold as given and the sites as "
+        "independent, so they tend to be too small."
+    )
+    yield picture(
+        plot_group_fits,
+        result,
+        "Each group has a line for each regime, and a dotted line at any threshold. Points are the data, "
+        "adjusted for the other terms.",
+    )
 
 
 def _verdict(test: JointTest) -> Iterator[Block]:

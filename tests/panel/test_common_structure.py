@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 import panel_reference as reference
 import pytest
-from scipy import optimize, stats
+from scipy import integrate, optimize, stats
 
 import lvjax as lv
+from lvjax.panel.regressions.kurtosis_law import kurtosis_pvalue, weighted_chi_square_tail
 
 pytestmark = pytest.mark.filterwarnings("ignore:With thresholds frozen")
 
@@ -83,8 +84,39 @@ def test_linear_statistics_match_the_definitions(of, df):
     assert [result.statistic, *result.resampled] == pytest.approx([statistic, *resampled], abs=1e-5)
     assert result.asymptotic_pvalue == pytest.approx(stats.chi2.sf(statistic, df))
     assert result.pooled.to_numpy()[0] == pytest.approx(reference.pooled_fit(groups, [None])[1], abs=1e-6)
+    if of == "variances":
+        # For two groups the law is one scaled chi-square, in which each kurtosis has the other's share.
+        excess = [stats.kurtosis(y - reference.own_fit(X, y, [None])[1]) for X, y in groups]
+        scale = 1 + np.average(excess, weights=[11, 24]) / 2
+        assert result.kurtosis_pvalue == pytest.approx(stats.chi2.sf(statistic / scale, 1))
     assert json.loads(json.dumps(result.to_dict(), allow_nan=False))["seed"] == 0
     assert f"equal {of}" in repr(result)
+
+
+def test_the_kurtosis_law_matches_simulated_statistics():
+    rng, rows = np.random.default_rng(0), np.array([600, 200, 400])
+    errors = (
+        rng.uniform(-(3**0.5), 3**0.5, (8000, 600)),
+        rng.laplace(0, 0.5**0.5, (8000, 200)),
+        rng.normal(size=(8000, 400)),
+    )
+    variances = np.array([each.var(axis=1) for each in errors])
+    statistics = rows.sum() * np.log(rows @ variances / rows.sum()) - rows @ np.log(variances)
+    for tail in (0.5, 0.05):
+        point, error = np.quantile(statistics, 1 - tail), np.sqrt(tail * (1 - tail) / 8000)
+        assert kurtosis_pvalue(point, rows, np.array([1.8, 6, 3])) == pytest.approx(tail, abs=3 * error)
+    assert stats.chi2.sf(point, 2) < 0.025
+    assert kurtosis_pvalue(point, rows, np.full(3, 3)) == pytest.approx(stats.chi2.sf(point, 2))
+
+
+@pytest.mark.parametrize("small", [0.001, 0.4])
+@pytest.mark.parametrize("value", [0, 3, 30])
+def test_weighted_chi_squares_match_quadrature(small, value):
+    def given_angle(angle):
+        return np.exp(-value / 2 / (small * np.cos(angle) ** 2 + 2 * np.sin(angle) ** 2)) * 2 / np.pi
+
+    expected = integrate.quad(given_angle, 0, np.pi / 2, epsabs=0)[0]
+    assert weighted_chi_square_tail(value, np.array([small, 2])) == pytest.approx(expected, rel=1e-7)
 
 
 @pytest.mark.parametrize("model", ["linear", "threshold"])
@@ -143,6 +175,8 @@ def test_a_users_function_matches_scipy():
     expected -= sum(len(e) * np.log(np.mean(e**2)) for e in residuals)
     variances = lv.common_structure_test(groups, of="variances", model=saturating, start=[1, 1])
     assert variances.statistic == pytest.approx(expected, abs=1e-7)
+    scale = 1 + np.average([stats.kurtosis(e) for e in residuals], weights=[13, 16]) / 2
+    assert variances.kurtosis_pvalue == pytest.approx(stats.chi2.sf(expected / scale, 1), rel=1e-4)
     assert variances.resampled.mean() == pytest.approx(1, abs=0.5)  # about chi-square(1)
 
 

@@ -16,7 +16,9 @@ from lvjax.cli.main import cli
 from lvjax.data.panel import Panel
 from lvjax.panel.regressions.batch import common_structure_batch
 from lvjax.panel.regressions.resampling import Status
-from lvjax.report.panel_plots import plot_dendrogram, plot_similarity, plot_site_map
+from lvjax.report.panel_plots import plot_dendrogram, plot_group_fits, plot_similarity, plot_site_map
+
+NAMED = {"mixed": ["west-1", "east-1"], r"_$\notmaths$": ["west-2", "east-2", "east-3"]}
 
 
 @pytest.fixture(scope="module")
@@ -27,6 +29,11 @@ def panel():
 @pytest.fixture(scope="module")
 def result(panel):
     return lv.group_sites(panel)
+
+
+@pytest.fixture(scope="module")
+def named(panel):
+    return lv.group_sites(panel, groups=NAMED, replicates=19)
 
 
 def dense_regression(series):
@@ -68,23 +75,71 @@ def test_any_number_of_groups_can_be_had(panel):
 def test_a_pair_gets_the_test_it_would_get_alone(panel, result, of):
     row = result.pairs.iloc[20]
     groups = [dense_regression(panel.sites[name]) for name in (row["site"], row["other"])]
-    alone = lv.common_structure_test(groups, of=of, model="threshold")
+    pair = Panel({name: panel.sites[name] for name in (row["site"], row["other"])})
+    alone = lv.common_structure_test(pair, of=of, model="threshold")
     assert row[f"{of}_statistic"] == pytest.approx(reference.bootstrap(groups, of, "search", [])[0])
     assert row[f"{of}_pvalue"] == alone.pvalue
     assert result.similarity.loc[row["other"], row["site"]] == row["coefficients_similarity"]
 
 
-def test_pooled_fits_match_dense_least_squares(panel, result):
+@pytest.mark.parametrize("group", [2, "mixed"])
+def test_pooled_fits_match_dense_least_squares(panel, result, named, group):
+    result = named if group == "mixed" else result
     X, y = map(
-        np.concatenate, zip(*(dense_regression(panel.sites[name]) for name in result.groups[2]), strict=True)
+        np.concatenate,
+        zip(*(dense_regression(panel.sites[name]) for name in result.groups[group]), strict=True),
     )
     squares, _, threshold = reference.own_fit(X, y, reference.inner_values(X[:, -1]))
     design, variance = reference.split(X, threshold), squares / (len(y) - 7)
-    fits, terms = result.fits[result.fits["group"] == 2], ["intercept", "predator[t-1]", "prey[t-1]"]
+    fits, terms = result.fits[result.fits["group"] == group], ["intercept", "predator[t-1]", "prey[t-1]"]
     assert fits[terms].to_numpy().ravel() == pytest.approx(np.linalg.lstsq(design, y)[0])
     errors = np.sqrt(variance * np.diag(np.linalg.inv(design.T @ design)))
     assert fits[[f"{term}_se" for term in terms]].to_numpy().ravel() == pytest.approx(errors)
     assert list(fits[["threshold", "variance"]].iloc[0]) == pytest.approx([threshold, variance])
+
+    lines = plot_group_fits(result, Figure().subplots()).lines[4 * list(result.groups).index(group) :]
+    coefficients = np.linalg.lstsq(design, y)[0]
+    for line, (intercept, own, slope) in zip(lines[1:3], coefficients.reshape(2, 3), strict=True):
+        assert line.get_ydata() == pytest.approx(intercept + own * X[:, 1].mean() + slope * line.get_xdata())
+    assert lines[3].get_xdata()[0] == pytest.approx(threshold)
+
+
+def test_named_groups_keep_their_names_and_order(named):
+    assert list(named.groups.items()) == list(NAMED.items())
+    assert "left out: west-3" in named.notes[0]
+    assert json.loads(json.dumps(named.to_dict(), allow_nan=False))["groups"] == NAMED
+    for plot in (plot_site_map, plot_group_fits, plot_dendrogram, plot_similarity):
+        ax = plot(named, Figure().subplots())
+        if plot in (plot_site_map, plot_group_fits):
+            ax.figure.draw_without_rendering()
+            assert [text.get_text() for text in ax.get_legend().get_texts()] == list(NAMED)
+    framed = {
+        tuple(
+            sorted(
+                text.get_text()
+                for text in ax.get_yticklabels()[round(box.get_y() + 0.5) :][: box.get_height()]
+            )
+        )
+        for box in ax.patches
+    }
+    assert framed == {tuple(sorted(sites)) for sites in NAMED.values()}
+
+
+@pytest.mark.parametrize(
+    ("groups", "cause"),
+    [
+        ({}, "one or more groups"),
+        ({"a": ["west-1"], " ": ["west-2"]}, "name of its own"),
+        ({"a": "west-1"}, "must be a list"),
+        ({"a": ["west1"]}, "Did you mean 'west-1'"),
+        ({"a": ["west-1"], "b": ["west-1"]}, "in two groups"),
+        ({"a": ["west-1", "west-2"], "b": ["short"]}, "'b' has no usable site.*too short"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:Left out")
+def test_bad_named_groups_are_refused(panel, groups, cause):
+    with pytest.raises(lv.InputError, match=cause):
+        lv.group_sites(some_sites(panel, short=lv.Series([1, 2, 3], [4, 5, 7], [3, 1, 2])), groups=groups)
 
 
 def test_bad_sites_are_named_and_the_others_go_on(panel):
@@ -161,6 +216,11 @@ def test_command(panel, tmp_path):
     assert printed["groups"] == {"1": ["west-1", "west-2"], "2": ["east-3"]}
     refused = CliRunner().invoke(cli, ["panel", "simulated_panel", "--groups", "19"])
     assert (refused.exit_code, "cannot form 19" in refused.stderr) == (2, True)
+    words = ["panel", str(path), "--json", "--group", "b=west-1, east-3", "--group", "a=west-2"]
+    printed = json.loads(CliRunner().invoke(cli, words).stdout)
+    assert printed == lv.group_sites(path, groups={"b": ["west-1", "east-3"], "a": ["west-2"]}).to_dict()
+    for more, cause in [(["--groups", "2"], "Either"), (["--group", "c"], "NAME=SITE")]:
+        assert cause in CliRunner().invoke(cli, words + more).stderr
 
 
 @pytest.mark.parametrize("plot", [plot_similarity, plot_dendrogram, plot_site_map])

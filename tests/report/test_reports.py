@@ -125,7 +125,7 @@ def test_several_replicates_are_refused_with_advice(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("options", "kind", "plots"), [([], "groups", 3), (["--joint", "lotka-volterra"], "joint", 1)]
+    ("options", "kind", "plots"), [([], "groups", 4), (["--joint", "lotka-volterra"], "joint", 1)]
 )
 def test_a_panel_report_keeps_sites_as_text(tmp_path, options, kind, plots):
     names = {"west-1": NAME, "west-2": FORMULA, "west-3": "empty"}
@@ -137,7 +137,8 @@ def test_a_panel_report_keeps_sites_as_text(tmp_path, options, kind, plots):
 
     page = Page(tmp_path)
     page.check(kind, plots)
-    assert all(NAME in text and FORMULA in text for text in [page.text, *page.plots])
+    # The fourth plot is of groups, and names no site.
+    assert all(NAME in text and FORMULA in text for text in [page.text, *page.plots[:3]])
     assert "The site “empty” was left out" in page.text
     assert list(pd.read_csv(tmp_path / "sites.csv")["site"]) == [NAME, f"'{FORMULA}"]
 

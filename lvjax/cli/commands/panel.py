@@ -21,6 +21,12 @@ if TYPE_CHECKING:
 @panel_source
 @click.option("--groups", type=click.IntRange(min=1), help="How many groups; by default the tests decide.")
 @click.option(
+    "--group",
+    metavar="NAME=SITE,SITE",
+    multiple=True,
+    help="Pool these sites under this name, instead of finding groups. Repeat it for each group.",
+)
+@click.option(
     "--of",
     type=click.Choice(["coefficients", "variances"]),
     default="coefficients",
@@ -73,6 +79,10 @@ def command(
         raise InputError(f"--{given[0]} belongs to the grouping by regressions, which --joint replaces.")
     if process_noise and joint is None:
         raise InputError("--process-noise goes with --joint.")
+    if named := grouping.pop("group"):
+        if grouping["groups"] is not None:
+            raise InputError("Either name the groups with --group, or give their number with --groups.")
+        grouping["groups"] = _named_groups(named, panel)
 
     from ...panel.joint.fit import joint_test
     from ...panel.regressions.grouping import group_sites
@@ -92,3 +102,15 @@ def command(
     emit(result, as_json)
     if out is not None:
         deliver(panel_report(panel, result), out)
+
+
+def _named_groups(texts: tuple[str, ...], panel: "Panel") -> dict[str, list[str]]:
+    """A name may be repeated, so a site with a comma in its name can be given alone."""
+    groups: dict[str, list[str]] = {}
+    for text in texts:
+        name, equals, sites = (part.strip() for part in text.partition("="))
+        if not equals:
+            raise InputError(f"--group {text!r} is not of the form NAME=SITE,SITE.")
+        is_one = sites in panel.sites or sites in panel.skipped
+        groups.setdefault(name, []).extend([sites] if is_one else map(str.strip, sites.split(",")))
+    return groups

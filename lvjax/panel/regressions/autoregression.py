@@ -9,7 +9,7 @@ import pandas as pd
 from ...data.panel import Panel
 from ...data.series import log_counts
 from ...errors import InputError, check_count, listing, warn
-from .regression import Regression, least_squares
+from .regression import Groups, Regression, least_squares, stack
 
 # Rows are consecutive if their distance is this near the usual step. Calendar months differ by a tenth.
 STEP_TOLERANCE = 0.15
@@ -17,13 +17,33 @@ STEP_TOLERANCE = 0.15
 STRONG_CORRELATION, SYNCHRONOUS_SHARE, LEAST_OVERLAP = 0.5, 0.25, 10
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class SiteSeries:
+    """The arguments of `lagged` for one site."""
+
+    values: np.ndarray
+    consecutive: np.ndarray
+    lags: int
+    threshold: bool
+
+    def regression(self) -> Regression:
+        return lagged(self.values, self.consecutive, self.lags, self.threshold)
+
+
 @dataclasses.dataclass(frozen=True)
 class Sites:
     regressions: dict[str, Regression]
+    series: list[SiteSeries]
     skipped: dict[str, str]
     terms: list[str]
+    response: str
+    level: str  # the term that a threshold divides
     equation: str
     correlation: pd.DataFrame  # between the sites' residuals from a linear fit, at shared times
+
+    def stacked(self, whole_series: bool) -> Groups:
+        groups = stack(list(self.regressions.values()))
+        return groups._replace(series=np.array(self.series, object)) if whole_series else groups
 
     @property
     def pair_correlations(self) -> np.ndarray:
@@ -88,20 +108,20 @@ def site_regressions(panel: Panel, *, threshold: bool, lags: int | None, standar
     lags = choose_lags(lags, len(names))
     step = usual_step(np.concatenate([np.diff(series.times) for series in panel.sites.values()]))
 
-    regressions, residuals, skipped = {}, {}, dict(panel.skipped)
+    regressions, usable, residuals, skipped = {}, [], {}, dict(panel.skipped)
     for site, series in panel.sites.items():
         values = logs[site][:, observed]
         try:
             _refuse_flat(values, names)
             values = standardized(values) if standardize else values
-            regression, complete = complete_rows(
-                lagged(values, is_consecutive(series.times, step), lags, threshold)
-            )
+            prepared = SiteSeries(values, is_consecutive(series.times, step), lags, threshold)
+            regression, complete = complete_rows(prepared.regression())
             least_squares(regression)
         except InputError as error:
             skipped[site] = str(error)
             continue
         regressions[site] = regression
+        usable.append(prepared)
         off_line = least_squares(regression._replace(level=None)).residuals
         residuals[site] = pd.Series(off_line, series.times[lags:][complete])
 
@@ -113,13 +133,14 @@ def site_regressions(panel: Panel, *, threshold: bool, lags: int | None, standar
         warn(left_out(unfitted).strip())
 
     terms = ["intercept", *(f"{name}[t-{lag}]" for name in names[::-1] for lag in range(1, lags + 1))]
+    response, level = f"{names[-1]}[t]", terms[-lags]
     equation = (
-        f"{names[-1]}[t] on {', '.join(terms[1:])}"
-        + (f", in two regimes divided by {names[0]}[t-1]" if threshold else "")
+        f"{response} on {', '.join(terms[1:])}"
+        + (f", in two regimes divided by {level}" if threshold else "")
         + f" ({'standardised ' * bool(standardize)}log counts, time step {step:.4g})"
     )
     correlation = pd.DataFrame(residuals).corr(min_periods=LEAST_OVERLAP)
-    sites = Sites(regressions, skipped, terms, equation, correlation)
+    sites = Sites(regressions, usable, skipped, terms, response, level, equation, correlation)
     if note := synchrony_note(sites.pair_correlations):
         warn(note)
     return sites

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from ...batching import in_64_bit
 from ...errors import InputError, check_choice, check_count, check_seed
-from .autoregression import choose_lags, is_consecutive, lagged, standardized, usual_step
+from .autoregression import SiteSeries, choose_lags, is_consecutive, lagged, standardized, usual_step
 from .linear import MODELS, linear_kernel
 from .regression import pad, rows_needed
 from .resampling import HYPOTHESES, Status, run_tests, select
@@ -53,11 +53,15 @@ def common_structure_batch(
 
     consecutive = is_consecutive(times, usual_step(np.diff(times)))
     values = standardized(values) if standardize else values
-    X, y, level = lagged(values, consecutive, choose_lags(lags, values.shape[3]), two_regimes)
+    lags = choose_lags(lags, values.shape[3])
+    X, y, level = lagged(values, consecutive, lags, two_regimes)
     needed = rows_needed(X.shape[-1], two_regimes)
     if y.shape[-1] < needed:
         raise InputError(f"The series are too short, with {y.shape[-1]} rows where the model needs {needed}.")
     panels = pad(X, y, level)
+    if standardize and not (two_regimes and threshold == "frozen"):
+        series = [[SiteSeries(site, consecutive, lags, two_regimes) for site in panel] for panel in values]
+        panels = panels._replace(series=np.array(series, object))
     kernel = linear_kernel((hypothesis,), threshold if two_regimes else "search")
     tests = run_tests(kernel, lambda panel: select(panels, panel), numbers, seed, replicates)
     short = (panels.rows < needed).any(axis=1)

@@ -16,6 +16,7 @@ from ...errors import InputError, check_choice, check_count, check_seed, listing
 from ...progress import progress_bar
 from ...results import Result, Summary, number, plain
 from .autoregression import complete_rows, lagged, site_regressions
+from .kurtosis_law import kurtosis_pvalue
 from .linear import MODELS, THRESHOLD_RULES, linear_kernel
 from .nonlinear import check_function, check_starts, nonlinear_kernel
 from .regression import Regression, least_squares, stack
@@ -26,9 +27,16 @@ THRESHOLD_NOTES = {
     "common": "All fits use the one threshold of the pooled fit.",
     "frozen": "Thresholds are frozen in the resamples, so the test of coefficients rejects far too often.",
 }
-VARIANCES_NOTE = (
-    "Standardising short series can make the test of variances reject twice as often as it should."
-)
+
+
+def standardized_variances_note(whole_series: bool) -> str:
+    """Where the test of variances misses its level. scripts/panel_sizes.py measures it."""
+    return "On standardised counts, the test of variances compares the shares that are left unexplained. " + (
+        "It rejects too often if the counts wander with no steady mean, and too seldom if the cycles are "
+        "very regular or the past explains almost nothing."
+        if whole_series
+        else "With frozen thresholds or a model of your own, it can reject several times too often."
+    )
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -38,6 +46,8 @@ class CommonStructureTest(Result):
     Attributes:
         statistic, pvalue: the likelihood ratio, and its p-value from the bootstrap.
         asymptotic_pvalue: from the chi-square law with `df` degrees of freedom.
+        kurtosis_pvalue: for variances, from the large-sample law that allows for the kurtosis of each
+            group's residuals, where the chi-square law assumes normal errors. None for coefficients.
         similarity: 1 if the statistic is below the resamples' mean, falling to 0 far above it.
         resampled: the statistic of each resample; NaN for the `failed_resamples`.
         pooled: the coefficients under the hypothesis that they are equal, a row for each regime.
@@ -51,6 +61,7 @@ class CommonStructureTest(Result):
     statistic: float
     pvalue: float
     asymptotic_pvalue: float
+    kurtosis_pvalue: float | None
     df: int
     similarity: float
     resampled: np.ndarray
@@ -65,11 +76,16 @@ class CommonStructureTest(Result):
 
     def summary(self) -> Summary:
         divided = "" if self.threshold is None else f", with threshold {number(self.threshold)}"
+        corrected = (
+            ""
+            if self.kurtosis_pvalue is None
+            else f", or {number(self.kurtosis_pvalue)} allowing for kurtosis"
+        )
         return Summary.of(
             f"Test for equal {self.of} in {len(self.rows)} groups ({self.model} model)",
             f"Likelihood ratio {number(self.statistic)}, p = {number(self.pvalue)} from {self.replicates} "
             f"resamples ({self.failed_resamples} failed, seed {self.seed}). Asymptotic p = "
-            f"{number(self.asymptotic_pvalue)} (chi-square, {self.df} df).",
+            f"{number(self.asymptotic_pvalue)} (chi-square, {self.df} df){corrected}.",
             " ".join(self.notes),
             f"Rows: {listing(f'{name}: {rows}' for name, rows in self.rows.items())}.",
             *([f"Pooled coefficients{divided}:", self.pooled] if self.of == "coefficients" else []),
@@ -103,7 +119,8 @@ def common_structure_test(
 
     The statistics are the normal likelihood ratios of Yao, Tong, Finkenstädt and Stenseth (2000). With
     S_k the sum of squares of group k, that of the coefficients is min sum n_k log S_k less the same sum
-    at the groups' own fits. Its p-value comes from resampling each group's residuals.
+    at the groups' own fits. Its p-value comes from resampling each group's residuals. For the
+    variances of a standardised Panel, whole series are simulated from them and standardised again.
 
     Args:
         groups: two or more pairs (X, y), in a list or by name; X is used as given, with no intercept
@@ -146,11 +163,14 @@ def common_structure_test(
         )
         regressions, skipped, terms = sites.regressions, sites.skipped, sites.terms
         notes.append(f"Regression of {sites.equation}.")
+        whole_series = standardize is not False and not callable(model) and threshold != "frozen"
+        padded = sites.stacked(whole_series)
         if of == "variances" and standardize is not False:
-            notes.append(VARIANCES_NOTE)
+            notes += [standardized_variances_note(whole_series), "The asymptotic laws ignore standardising."]
     else:
         column = (-1 if threshold_column is None else threshold_column) if two_regimes else None
         regressions, terms = _given_regressions(groups, lags, column)
+        padded = stack(list(regressions.values()))
 
     if callable(model):
         starts = check_starts(start)
@@ -160,7 +180,6 @@ def common_structure_test(
         _check_each(regressions, least_squares)
         kernel = linear_kernel((of,), threshold)
 
-    padded = stack(list(regressions.values()))
     with progress_bar(progress, "Blocks of resamples", block_count(replicates)) as advance:
         outcome = run_kernel(kernel, lambda _: padded, np.zeros(1, int), seed, replicates, advance)
     statistic, pvalue, similarity, failed, status = (part.item() for part in summarise(outcome))
@@ -177,13 +196,16 @@ def common_structure_test(
     )
     df = (len(regressions) - 1) * differing
     if two_regimes:
-        notes += [THRESHOLD_NOTES[threshold], "The chi-square law does not cover an estimated threshold."]
+        notes += [THRESHOLD_NOTES[threshold], "No asymptotic law covers an estimated threshold."]
     return CommonStructureTest(
         of=of,
         model=kind,
         statistic=statistic,
         pvalue=pvalue,
         asymptotic_pvalue=float(chdtrc(df, statistic)),
+        kurtosis_pvalue=kurtosis_pvalue(statistic, padded.rows, outcome.kurtosis[0])
+        if of == "variances"
+        else None,
         df=df,
         similarity=similarity,
         resampled=np.where(np.isfinite(outcome.resampled[0, 0]), outcome.resampled[0, 0], np.nan),

@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, Literal
 
 import numpy as np
@@ -14,9 +14,9 @@ from ...errors import InputError, check_choice, check_count, check_seed, listing
 from ...progress import progress_bar
 from ...results import Result, Summary, plain
 from .autoregression import Sites, site_regressions, synchrony_note
-from .common_structure import THRESHOLD_NOTES, VARIANCES_NOTE, skipped_blocks
+from .common_structure import THRESHOLD_NOTES, skipped_blocks, standardized_variances_note
+from .group_fits import FittedRows, check_named_groups, pooled_fits, refuse_empty_groups
 from .linear import MODELS, THRESHOLD_RULES, linear_kernel
-from .regression import concatenate, least_squares, stack
 from .resampling import HYPOTHESES, Status, Tests, block_count, run_tests, select
 
 LEVEL = 0.05
@@ -27,8 +27,8 @@ class SiteGroups(Result):
     """The result of `group_sites`.
 
     Attributes:
-        sites: for each site its `group` (from 1, the largest), the `rows` of its regression and any
-            `longitude` and `latitude`.
+        sites: for each site its `group` (the name given, or a number from 1, the largest), the `rows` of
+            its regression and any `longitude` and `latitude`.
         fits: the pooled fit, a row for each group and regime. Standard errors (columns ending in `_se`)
             take the threshold and the grouping as given.
         pairs: a row for each pair of sites, with both tests and the correlation of the sites' residuals.
@@ -51,24 +51,30 @@ class SiteGroups(Result):
     threshold: str | None
     replicates: int
     seed: int
+    _fitted: FittedRows
 
     @property
-    def groups(self) -> dict[int, list[str]]:
-        """Group number -> its sites."""
+    def groups(self) -> dict[Any, list[str]]:
+        """A group's number or name -> its sites."""
         labels = self.sites["group"]
-        return {group: list(labels.index[labels == group]) for group in range(1, labels.max() + 1)}
+        return {group: list(labels.index[labels == group]) for group in self.fits["group"].unique().tolist()}
+
+    @property
+    def _named(self) -> bool:
+        return isinstance(self.fits["group"].iloc[0], str)
 
     def summary(self) -> Summary:
         groups = self.groups
         rejected = {name: int((self.pairs[f"{name}_pvalue"] <= LEVEL).sum()) for name in HYPOTHESES}
+        basis = "as named" if self._named else f"by their {self.of}"
         return Summary.of(
-            f"{len(self.sites)} sites in {len(groups)} group{'s' * (len(groups) > 1)}, by their {self.of}",
+            f"{len(self.sites)} sites in {len(groups)} group{'s' * (len(groups) > 1)}, {basis}",
             f"Regression of {self.equation}. {THRESHOLD_NOTES.get(self.threshold or '', '')}",
             f"Pairs: {len(self.pairs)}, with {self.replicates} resamples each (seed {self.seed}). At the "
             f"{LEVEL:.0%} level, {rejected['coefficients']} differ in coefficients and "
             f"{rejected['variances']} in variances.",
             *(f"Group {group}: {listing(sites, most=100)}" for group, sites in groups.items()),
-            "Pooled fits, with standard errors in brackets:",
+            "Pooled fits, with standard errors (in brackets) that assume independent sites:",
             self._fits_as_text(),
             *self.notes,
             *skipped_blocks(self.skipped),
@@ -82,14 +88,16 @@ class SiteGroups(Result):
         return table
 
     def to_dict(self) -> dict[str, Any]:
-        return plain({"groups": self.groups, **vars(self)})
+        return plain(
+            {"groups": self.groups} | {name: value for name, value in vars(self).items() if name != "_fitted"}
+        )
 
 
 @in_64_bit
 def group_sites(
     panel: Panel | pd.DataFrame | str | os.PathLike[str],
     *,
-    groups: int | None = None,
+    groups: int | Mapping[Any, Iterable[Any]] | None = None,
     of: Literal["coefficients", "variances"] = "coefficients",
     model: Literal["threshold", "linear"] = "threshold",
     threshold: Literal["search", "common", "frozen"] = "search",
@@ -99,7 +107,7 @@ def group_sites(
     seed: int = 0,
     progress: bool = False,
 ) -> SiteGroups:
-    """Find groups of sites with a common structure, and fit each group's pooled data.
+    """Find groups of sites with a common structure, or take those named, and fit each group's pooled data.
 
     At each site the predator's log count is regressed on the previous log counts of both species, in two
     regimes divided by the prey; one species is regressed on its own past. No lag crosses a gap. Every pair
@@ -108,8 +116,10 @@ def group_sites(
 
     Args:
         panel: a Panel, or a file or table for `read_panel`.
-        groups: how many. By default the tree is split from the top for as long as the median p-value
-            between the two branches is at most 0.05, times the smaller one's size over the larger's.
+        groups: how many to find, or the groups themselves, as in `{"west": ["a", "b"], "east": ["c"]}`;
+            sites in no named group are left out. By default the tree is split from the top for as long as
+            the median p-value between two branches is at most 0.05, times the smaller one's size over
+            the larger's.
         of: the test whose similarity makes the groups.
         model, threshold: as in `common_structure_test`.
         lags: by default 1 for two species and 2 for one.
@@ -129,12 +139,19 @@ def group_sites(
         from ...data.reader import read_panel
 
         panel = read_panel(panel)
+    group_of, unnamed = {}, []
+    if isinstance(groups, Mapping):
+        group_of, groups = check_named_groups(groups, panel), None
+        unnamed = [site for site in panel.sites if site not in group_of]
+        panel = _only(panel, group_of)
     sites = site_regressions(panel, threshold=two_regimes, lags=lags, standardize=standardize)
     names = pd.Index(list(sites.regressions), name="site")
+    refuse_empty_groups(group_of, names, sites.skipped)
     if groups is not None and check_count("groups", groups) > len(names):
         raise InputError(f"{len(names)} usable sites cannot form {groups} groups.")
 
-    padded = stack(list(sites.regressions.values()))
+    whole_series = standardize and threshold != "frozen"
+    padded = sites.stacked(whole_series)
     members = np.column_stack(np.triu_indices(len(names), 1))
     kernel = linear_kernel(HYPOTHESES, threshold)
     # Every pair takes number 0, so its result is that of common_structure_test whatever the other sites.
@@ -143,7 +160,7 @@ def group_sites(
         tests = run_tests(
             kernel, lambda pair: select(padded, members[pair]), numbers, seed, replicates, advance
         )
-    if (tests.status[:, hypothesis] != Status.OK).all():
+    if (tests.status[:, hypothesis] != Status.OK).all() and not group_of:
         raise InputError(f"No pair of sites can be compared: {Status(tests.status[0, hypothesis]).message}.")
     pairs = _pair_table(names, members, tests, sites)
     failures = _failure_notes(pairs, tests, replicates)
@@ -153,17 +170,22 @@ def group_sites(
     # An untested pair gives no ground for pooling, so it counts as wholly different.
     similarity = tests.similarity[:, hypothesis]
     tree = linkage(1 - np.nan_to_num(similarity), method="complete")
-    labels = _cut(tree, squareform(np.nan_to_num(tests.pvalue[:, hypothesis])), groups, replicates)
+    if group_of:
+        labels = np.array([group_of[site] for site in names], object)
+    else:
+        labels = _cut(tree, squareform(np.nan_to_num(tests.pvalue[:, hypothesis])), groups, replicates)
+    fits, fitted = pooled_fits(sites, labels, dict.fromkeys(group_of.values()) or np.unique(labels))
     table = pd.DataFrame({"group": labels, "rows": padded.rows}, names)
     if panel.coordinates:
         table[["longitude", "latitude"]] = [panel.coordinates.get(site, (np.nan, np.nan)) for site in names]
     cautions = (
         synchrony_note(sites.pair_correlations),
-        (VARIANCES_NOTE if of == "variances" and standardize else ""),
+        standardized_variances_note(whole_series) if of == "variances" and standardize else "",
+        f"In no group, and so left out: {listing(unnamed)}." if unnamed else "",
     )
     return SiteGroups(
         sites=table,
-        fits=_pooled_fits(sites, labels),
+        fits=fits,
         pairs=pairs,
         similarity=pd.DataFrame(squareform(similarity) + np.eye(len(names)), names, names),
         linkage=tree,
@@ -175,6 +197,16 @@ def group_sites(
         threshold=threshold if two_regimes else None,
         replicates=replicates,
         seed=seed,
+        _fitted=fitted,
+    )
+
+
+def _only(panel: Panel, sites: Mapping[str, str]) -> Panel:
+    def kept(by_site: Mapping[str, Any] | None) -> dict[str, Any]:
+        return {site: value for site, value in (by_site or {}).items() if site in sites}
+
+    return Panel(
+        kept(panel.sites), coordinates=kept(panel.coordinates), names=panel.names, skipped=kept(panel.skipped)
     )
 
 
@@ -220,23 +252,3 @@ def _cut(tree: np.ndarray, pvalues: np.ndarray, groups: int | None, replicates: 
     for label, top in enumerate(sorted(tops, key=lambda top: (-len(branches[top]), min(branches[top]))), 1):
         labels[branches[top]] = label
     return labels
-
-
-def _pooled_fits(sites: Sites, labels: np.ndarray) -> pd.DataFrame:
-    regressions, rows = list(sites.regressions.values()), []
-    for group in range(1, labels.max() + 1):
-        try:
-            fit = least_squares(concatenate([regressions[k] for k in np.flatnonzero(labels == group)]))
-        except InputError as error:
-            raise InputError(f"Group {group} cannot be pooled: {error}.") from None
-        two_regimes = len(fit.regime_rows) == 2
-        for k, regime in enumerate(["lower", "upper"] if two_regimes else ["all"]):
-            row: dict[str, Any] = {"group": group, "regime": regime, "rows": fit.regime_rows[k]}
-            for term, value, spread in zip(
-                sites.terms, fit.coefficients[k], fit.standard_errors[k], strict=True
-            ):
-                row |= {term: value, f"{term}_se": spread}
-            rows.append(
-                row | ({"threshold": fit.threshold} if two_regimes else {}) | {"variance": fit.variance}
-            )
-    return pd.DataFrame(rows)

@@ -1,5 +1,6 @@
 """Both tests and their bootstraps, for the linear and the two-regime threshold model."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from ...errors import check_choice, warn
 from ...lapack import with_small_lapack_calls
 from .pooling import Pooled, make_pool, nothing_pooled, weighted_coefficients
 from .regression import Groups
-from .resampling import BLOCK, HYPOTHESES, Kernel, Outcome, Status, centre, draw, variance_statistic
+from .resampling import BLOCK, HYPOTHESES, Kernel, Outcome, Status, centre, draw, kurtosis, variance_statistic
 from .splits import (
     Design,
     Fits,
@@ -22,11 +23,13 @@ from .splits import (
     make_design,
     predict,
 )
+from .whole_series import resampled_variances
 
 MODELS = ("linear", "threshold")
 THRESHOLD_RULES = ("search", "common", "frozen")
 LANES = 40  # responses fitted together; their arrays should stay in the cache
 _PASSES = BLOCK // LANES
+_VARIANCES = HYPOTHESES.index("variances")
 
 
 class _Null(NamedTuple):
@@ -47,13 +50,28 @@ def linear_kernel(hypotheses: tuple[str, ...], threshold: str) -> Kernel:
             'third of true hypotheses in series of 25 years. Prefer threshold="search" or "common".'
         )
     chosen = [HYPOTHESES.index(name) for name in hypotheses]
+    # A site's resamples serve every pair that it is in.
+    variances_of = functools.lru_cache(maxsize=2**14)(resampled_variances)
+
+    def from_whole_series(groups: Groups, uniforms: np.ndarray, wanted: int, common: float) -> np.ndarray:
+        """Each site's variances are relative to its own true one, which makes the hypothesis hold."""
+        variances = np.full((len(groups.rows), BLOCK), np.nan)
+        for k, site in enumerate(groups.series):
+            lower_rows = int((groups.level[k] <= common).sum()) if threshold == "common" else None
+            variances[k, :wanted] = variances_of(site, int(uniforms[k, 0, 0] * 2**53), wanted, lower_rows)
+        return variance_statistic(groups.rows, groups.rows[:, None] * variances)
 
     def kernel(groups: Groups, uniforms: np.ndarray, wanted: int) -> Outcome:
+        whole = groups.series is not None and _VARIANCES in chosen
         # The options are data, so they all share one compiled program.
         passes = np.zeros(len(HYPOTHESES), int)
         passes[chosen] = -(-wanted // LANES)
-        outcome = _test(groups, uniforms, passes, threshold == "common", threshold == "frozen")
-        return Outcome(*(np.asarray(part)[chosen] for part in outcome[:3]), *outcome[3:])
+        passes[_VARIANCES] *= not whole
+        options = passes, threshold == "common", threshold == "frozen"
+        outcome = Outcome(*map(np.array, _test(groups._replace(series=None), uniforms, *options)))
+        if whole and outcome.status[_VARIANCES] == Status.OK:
+            outcome.resampled[_VARIANCES] = from_whole_series(groups, uniforms, wanted, outcome.threshold)
+        return Outcome._make([*(part[chosen] for part in outcome[:3]), *outcome[3:]])
 
     return kernel
 
@@ -98,12 +116,14 @@ def _test(groups: Groups, uniforms: Array, passes: Array, common: Array, frozen:
         Status.FIT_FAILED: ~jnp.isfinite(statistic),
     }
     status = jnp.select(list(failures.values()), [int(cause) for cause in failures], int(Status.OK))
-    pooled_fit = null.coefficients @ design.to_original.T, design.thresholds[null.candidate]
+    pooled = status[0] == int(Status.OK)
     return Outcome(
         statistic,
         status,
         statistics[1:].swapaxes(0, 1).reshape(2, BLOCK),
-        *(jnp.where(status[0] == int(Status.OK), part, jnp.nan) for part in pooled_fit),
+        jnp.where(pooled, null.coefficients @ design.to_original.T, jnp.nan),
+        jnp.where(pooled, design.thresholds[null.candidate], jnp.nan),
+        kurtosis(groups, null.residuals[0]),
     )
 
 

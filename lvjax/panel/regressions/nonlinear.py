@@ -14,7 +14,7 @@ from ...data.series import as_numbers
 from ...errors import InputError
 from ...lapack import with_small_lapack_calls
 from .regression import EXACT_LINE, Groups, Regression, rows_needed
-from .resampling import Kernel, Outcome, Status, centre, draw, present_rows, variance_statistic
+from .resampling import Kernel, Outcome, Status, centre, draw, kurtosis, present_rows, variance_statistic
 
 Function = Callable[[Any, Any], Any]  # (X, parameters) -> one prediction for each row of X
 
@@ -168,4 +168,5 @@ def _test(function: Function, groups: Groups, starts: Any, uniforms: Any, of_var
     status = jnp.where(jnp.isfinite(observed), int(Status.OK), int(Status.FIT_FAILED))
     resampled = jax.lax.map(resample, jnp.moveaxis(draw(groups, residuals, uniforms), 2, 0), batch_size=20)
     parameters = jnp.where(jnp.isfinite(pooled.objective), pooled.parameters, jnp.nan)
-    return Outcome(observed[None], status[None], resampled[None], parameters[None], jnp.full((), jnp.nan))
+    tested = observed[None], status[None], resampled[None]
+    return Outcome(*tested, parameters[None], jnp.full((), jnp.nan), kurtosis(groups, residuals))

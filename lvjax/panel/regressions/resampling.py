@@ -46,6 +46,7 @@ class Outcome(NamedTuple):
     resampled: Any  # (hypotheses, resamples); NaN where a fit failed
     coefficients: Any  # of the pooled fit
     threshold: Any
+    kurtosis: Any  # of each group's own residuals
 
 
 class Tests(NamedTuple):
@@ -81,6 +82,11 @@ def centre(groups: Groups, residuals: Float[Array, "groups n"]) -> tuple[Array, 
     return centred, jnp.sqrt(variances.mean() / variances)
 
 
+def kurtosis(groups: Groups, centred: Float[Array, "groups n"]) -> Float[Array, " groups"]:
+    squares = (centred / jnp.abs(centred).max(axis=1, keepdims=True)) ** 2
+    return groups.rows.astype(float) * (squares**2).sum(axis=1) / squares.sum(axis=1) ** 2
+
+
 def draw(groups: Groups, residuals: Float[Array, "groups n"], uniforms: Array) -> Array:
     """Resample within each group, with replacement. Shape (groups, n, resamples)."""
     picks = (uniforms * groups.rows.astype(float)[:, None, None]).astype(jnp.int32)
@@ -88,10 +94,10 @@ def draw(groups: Groups, residuals: Float[Array, "groups n"], uniforms: Array) -
     return jnp.where(present_rows(groups)[..., None], draws, 0)
 
 
-def variance_statistic(rows: Array, squares: Float[Array, "groups responses"]) -> Array:
-    """T_J = n log(sum S_k / n) - sum n_k log(S_k / n_k)."""
-    rows = rows.astype(float)
-    return rows @ jnp.log(squares.sum(axis=0, keepdims=True) / rows.sum() * rows[:, None] / squares)
+def variance_statistic(rows: Any, squares: Any) -> Any:
+    """T_J = n log(sum S_k / n) - sum n_k log(S_k / n_k), from squares (groups, responses) in JAX or NumPy."""
+    rows, log = rows.astype(float), np.log if isinstance(squares, np.ndarray) else jnp.log
+    return rows @ log(squares.sum(axis=0, keepdims=True) / rows.sum() * rows[:, None] / squares)
 
 
 def block_count(replicates: int) -> int:

@@ -1,0 +1,74 @@
+"""The test of variances on standardised series."""
+
+import numpy as np
+import panel_reference as reference
+import pytest
+from panel_models import PAPER_GROUP_2, PLANTED, V_SHAPED, as_panel, simulate_logs
+from scipy import stats
+
+import lvjax as lv
+from lvjax.panel.regressions import whole_series
+from lvjax.panel.regressions.autoregression import SiteSeries, standardized
+from lvjax.panel.regressions.batch import common_structure_batch
+
+
+def site(kind, years=25, lags=1, threshold=True):
+    logs = simulate_logs(np.random.default_rng(3), kind, (), years)
+    return SiteSeries(standardized(logs), np.ones(years - 1, bool), lags, threshold)
+
+
+def simulate(series, seed):
+    equations = [whole_series._prey_equation(series), whole_series._response_equation(series)]
+    return whole_series._simulate(series, equations, np.random.default_rng(seed)), equations
+
+
+@pytest.mark.parametrize(("threshold", "lower_rows"), [(True, None), (True, 9), (False, None)])
+def test_each_resample_is_standardised_and_fitted_as_the_data_are(threshold, lower_rows):
+    series = site(PAPER_GROUP_2, threshold=threshold)
+    series.values[7, 1] = series.values[15, 0] = np.nan
+    simulated, equations = simulate(series, 5)
+    expected = []
+    for logs in simulated[:6]:
+        prey, predator = stats.zscore(logs + 0 * series.values, ddof=1, nan_policy="omit").T
+        table = np.column_stack([np.ones(24), predator[:-1], prey[:-1], predator[1:]])
+        X, y = np.hsplit(table[np.isfinite(table).all(axis=1)], [3])
+        candidates = reference.inner_values(X[:, 2]) if lower_rows is None else np.sort(X[:, 2])[[8]]
+        expected.append(reference.own_fit(X, y[:, 0], candidates if threshold else [None])[0] / 21)
+    truth = np.nanvar(equations[1].residuals) / simulated[..., 1].var()
+    assert whole_series.resampled_variances(series, 5, 6, lower_rows) * truth == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("kind", "lags"), [(V_SHAPED, 1), (PLANTED["east"], 3)])
+def test_resamples_move_as_a_long_series_does(kind, lags):
+    def moments(logs):
+        prey, predator = np.moveaxis(logs, -1, 0)
+        columns = [prey, np.abs(prey), predator]
+        return np.corrcoef([np.roll(each, lag, -1).ravel() for each in columns for lag in range(3)])
+
+    series = site(kind, 2000, lags)
+    assert moments(simulate(series, 0)[0][:20]) == pytest.approx(moments(series.values), abs=0.06)
+
+
+def test_size_where_fixed_regressors_reject_a_quarter():
+    logs = simulate_logs(np.random.default_rng(0), PLANTED["west"], (200, 2))
+    tests = common_structure_batch(logs, 0, range(200), of="variances", model="threshold", replicates=19)
+    assert 0.01 < np.mean(tests.pvalue <= 0.05) < 0.1  # the standard error is 0.015
+    assert not tests.failed.any()
+
+
+@pytest.mark.parametrize("threshold", ["search", "common"])
+def test_units_and_the_batch_change_nothing(threshold):
+    logs = simulate_logs(np.random.default_rng(1), PAPER_GROUP_2, (2,))
+    options = {"of": "variances", "model": "threshold", "threshold": threshold, "replicates": 39}
+    first, second = (
+        lv.common_structure_test(as_panel(each), **options) for each in (logs, logs * [2, 3] + 5)
+    )
+    assert second.resampled == pytest.approx(first.resampled, abs=1e-6)
+    assert common_structure_batch(logs[None], 0, [0], **options).pvalue[0] == first.pvalue
+    assert "too seldom" in " ".join(first.notes)
+
+
+def test_prey_that_is_never_counted_twice_running_is_still_resampled():
+    series = site(PAPER_GROUP_2, threshold=False)
+    series.values[::2, 0] = np.nan
+    assert np.isfinite(whole_series.resampled_variances(series, 0, 20, None)).all()
