@@ -1,11 +1,6 @@
-"""A cycling process of each model, observed as field data are: 64 times, about ten to a cycle."""
-
-import numpy as np
+"""Parameters with which each model cycles."""
 
 import lvjax as lv
-from lvjax.dynamics.cycle import limit_cycle
-
-PAIRS, PAIRS_PER_CYCLE = 64, 9.63  # as in the Hudson's Bay Company's mink and muskrat records
 
 # Holling's values are the thesis's. Its Hanski and Arditi values give a stable equilibrium, so capacity
 # (50 there) and attack (0.12 there) are raised until they cycle.
@@ -17,16 +12,3 @@ MODELS = {
     ),
     "arditi": lv.Arditi(growth=0.065, capacity=150, attack=0.1235, interference=1.3, gain=0.06, death=0.024),
 }
-
-
-def field_design(name, sigma=0.1):
-    """The named model's process, started on its cycle with independent errors, and its times."""
-    model = MODELS[name]
-    if isinstance(model, lv.LotkaVolterra):
-        initial = (33, 6)
-        period = float(model.period(*initial))
-    else:
-        cycle = limit_cycle(model)
-        initial, period = cycle.path[0], cycle.period
-    process = lv.Process(model, initial=initial, noise=lv.OUNoise(sigma=sigma))
-    return process, np.arange(PAIRS) * period / PAIRS_PER_CYCLE

@@ -28,7 +28,7 @@ _KEY = (
     "Lotka-Volterra, 1 for Hanski and Arditi. The choice is holling if slope 0 stands, none if slope 1 falls "
     "too, hanski if the prey isocline is curved, and otherwise undecided."
 )
-# Measured by scripts/model_choice.py and scripts/isocline_simulation.py.
+# Measured by docs/examples/tables/isoclines_*.toml and scripts/isocline_simulation.py.
 _LIMITS = (
     "Limits: the choice cannot tell Holling from Lotka-Volterra, or Hanski from Arditi, and noise flattens "
     "the slope. On 64 pairs with sigma 0.1 it names a true Holling model in 96% of series and a true Hanski "
