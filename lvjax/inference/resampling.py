@@ -59,7 +59,8 @@ class Pool(NamedTuple):
         seen, centred = ~np.ma.getmaskarray(masked), masked - masked.mean(axis=1, keepdims=True)
         standard = (centred / masked.std(axis=1, keepdims=True)).filled(0)
         packed = np.take_along_axis(standard, np.argsort(~seen, axis=1, kind="stable"), axis=1)
-        return cls(padded(packed.swapaxes(1, 2)).swapaxes(1, 2), seen.sum(axis=1), seen.all(axis=(1, 2)))
+        paired = np.asarray(seen.all(axis=(1, 2)))
+        return cls(padded(packed.swapaxes(1, 2)).swapaxes(1, 2), seen.sum(axis=1), paired)
 
     def draw(self, key: Array, count: int) -> Array:
         uniform = jax.random.uniform(key, (count, 2))

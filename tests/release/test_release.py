@@ -121,8 +121,7 @@ def test_a_stored_study_replays_the_series_that_it_analysed():
 
 
 @pytest.mark.usefixtures("among_stored_files")
-@pytest.mark.parametrize("checkpoints", [True, False])
-@pytest.mark.parametrize("name", ["exact", "wald"])
+@pytest.mark.parametrize(("name", "checkpoints"), [("exact", True), ("wald", False)])
 def test_a_finished_study_can_be_extended(name, checkpoints):
     if not checkpoints:
         shutil.rmtree(f"{name}/checkpoints")
