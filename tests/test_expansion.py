@@ -98,8 +98,8 @@ def test_missing_counts_uneven_times_and_a_constraint_are_expanded_too():
 def test_a_bootstrap_gives_the_same_intervals_on_both_paths(batch):
     fit = lv.fit(batch[0], start=PROCESS)
     ours, theirs = lv.bootstrap(fit, replicates=COUNT), solved(lv.bootstrap, fit, replicates=COUNT)
-    assert ours.path_counts["expanded"] > 0.98 * COUNT
-    assert theirs.path_counts == {"expanded": 0, "solved": COUNT}
+    assert ours.path_counts["expanded"] > 0.98 * 2 * COUNT  # both rounds
+    assert theirs.path_counts == {"expanded": 0, "solved": 2 * COUNT}
     assert (ours.conf_int() - theirs.conf_int()).abs().div(fit.bse, axis=0).max().max() < 0.02
 
 

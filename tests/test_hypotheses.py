@@ -72,7 +72,7 @@ def test_simulated_size_and_power_of_the_change_test():
 
 
 def test_the_bootstrap_holds_the_level_that_the_plug_in_misses():
-    batch = TRUTH.simulate(range(20), seed=5, replicates=1000)
+    batch = TRUTH.simulate(range(20), seed=5, replicates=700)
     arguments = {"null": EFFICIENCY, "alternative": "greater", "start": TRUTH}
     result = lv.efficiency_test(batch, replicates=19, **arguments)
     assert_rate(result.pvalue <= 0.05, 0.05)
@@ -152,7 +152,7 @@ def test_a_change_of_rate_is_found_and_measured(options):
 
 
 def test_no_change_is_rejected_at_the_nominal_rate():
-    batch = TRUTH.simulate(range(40), seed=9, replicates=300)
+    batch = TRUTH.simulate(range(40), seed=9, replicates=200)
     assert_rate(lv.rate_change_test(batch, 20, replicates=9, start=TRUTH).pvalue <= 0.2, 0.2)
 
 

@@ -4,6 +4,8 @@ from reference import dense_covariance, scipy_log_path, standard_process, uneven
 from scipy import stats
 
 import lvjax as lv
+from lvjax.fitting.driver import solve
+from lvjax.inference.matching import matched_points, unbounded_noise, working_noise
 from lvjax.inference.resampling import Pool, Source
 
 pytestmark = pytest.mark.filterwarnings("ignore::lvjax.LvjaxWarning")
@@ -59,12 +61,35 @@ def test_a_resample_depends_on_the_seed_and_its_number_alone(fit):
 
 
 def test_intervals_cover_in_a_short_series():
-    batch = lv.fit(TRUTH.simulate(range(21), seed=5, replicates=150), start=TRUTH)
-    ends = np.array(
-        [lv.bootstrap(batch[i], replicates=119, seed=i).conf_int(0.2).loc["death"] for i in range(150)]
-    )
-    covered = np.mean((ends[:, 0] < 0.8) & (ends[:, 1] > 0.8))
-    assert covered == pytest.approx(0.8, abs=0.1)  # three standard errors
+    study = lv.study(TRUTH, range(21), {"name": "bootstrap", "replicates": 19}, replicates=500, alpha=0.2)
+    coverage = study.estimates.set_index("quantity")["coverage"]
+    # Three standard errors. Without the matched noise, sigma and phi cover about 72%.
+    assert coverage[["growth", "attack", "gain", "death"]].mean() == pytest.approx(0.81, abs=0.055)
+    assert 0.77 < coverage[["sigma", "phi"]].mean() < 0.9
+
+
+def test_matched_noise_gives_back_the_estimates(x64):
+    fit = lv.fit(with_gaps(TRUTH.simulate(range(21), seed=3), 0.1), start=TRUTH)
+    problem, rows = fit._problem, np.zeros(200, int)
+    source, points = Source.at(problem, fit.data, fit._solution.point, seed=0), fit._solution.point[rows]
+
+    def errors(matched):
+        refits = solve(problem, batch := source.draw(rows, np.arange(200), matched=matched), points)
+        found = unbounded_noise(problem, batch, refits) - working_noise(problem, points)
+        return np.median(np.abs(found), axis=0), matched_points(problem, points, batch, refits)
+
+    plain, matched = errors(None)
+    assert (errors(matched)[0] < plain / 2).all()
+    assert (matched[:, problem.theta] == points[:, problem.theta]).all()
+
+
+def test_a_short_series_says_which_results_miss_their_level():
+    for count, short in ((21, True), (128, False)):
+        fit = lv.fit(data := TRUTH.simulate(range(count), seed=0), start=TRUTH)
+        results = [fit, lv.profile(fit, "death", values=[0.8])]
+        results += [lv.efficiency_test(data, 1, method="wald", start=TRUTH)]
+        results += [lv.likelihood_ratio_test(data, {"death": 1}, method="likelihood-ratio", start=TRUTH)]
+        assert [f"With only {2 * count} counts" in str(result) for result in results] == [short] * 4
 
 
 def test_an_estimate_of_no_memory_does_not_look_certain():

@@ -1,6 +1,7 @@
 """Intervals from refitting resampled series."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,15 +14,27 @@ from ..errors import InputError, check_choice, check_count, check_probability, c
 from ..fitting.batches import causes, count_failures, describe_failures
 from ..fitting.path_counts import describe_paths, no_fits, with_path_counts
 from ..fitting.result import quantities
+from ..fitting.result.diagnostics import if_short
 from ..fitting.result.estimation import Estimation
 from ..fitting.result.fit import Fit, describe_fit, estimation_of, estimation_of_batch
 from ..fitting.result.undetermined import undetermined_cautions, working_scales
 from ..progress import progress_bar
 from ..results import Result, Summary, plain
-from .resampling import LEAST_FOR_INTERVAL, MANY_FAILURES, Calibration, Pool, Source, resample
+from .matching import has_free_noise, matched_points, unbounded_noise, working_noise
+from .resampling import LEAST_FOR_INTERVAL, MANY_FAILURES, Calibration, Pool, Source, in_blocks, resample
 
 RESAMPLINGS = ("parametric", "innovations")
 INTERVALS = ("studentised", "basic", "percentile")
+_MOST_MATCHED = 20_000  # resamples, which place the end of a 95% interval to 0.02 standard errors
+
+
+class _Matched(NamedTuple):
+    """The second round, in which each resample is drawn again with its matched noise; see `matching`."""
+
+    deviations: (
+        np.ndarray
+    )  # (series, resamples, names): studentised, from the values that each was drawn from
+    status: np.ndarray  # (series, resamples)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -32,6 +45,7 @@ class Bootstrap(Result):
     method: str
     seed: int
     _refits: Solution
+    _matched: _Matched | None = None
     path_counts: dict[str, int] = dataclasses.field(default_factory=no_fits)
 
     @property
@@ -60,6 +74,12 @@ class Bootstrap(Result):
         return count_failures(self._refits.status)
 
     @property
+    def _matched_failures(self) -> str:
+        if self._matched is None or not (failures := count_failures(self._matched.status)):
+            return ""
+        return describe_failures(failures, self._matched.status.size, "refits with matched noise")
+
+    @property
     def _default_interval(self) -> str:
         return _interval_method(estimation_of(self.fit), None)
 
@@ -70,8 +90,8 @@ class Bootstrap(Result):
 
         Args:
             alpha: 0.05 gives 95% intervals.
-            method: "studentised", "basic" or "percentile". The default is studentised, whose coverage is
-                best, or percentile for an estimator without standard errors.
+            method: "studentised", "basic" or "percentile". The default is studentised, which alone holds
+                its level in short series, or percentile for an estimator without standard errors.
             derived: add the efficiency and Lotka-Volterra's period.
         """
         fitted = estimation_of(self.fit)
@@ -80,7 +100,7 @@ class Bootstrap(Result):
             raise InputError(
                 f"{usable} successful refits are too few for alpha = {alpha:g}, which needs {least}."
             )
-        names, lower, upper = _ends(fitted, self._refits, alpha, method, derived)
+        names, lower, upper = _ends(fitted, self._refits, self._matched, alpha, method, derived)
         return quantities.interval_table(names, lower[0], upper[0])
 
     def summary(self) -> Summary:
@@ -95,9 +115,11 @@ class Bootstrap(Result):
         note = f"95% {self._default_interval} bootstrap intervals from {source}, seed {self.seed}."
         if self.fit.process.process_noise is not None:
             note += " Those of tau often end too low."
-        return describe_fit(
-            self.fit, self.conf_int(derived=True), note, failures, describe_paths(self.path_counts)
-        )
+        notes = [note, failures, self._matched_failures, describe_paths(self.path_counts)]
+        if self._default_interval == "percentile":
+            advice = "they are too narrow, and too low for sigma and phi. Use a maximum-likelihood fit."
+            notes.insert(1, if_short(*estimation_of(self.fit)[:2], advice))
+        return describe_fit(self.fit, self.conf_int(derived=True), *notes)
 
     def to_dict(self) -> dict[str, Any]:
         enough = self._refits.converged.sum() >= LEAST_FOR_INTERVAL
@@ -125,7 +147,7 @@ def _interval_method(fitted: Estimation, method: str | None) -> str:
 
 
 def _ends(
-    fitted: Estimation, refits: Solution, alpha: float, method: str, derived: bool
+    fitted: Estimation, refits: Solution, matched: _Matched | None, alpha: float, method: str, derived: bool
 ) -> tuple[list[str], np.ndarray, np.ndarray]:
     """The names, and the lower and upper ends (series, names). `refits` holds each series' in turn."""
     from scipy.special import ndtri
@@ -140,8 +162,7 @@ def _ends(
     draws, errors = map(by_series, quantities.working(problem, refits, derived)[1:])
     deviations, counts = draws - estimate[:, None], usable.sum(axis=1)
     if method == "studentised":
-        # A refit that leaves a quantity unlimited is 0 standard errors away; one that is held is too.
-        deviations = np.divide(deviations, errors, out=np.zeros_like(errors), where=errors > 0)
+        deviations = _studentised(deviations, errors)
     quantiles = _quantiles(deviations, usable, tails)
     with np.errstate(invalid="ignore"):
         if method == "studentised":
@@ -159,11 +180,21 @@ def _ends(
                 share = np.sum((draws[..., k] == 0) & usable, axis=1) / (counts + 1)
                 below = ndtri(np.maximum(share, tails[0])) - ndtri(tails[0])
                 quantiles[0, :, k] -= below * np.nan_to_num(error[:, k], posinf=0)
+        if method == "studentised" and matched is not None:
+            # Each end comes from the round that puts it further out. The second alone averages over values
+            # of phi at which the period and the rates are easier to estimate, and covers 93% for some.
+            second = _quantiles(matched.deviations[..., : len(names)], matched.status == 0, tails) * error
+            quantiles = np.stack([np.fmin(quantiles[0], second[0]), np.fmax(quantiles[1], second[1])])
     # Refits start at the estimate, and stay near it where nothing in the data moves them.
     quantiles = np.where(np.isinf(error), np.array([-np.inf, np.inf])[:, None, None], quantiles)
     ends = estimate + quantiles if method == "percentile" else estimate - quantiles[::-1]
     lower, upper = quantities.natural(problem, names, ends)
     return names, lower, upper
+
+
+def _studentised(deviations: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """A refit that leaves a quantity unlimited is 0 standard errors away; one that is held is too."""
+    return np.divide(deviations, errors, out=np.zeros_like(errors), where=errors > 0)
 
 
 def _quantiles(values: np.ndarray, usable: np.ndarray, levels: np.ndarray) -> np.ndarray:
@@ -176,25 +207,54 @@ def _quantiles(values: np.ndarray, usable: np.ndarray, levels: np.ndarray) -> np
     return found
 
 
-def _resampled_fits(fit: Fit, method: str, how: Calibration) -> tuple[Solution, np.ndarray]:
-    """Each series' refits in turn, and which series could be resampled. The others' refits have failed."""
+def _resampled_fits(
+    fit: Fit, method: str, interval: str, how: Calibration
+) -> tuple[Solution, _Matched | None, np.ndarray]:
+    """Each series' refits in turn, the second round if the interval has one, and which series could be
+    resampled. The others' refits have failed."""
     problem, data, solution, estimator = estimation_of_batch(fit)
     pool = Pool.of(fit.innovations) if check_choice("method", method, RESAMPLINGS) == "innovations" else None
     source = Source.at(problem, data, solution.point, how.seed)._replace(pool=pool)
     drawn = source.followed & (solution.converged | (data.replicates is None))
+    series, again = np.flatnonzero(drawn), min(how.replicates, _MOST_MATCHED)
+    again *= interval == "studentised" and has_free_noise(problem)
     if not drawn.any():
-        return Solution.failed(problem, np.full(len(drawn) * how.replicates, Status.NO_RESAMPLES)), drawn
-    with progress_bar(how.progress, "Bootstrap refits", int(drawn.sum()) * how.replicates) as advance:
+        return (
+            Solution.failed(problem, np.full(len(drawn) * how.replicates, Status.NO_RESAMPLES)),
+            None,
+            drawn,
+        )
+    with progress_bar(how.progress, "Bootstrap refits", len(series) * (how.replicates + again)) as advance:
 
         def refit(rows: np.ndarray, batch: Series) -> Solution:
             return estimator(problem, batch, solution.point[rows], advance=advance)
 
-        found = resample([source], np.flatnonzero(drawn), how.replicates, refit, how.first_replicate)
-    if drawn.all():
-        return found, drawn
-    refits = Solution.failed(problem, np.full(len(drawn) * how.replicates, Status.NO_RESAMPLES))
-    refits.put(drawn.repeat(how.replicates), found)
-    return refits, drawn
+        refits = resample([source], series, how.replicates, refit, how.first_replicate)
+        if not drawn.all():
+            found = refits
+            refits = Solution.failed(problem, np.full(len(drawn) * how.replicates, Status.NO_RESAMPLES))
+            refits.put(drawn.repeat(how.replicates), found)
+        if not again:
+            return refits, None, drawn
+        estimates = quantities.working(problem, solution, derived=True).estimate
+
+        def refit_matched(rows: np.ndarray, resamples: np.ndarray) -> _Matched:
+            draw = functools.partial(source.draw, rows, resamples, how.first_replicate)
+            first = refits.take(rows * how.replicates + resamples)
+            points = matched_points(problem, solution.point[rows], draw(), first)
+            second = refit(rows, batch := draw(points))
+            _, values, errors = quantities.working(problem, second, derived=True)
+            deviations = values - estimates[rows]
+            noise = unbounded_noise(problem, batch, second) - working_noise(problem, points)
+            deviations[:, problem.curve.size : len(problem.names)] = noise
+            return _Matched(_studentised(deviations, errors), second.status)
+
+        deviations, status = in_blocks([source], series, again, refit_matched)
+    shape = len(drawn), again
+    matched = _Matched(np.full((*shape, deviations.shape[-1]), np.nan), np.full(shape, Status.NO_RESAMPLES))
+    matched.deviations[drawn] = deviations.reshape(len(series), again, -1)
+    matched.status[drawn] = status.reshape(len(series), again)
+    return refits, matched, drawn
 
 
 class BatchIntervals(NamedTuple):
@@ -212,14 +272,17 @@ def batch_intervals(
     interval = _interval_method(fitted, interval)
     if how.replicates < (least := least_refits(alpha)):
         raise InputError(f"An interval at alpha = {alpha:g} needs at least {least} replicates.")
-    refits, drawn = _resampled_fits(fit, method, how)
+    refits, matched, drawn = _resampled_fits(fit, method, interval, how)
     usable = refits.converged.reshape(len(drawn), -1).sum(axis=1)
     faults = [~fitted.solution.converged, ~drawn, usable < least]
     status = np.select(faults, [fitted.solution.status, Status.LOST_PATH, Status.NO_RESAMPLES])
-    names, lower, upper = _ends(fitted, refits, alpha, interval, derived=True)
+    names, lower, upper = _ends(fitted, refits, matched, alpha, interval, derived=True)
     lower[status != 0] = upper[status != 0] = np.nan
     table = quantities.interval_table(names, lower, upper)
-    return BatchIntervals(table, interval, status, (how.replicates - usable) * drawn)
+    failed = ~refits.converged.reshape(len(drawn), -1)
+    if matched is not None:
+        failed[:, :_MOST_MATCHED] |= matched.status != 0
+    return BatchIntervals(table, interval, status, failed.sum(axis=1) * drawn)
 
 
 @in_64_bit
@@ -229,7 +292,9 @@ def bootstrap(
 ) -> Bootstrap:
     """Refit series drawn from the fitted process, at the data's times and with its missing values.
 
-    Each refit uses the fit's own options and starts at its estimates.
+    Each refit uses the fit's own options and starts at its estimates. For the studentised intervals, the
+    first 20,000 resamples are then drawn and refitted once more, with noise that allows for the bias and the
+    uncertainty of its estimate. `params`, `bse` and `failures` describe the first round.
 
     Args:
         fit: of one series.
@@ -246,12 +311,13 @@ def bootstrap(
     """
     fitted = estimation_of(fit, "bootstrap")
     replicates, seed = check_count("replicates", replicates), check_seed(seed)
-    refits, drawn = _resampled_fits(fit, method, Calibration(replicates, seed, 0, progress))
+    how = Calibration(replicates, seed, 0, progress)
+    refits, matched, drawn = _resampled_fits(fit, method, _interval_method(fitted, None), how)
     if not drawn[0]:
         raise InputError(
             "The fitted path is too stiff to follow accurately, so nothing can be drawn from it."
         )
-    result = Bootstrap(fit, method, seed, refits)
+    result = Bootstrap(fit, method, seed, refits, matched)
     for message in undetermined_cautions(fitted):
         if message not in fit.warnings:  # one replicate of a batch has none
             warn(message)
@@ -260,4 +326,6 @@ def bootstrap(
             describe_failures(result.failures, replicates, "bootstrap refits")
             + " Intervals may be too narrow."
         )
+    elif matched is not None and np.mean(matched.status != 0) > MANY_FAILURES:
+        warn(result._matched_failures + " Intervals may be too narrow.")
     return result

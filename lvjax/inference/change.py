@@ -152,8 +152,9 @@ def rate_change_test(
         title="Test for a change of rates",
         hypothesis=f"Null: no change. Alternative: {listing(chosen)} changed at {data.names[0]} {time:.10g}.",
         estimate=estimates(changing, data, fits.free, changes),
-        notes=("Estimates are the value after the change over the value before.",),
-        **nesting.chi_square_test(data, fits, method, how),
+        **nesting.chi_square_test(
+            data, fits, method, how, ("Estimates are the value after the change over the value before.",)
+        ),
     )
 
 

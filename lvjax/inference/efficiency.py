@@ -30,7 +30,7 @@ from ..fitting.setup import check_options, maximum, pose
 from ..process import Process, check_process, solved_log_path
 from ..results import number, plain
 from .fixed_values import tested
-from .hypothesis import HypothesisTest, bootstrap_pvalue, normal_pvalue, outcome
+from .hypothesis import HypothesisTest, bootstrap_pvalue, level_notes, normal_pvalue, outcome
 from .inversion import invert
 from .known import known_law, level_difference
 from .nested import Nesting, usable_null
@@ -185,7 +185,7 @@ def efficiency_test(
                 how if method == "bootstrap" else None,
             )
     relation = {"two-sided": "differs", "greater": "is greater", "less": "is less"}[alternative]
-    notes = [_METHOD_NOTES[method]] if method in _METHOD_NOTES else []
+    notes = [_METHOD_NOTES[method]] if method in _METHOD_NOTES else level_notes(problem, data, method)
     return EfficiencyTest(
         title="Test of the conversion efficiency",
         hypothesis=f"Null: {_WORDS[of]} is {null:g}. Alternative: it {relation}.",

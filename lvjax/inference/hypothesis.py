@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from ..data.series import Series
+from ..engine.problem import Problem
 from ..engine.solution import Status
 from ..errors import warn
 from ..fitting.batches import causes, count_failures, describe_failures, per_series
 from ..fitting.path_counts import describe_paths, no_fits
+from ..fitting.result.diagnostics import if_short
 from ..results import Result, Summary, number, plain
 from .resampling import MANY_FAILURES
 
@@ -37,6 +39,15 @@ def bootstrap_pvalue(statistic: np.ndarray, resampled: np.ndarray, alternative: 
     count = np.sum(extremity(resampled, alternative) >= extremity(statistic, alternative)[:, None], axis=1)
     fitted = np.count_nonzero(~np.isnan(resampled), axis=1)
     return np.where(np.isnan(statistic) | (fitted == 0), np.nan, (1 + count) / (1 + fitted))
+
+
+def level_notes(problem: Problem, data: Series, method: str) -> tuple[str, ...]:
+    """A note where a test's large-sample law cannot be trusted."""
+    advice = (
+        'this method does not hold its level, and its p-value is often too small. Use method="bootstrap".'
+    )
+    note = if_short(problem, data, advice) if method in ("likelihood-ratio", "wald") else ""
+    return (note,) if note else ()
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)

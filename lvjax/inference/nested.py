@@ -15,7 +15,8 @@ from ..fitting.driver import constrained_starts, solve
 from ..fitting.result.diagnostics import cautions
 from ..fitting.result.estimation import Estimation
 from ..fitting.setup import maximum, precision_for, refuse_unusable
-from .hypothesis import bootstrap_pvalue, outcome
+from .hypothesis import bootstrap_pvalue, level_notes, outcome
+from .matching import has_free_noise, matched_points
 from .resampling import Calibration, Source, null_distribution
 
 METHODS = ("bootstrap", "likelihood-ratio")
@@ -92,19 +93,31 @@ class Nesting:
         return fits
 
     def resampled(self, data: Series, null: Solution, statistic: Statistic, how: Calibration) -> np.ndarray:
-        """(series, replicates): the statistic of series drawn from each row's null fit."""
+        """(series, replicates): the statistic of draws from each row's null fit, with matched noise."""
 
         def of_resamples(rows: np.ndarray, batch: Series) -> np.ndarray:
             return statistic(self.from_null(batch, null.point[rows]))
 
-        source = Source.at(self.null, data, null.point, how.seed)
-        return null_distribution([source], null.converged, of_resamples, how)
+        def match(rows: np.ndarray, batch: Series) -> np.ndarray:
+            points = null.point[rows]
+            return matched_points(self.null, points, batch, solve(self.null, batch, points))
 
-    def chi_square_test(self, data: Series, fits: Fits, method: str, how: Calibration) -> dict[str, Any]:
+        source = Source.at(self.null, data, null.point, how.seed)
+        return null_distribution(
+            [source], null.converged, of_resamples, how, match if has_free_noise(self.null) else None
+        )
+
+    def chi_square_test(
+        self, data: Series, fits: Fits, method: str, how: Calibration, notes: tuple[str, ...] = ()
+    ) -> dict[str, Any]:
         """The fields of a `HypothesisTest` whose statistic is the likelihood ratio."""
         from scipy.special import chdtrc
 
-        fields = {"method": method, "alternative": "greater"}
+        fields = {
+            "method": method,
+            "alternative": "greater",
+            "notes": notes + level_notes(self.free, data, method),
+        }
         if method == "likelihood-ratio":
             freedom = self.free.free.sum() - self.null.free.sum()
             return fields | outcome(data, fits.ratio, chdtrc(freedom, fits.ratio), fits.status)

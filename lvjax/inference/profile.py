@@ -16,6 +16,7 @@ from ..engine.solution import Solution, Status
 from ..errors import InputError, check_choice, check_count, check_probability, warn
 from ..fitting.batches import causes, repeated
 from ..fitting.driver import constrained_starts, solve
+from ..fitting.result.diagnostics import if_short
 from ..fitting.result.estimation import Estimation
 from ..fitting.result.fit import Fit, estimation_of, estimation_of_batch
 from ..fitting.result.quantities import interval_table, working_of
@@ -73,6 +74,7 @@ class Profile(Result):
             f"Profile likelihood of {self.name}",
             f"Estimate {number(self.estimate)}; 95% interval {lower} to {upper}. "
             f"{failed} of {len(self.table)} fits failed.",
+            if_short(*estimation_of(self.fit)[:2], "the interval is too narrow. Use lvjax.bootstrap."),
             self.table,
         )
 

@@ -1,5 +1,6 @@
 """The driver of every bootstrap: it draws series from fitted points in blocks, and analyses each block."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -88,8 +89,11 @@ class Source(NamedTuple):
         """The rows whose path could be solved."""
         return ~np.isnan(self.paths).any(axis=(1, 2))
 
-    def draw(self, rows: np.ndarray, resamples: np.ndarray, first: int = 0) -> Series:
-        """Each draw depends on the seed, on the series' number `first + row` and on its own number alone."""
+    def draw(
+        self, rows: np.ndarray, resamples: np.ndarray, first: int = 0, matched: np.ndarray | None = None
+    ) -> Series:
+        """Each draw's random numbers depend on the seed, on the series' number `first + row` and on its own
+        number alone. `matched` gives each draw a point of its own, which differs in the noise."""
         problem, length = self.problem, len(self.problem.times)
         room = tight_capacity(length) if problem.likelihood.random_path else room_for(length, len(rows))
         kernel = compiled(draw_kernel, problem.likelihood)
@@ -111,7 +115,7 @@ class Source(NamedTuple):
                 pool,
                 seed,
                 *labels,
-                points[:, problem.likelihood.reads],
+                (points if matched is None else matched[members])[:, problem.likelihood.reads],
                 *(padded(one)[..., :room] for one in in_time),
             )
 
@@ -147,6 +151,17 @@ def resample(
     `analyse(the row of each resample, a batch from each source)` returns arrays with an entry for each
     resample, and so does this. `first` numbers the first series, where the data are part of a larger batch.
     """
+
+    def of_block(own: np.ndarray, resamples: np.ndarray) -> Any:
+        return analyse(own, *(source.draw(own, resamples, first) for source in sources))
+
+    return in_blocks(sources, rows, replicates, of_block)
+
+
+def in_blocks(
+    sources: Sequence[Source], rows: np.ndarray, replicates: int, analyse: Callable[..., Any]
+) -> Any:
+    """Like `resample`, for an `analyse(the row of each resample, its number)` that makes its own draws."""
     total, joined = len(rows) * replicates, None
     times = sum(tight_capacity(len(source.problem.times)) for source in sources)
     size = max(
@@ -156,7 +171,7 @@ def resample(
     )
     for done in range(0, total, size):
         own, resamples = np.divmod(np.arange(done, min(done + size, total)), replicates)
-        found = analyse(rows[own], *(source.draw(rows[own], resamples, first) for source in sources))
+        found = analyse(rows[own], resamples)
         if joined is None:
             each = sum(part[:1].nbytes for part in jax.tree.leaves(found))
             check_memory(f"The results for {total:,} resamples", total * each)
@@ -167,9 +182,16 @@ def resample(
 
 
 def null_distribution(
-    sources: Sequence[Source], usable: np.ndarray, statistic: Callable[..., np.ndarray], how: Calibration
+    sources: Sequence[Source],
+    usable: np.ndarray,
+    statistic: Callable[..., np.ndarray],
+    how: Calibration,
+    match: Callable[[np.ndarray, Series], np.ndarray] | None = None,
 ) -> np.ndarray:
-    """(series, replicates): a statistic of the resamples of each usable row; NaN for the other rows."""
+    """(series, replicates): a statistic of the resamples of each usable row; NaN for the other rows.
+
+    `match(rows, batch)` gives points from which the batch is drawn again; see `matching`.
+    """
     if len(usable) * how.replicates > _MOST_RESAMPLES:
         raise InputError(
             f"That is over {_MOST_RESAMPLES:,} resamples. Test the batch in parts, or use a study."
@@ -178,12 +200,15 @@ def null_distribution(
     resampled = np.full((len(usable), how.replicates), np.nan)
     with progress_bar(how.progress, "Resamples", len(rows) * how.replicates) as advance:
 
-        def analyse(own: np.ndarray, *batches: Series) -> np.ndarray:
-            values = statistic(own, *batches)
+        def analyse(own: np.ndarray, resamples: np.ndarray) -> np.ndarray:
+            draws = [
+                functools.partial(source.draw, own, resamples, how.first_replicate) for source in sources
+            ]
+            values = statistic(own, *(draw(match(own, draw())) if match else draw() for draw in draws))
             advance(len(own))
             return values
 
         if len(rows):
-            values = resample(sources, rows, how.replicates, analyse, how.first_replicate)
+            values = in_blocks(sources, rows, how.replicates, analyse)
             resampled[rows] = values.reshape(-1, how.replicates)
     return resampled

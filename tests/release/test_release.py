@@ -16,9 +16,14 @@ import pytest
 from release import cases, outline
 
 import lvjax as lv
+from lvjax.inference import bootstrap, nested
 
 RELEASES = sorted(path.parent for path in pathlib.Path(__file__).parent.glob("*/stored.zip"))
 assert RELEASES, "with no records every test would be skipped"
+CORRECTED = ["bootstrap interval"]
+CORRECTED += [
+    f"{test} test {part}" for test in ("efficiency", "likelihood ratio") for part in ("pvalue", "draws")
+]
 pytestmark = pytest.mark.filterwarnings("ignore::lvjax.LvjaxWarning")
 
 
@@ -83,7 +88,13 @@ def test_a_result_keeps_its_attributes_methods_and_keys(release, name, promised)
 
 
 @pytest.mark.parametrize(("release", "name", "promised"), recorded("numbers"))
-def test_results_and_draws_keep_their_values(release, name, promised):
+def test_results_and_draws_keep_their_values(release, name, promised, monkeypatch):
+    if release.name == "0.1.0" and name in CORRECTED:
+        # It missed its level in short series. Without the matched noise, which corrects that, all must agree.
+        for module in (bootstrap, nested):
+            monkeypatch.setattr(module, "has_free_noise", lambda problem: False)
+        cached, own = cases.result, name.rpartition(" ")[0]
+        monkeypatch.setattr(cases, "result", lambda key: cases.RESULTS[key]() if key == own else cached(key))
     values = np.asarray(cases.NUMBERS[name]()[0], float)
     assert values.shape == np.shape(promised["values"])
     assert np.all(np.abs(values - promised["values"]) <= promised["tolerance"]), (values, promised)

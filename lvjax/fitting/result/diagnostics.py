@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from ...data.series import Series
 from ...dynamics.orbit import SHOWN_NODES
 from ...engine.filtered import TAUS
 from ...engine.problem import Problem
@@ -25,6 +26,7 @@ from .undetermined import undetermined, undetermined_cautions, without_errors
 VAGUE = 0.5  # standard error of a log: the 95% interval then spans a factor of seven
 _RIVAL = 3.0  # in log-likelihood
 _COUNTS_PER_LAG, _MOST_LAGS = 5, 10  # the usual rule for Ljung-Box; with more lags its p-values are off
+_COUNTS_PER_PARAMETER = 25  # with 14, Wald's 95% intervals cover 93% for the rates and 85% for sigma
 _TO_SEPARATE = 40  # counts of each species; `scripts/process_noise.py short` shows what fewer give
 
 
@@ -56,6 +58,13 @@ def cycle_evidence(fitted: Estimation) -> np.ndarray:
 def chance_evidence(count: int) -> float:
     """The search finds more than this in 0-3% of series without a cycle (scripts/no_cycle.py)."""
     return 12.5 + 2 * np.log(count) + 110 / count
+
+
+def if_short(problem: Problem, data: Series, consequence: str) -> str:
+    """A sentence with what follows if the series is too short for large-sample laws; otherwise nothing."""
+    counts, free = counted_species(data).sum(), problem.free.sum()
+    short = counts < _COUNTS_PER_PARAMETER * free
+    return f"With only {counts} counts for {free} parameters, {consequence}" if short else ""
 
 
 def cautions(fitted: Estimation, peaks: Solution | None, starts: np.ndarray | None) -> Iterator[str]:

@@ -23,7 +23,7 @@ from ..path_counts import describe_paths, no_fits
 from ..paths import log_paths
 from ..periods import cycle_periods, equilibria
 from . import quantities
-from .diagnostics import ljung_box
+from .diagnostics import if_short, ljung_box
 from .estimation import Estimation, Estimator
 from .undetermined import working_scales
 
@@ -205,10 +205,11 @@ class Fit(Result):
 
     def summary(self) -> Summary:
         if self.data.replicates is None:
-            note = (
-                "95% Wald intervals." if self._estimation.has_errors else "For intervals, use the bootstrap."
-            )
-            return describe_fit(self, self.conf_int(derived=True), note)
+            notes = ["For intervals, use the bootstrap."]
+            if self._estimation.has_errors:
+                advice = "they are too narrow. Use the bootstrap (lvjax.bootstrap, or lvjax analyze)."
+                notes = ["95% Wald intervals.", if_short(self._problem, self.data, advice)]
+            return describe_fit(self, self.conf_int(derived=True), *notes)
         fitted = self.params[self.converged]
         spread = pd.DataFrame({"mean": fitted.mean(), "sd": fitted.std(), "median": fitted.median()})
         failures = describe_failures(self.failures, self.data.replicates, "fits")
