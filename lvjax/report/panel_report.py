@@ -8,7 +8,7 @@ from ..data.panel import Panel
 from ..dynamics.catalogue import MODELS, model_name
 from ..panel.joint.fit import JointTest
 from ..panel.joint.result import JointFit, describe_sharing, stack_of
-from ..panel.regressions.common_structure import THRESHOLD_NOTES
+from ..panel.regressions.cautions import THRESHOLD_NOTES
 from ..panel.regressions.grouping import LEVEL, SiteGroups
 from ..panel.regressions.resampling import HYPOTHESES
 from ..results import number
@@ -101,6 +101,7 @@ def _pairs(result: SiteGroups) -> Iterator[Block]:
         f"their variances at the {LEVEL:.0%} level, which about one equal pair in {1 / LEVEL:.0f} reaches by "
         f"chance. Each test drew {result.replicates} resamples (seed {result.seed}); see pairs.csv."
     )
+    yield result._level_note
     yield picture(
         plot_similarity,
         result,

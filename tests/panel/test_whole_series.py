@@ -68,6 +68,13 @@ def test_units_and_the_batch_change_nothing(threshold):
     assert "too seldom" in " ".join(first.notes)
 
 
+@pytest.mark.parametrize("kind", [V_SHAPED, PAPER_GROUP_2])
+def test_results_say_when_regimes_are_too_sharp_for_the_test_of_coefficients(kind):
+    panel = as_panel(simulate_logs(np.random.default_rng(0), kind, (2,)))
+    for result in lv.group_sites(panel, replicates=19), lv.common_structure_test(panel, model="threshold"):
+        assert ("far too often" in " ".join(result.notes)) == (kind is V_SHAPED)
+
+
 def test_prey_that_is_never_counted_twice_running_is_still_resampled():
     series = site(PAPER_GROUP_2, threshold=False)
     series.values[::2, 0] = np.nan

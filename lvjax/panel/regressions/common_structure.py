@@ -16,27 +16,12 @@ from ...errors import InputError, check_choice, check_count, check_seed, listing
 from ...progress import progress_bar
 from ...results import Result, Summary, number, plain
 from .autoregression import complete_rows, lagged, site_regressions
+from .cautions import THRESHOLD_NOTES, level_note, sharp_regimes_note
 from .kurtosis_law import kurtosis_pvalue
 from .linear import MODELS, THRESHOLD_RULES, linear_kernel
 from .nonlinear import check_function, check_starts, nonlinear_kernel
 from .regression import Regression, least_squares, stack
 from .resampling import HYPOTHESES, Status, block_count, run_kernel, summarise
-
-THRESHOLD_NOTES = {
-    "search": "Thresholds are searched again in every resample.",
-    "common": "All fits use the one threshold of the pooled fit.",
-    "frozen": "Thresholds are frozen in the resamples, so the test of coefficients rejects far too often.",
-}
-
-
-def standardized_variances_note(whole_series: bool) -> str:
-    """Where the test of variances misses its level. scripts/panel_sizes.py measures it."""
-    return "On standardised counts, the test of variances compares the shares that are left unexplained. " + (
-        "It rejects too often if the counts wander with no steady mean, and too seldom if the cycles are "
-        "very regular or the past explains almost nothing."
-        if whole_series
-        else "With frozen thresholds or a model of your own, it can reject several times too often."
-    )
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -47,7 +32,8 @@ class CommonStructureTest(Result):
         statistic, pvalue: the likelihood ratio, and its p-value from the bootstrap.
         asymptotic_pvalue: from the chi-square law with `df` degrees of freedom.
         kurtosis_pvalue: for variances, from the large-sample law that allows for the kurtosis of each
-            group's residuals, where the chi-square law assumes normal errors. None for coefficients.
+            group's residuals, where the chi-square law assumes normal errors. It needs long series.
+            None for coefficients.
         similarity: 1 if the statistic is below the resamples' mean, falling to 0 far above it.
         resampled: the statistic of each resample; NaN for the `failed_resamples`.
         pooled: the coefficients under the hypothesis that they are equal, a row for each regime.
@@ -79,7 +65,7 @@ class CommonStructureTest(Result):
         corrected = (
             ""
             if self.kurtosis_pvalue is None
-            else f", or {number(self.kurtosis_pvalue)} allowing for kurtosis"
+            else f", or {number(self.kurtosis_pvalue)} allowing for kurtosis; both need long series"
         )
         return Summary.of(
             f"Test for equal {self.of} in {len(self.rows)} groups ({self.model} model)",
@@ -165,12 +151,17 @@ def common_structure_test(
         notes.append(f"Regression of {sites.equation}.")
         whole_series = standardize is not False and not callable(model) and threshold != "frozen"
         padded = sites.stacked(whole_series)
-        if of == "variances" and standardize is not False:
-            notes += [standardized_variances_note(whole_series), "The asymptotic laws ignore standardising."]
+        notes.append(level_note(of, standardize is not False, whole_series))
+        if standardize is not False:
+            notes += [
+                sharp_regimes_note(sites) * (of == "coefficients"),
+                "The asymptotic laws ignore standardising.",
+            ]
     else:
         column = (-1 if threshold_column is None else threshold_column) if two_regimes else None
         regressions, terms = _given_regressions(groups, lags, column)
         padded = stack(list(regressions.values()))
+        notes.append(level_note(of, standardized=False, whole_series=False))
 
     if callable(model):
         starts = check_starts(start)
@@ -216,7 +207,7 @@ def common_structure_test(
         replicates=replicates,
         failed_resamples=failed,
         seed=seed,
-        notes=tuple(notes),
+        notes=tuple(filter(None, notes)),
     )
 
 

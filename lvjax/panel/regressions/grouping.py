@@ -14,7 +14,8 @@ from ...errors import InputError, check_choice, check_count, check_seed, listing
 from ...progress import progress_bar
 from ...results import Result, Summary, plain
 from .autoregression import Sites, site_regressions, synchrony_note
-from .common_structure import THRESHOLD_NOTES, skipped_blocks, standardized_variances_note
+from .cautions import THRESHOLD_NOTES, level_note, sharp_regimes_note
+from .common_structure import skipped_blocks
 from .group_fits import FittedRows, check_named_groups, pooled_fits, refuse_empty_groups
 from .linear import MODELS, THRESHOLD_RULES, linear_kernel
 from .resampling import HYPOTHESES, Status, Tests, block_count, run_tests, select
@@ -35,7 +36,7 @@ class SiteGroups(Result):
         similarity: sites by sites, for the hypothesis `of`; NaN where a pair could not be tested.
         linkage: the tree in SciPy's format, with heights 1 - similarity.
         skipped: why sites were left out.
-        notes: cautions about synchrony and failures.
+        notes: cautions about synchrony, sharp regimes, sites in no group and failures.
     """
 
     sites: pd.DataFrame
@@ -52,6 +53,7 @@ class SiteGroups(Result):
     replicates: int
     seed: int
     _fitted: FittedRows
+    _level_note: str
 
     @property
     def groups(self) -> dict[Any, list[str]]:
@@ -72,7 +74,7 @@ class SiteGroups(Result):
             f"Regression of {self.equation}. {THRESHOLD_NOTES.get(self.threshold or '', '')}",
             f"Pairs: {len(self.pairs)}, with {self.replicates} resamples each (seed {self.seed}). At the "
             f"{LEVEL:.0%} level, {rejected['coefficients']} differ in coefficients and "
-            f"{rejected['variances']} in variances.",
+            f"{rejected['variances']} in variances. {self._level_note}",
             *(f"Group {group}: {listing(sites, most=100)}" for group, sites in groups.items()),
             "Pooled fits, with standard errors (in brackets) that assume independent sites:",
             self._fits_as_text(),
@@ -89,7 +91,7 @@ class SiteGroups(Result):
 
     def to_dict(self) -> dict[str, Any]:
         return plain(
-            {"groups": self.groups} | {name: value for name, value in vars(self).items() if name != "_fitted"}
+            {"groups": self.groups} | {name: value for name, value in vars(self).items() if name[0] != "_"}
         )
 
 
@@ -180,7 +182,7 @@ def group_sites(
         table[["longitude", "latitude"]] = [panel.coordinates.get(site, (np.nan, np.nan)) for site in names]
     cautions = (
         synchrony_note(sites.pair_correlations),
-        standardized_variances_note(whole_series) if of == "variances" and standardize else "",
+        sharp_regimes_note(sites) if standardize else "",
         f"In no group, and so left out: {listing(unnamed)}." if unnamed else "",
     )
     return SiteGroups(
@@ -198,6 +200,7 @@ def group_sites(
         replicates=replicates,
         seed=seed,
         _fitted=fitted,
+        _level_note=level_note(of, standardize, whole_series),
     )
 
 

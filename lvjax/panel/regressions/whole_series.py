@@ -11,7 +11,7 @@ import numpy as np
 
 from ...errors import InputError
 from .autoregression import SiteSeries, complete_rows, lagged, standardized
-from .regression import EXACT_SPLIT, SINGULAR, inner_ranks, least_squares
+from .regression import EXACT_SPLIT, SINGULAR, Regression, inner_ranks, least_squares
 from .resampling import BLOCK
 
 BURN_IN = 15
@@ -56,6 +56,15 @@ def resampled_variances(site: SiteSeries, seed: int, wanted: int, lower_rows: in
     return squares / complete.sum() / truth
 
 
+def has_clear_regimes(regression: Regression) -> bool:
+    if regression.level is None:
+        return False
+    line, split = (
+        least_squares(each).residuals.var() for each in (regression._replace(level=None), regression)
+    )
+    return len(regression.y) * np.log(line / split) > CLEAR_REGIMES * (regression.X.shape[1] + 1)
+
+
 def _by_time(residuals: np.ndarray, complete: np.ndarray, lags: int) -> np.ndarray:
     placed = np.full(lags + len(complete), np.nan)
     placed[lags:][complete] = residuals - residuals.mean()
@@ -64,11 +73,7 @@ def _by_time(residuals: np.ndarray, complete: np.ndarray, lags: int) -> np.ndarr
 
 def _response_equation(site: SiteSeries) -> _Equation:
     regression, complete = complete_rows(site.regression())
-    fit = least_squares(regression._replace(level=None))
-    if site.threshold:
-        split = least_squares(regression)
-        increase = len(regression.y) * np.log(fit.residuals.var() / split.residuals.var())
-        fit = split if increase > CLEAR_REGIMES * (regression.X.shape[1] + 1) else fit
+    fit = least_squares(regression if has_clear_regimes(regression) else regression._replace(level=None))
     return _Equation(fit.coefficients, fit.threshold, site.lags, _by_time(fit.residuals, complete, site.lags))
 
 
