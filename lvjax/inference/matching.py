@@ -17,9 +17,7 @@ from ..engine.solution import Solution
 from ..fitting.batches import log_rows
 from ..fitting.paths import innovations, log_paths
 
-_LONGEST_STEP = 1.0  # a refit whose rho ran to its bound would otherwise give a degenerate draw
-# Of 1 - phi, at least this much is left, or this share of the estimate's. At 0 the errors have no variance.
-_LEAST_DECAY, _LEAST_DECAY_SHARE = 0.05, 0.25
+_LONGEST_STEP = 0.99  # a refit that ran to a bound of phi or rho would otherwise give a degenerate draw
 
 
 def has_free_noise(problem: Problem) -> bool:
@@ -64,14 +62,17 @@ def matched_points(problem: Problem, points: np.ndarray, batch: Series, refits: 
     refit failed, the point stays."""
     scales, drawn = problem.likelihood.scales.values(), working_noise(problem, points)
     found = np.where(refits.converged[:, None], unbounded_noise(problem, batch, refits), drawn)
-    moved = drawn + np.clip(drawn - found, -_LONGEST_STEP, _LONGEST_STEP)
-    moved = np.clip(moved, *np.transpose([scale.working_range for scale in scales]))
-    for k in np.flatnonzero([isinstance(scale, Memory) for scale in scales]):
-        moved[:, k] = np.minimum(
-            moved[:, k], 1 - np.minimum(_LEAST_DECAY, _LEAST_DECAY_SHARE * (1 - drawn[:, k]))
-        )
-        # The step is for the innovations' size, sigma sqrt(1 - phi^2), whose error hardly depends on phi.
-        old, refit, new = (np.log1p(-(np.maximum(at[:, [k]], 0) ** 2)) / 2 for at in (drawn, found, moved))
-        moved[:, [isinstance(scale, Sigma) for scale in scales]] += 2 * old - refit - new
+    memory, sigmas = ([isinstance(scale, kind) for scale in scales] for kind in (Memory, Sigma))
+
+    def log_innovations(noise: np.ndarray) -> np.ndarray:
+        """What turns log sigma into the log of the innovations' size, whose error hardly depends on phi."""
+        return np.log1p(-(np.maximum(noise[:, memory], 0) ** 2)).sum(axis=1, keepdims=True) / 2
+
+    def reflected(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+        return ours + np.clip(ours - theirs, -_LONGEST_STEP, _LONGEST_STEP)
+
+    moved = np.clip(reflected(drawn, found), *np.transpose([scale.working_range for scale in scales]))
+    moved[:, memory] = np.tanh(reflected(*np.arctanh([drawn[:, memory], found[:, memory]]))).clip(0)
+    moved[:, sigmas] += 2 * log_innovations(drawn) - log_innovations(found) - log_innovations(moved)
     psi = [scale.coordinate_of_working(moved[:, k], problem.spacing) for k, scale in enumerate(scales)]
     return problem.admissible(np.column_stack([points[:, problem.theta], *psi]))
