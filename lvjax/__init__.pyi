@@ -41,6 +41,8 @@ from .inference.profile import Profile as Profile
 from .inference.profile import profile as profile
 from .noise import OUNoise as OUNoise
 from .noise import ProcessNoise as ProcessNoise
+from .observation import DetectionLimit as DetectionLimit
+from .observation import Poisson as Poisson
 from .panel.joint.fit import joint_fit as joint_fit
 from .panel.joint.fit import joint_test as joint_test
 from .panel.joint.result import JointFit as JointFit

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from .batching import CPU_CHUNK, chunk_size, map_chunks
 from .compiling import capacity, tight_capacity
-from .data.series import Series
+from .data.series import Series, as_counted
 from .errors import InputError
 
 # Fewer fits take a fraction of a second on the solved path, and would not repay compiling other programs.
@@ -72,7 +72,7 @@ def for_two_fits(data: Series) -> Series:
             logs = waiting[rows.tobytes()] = data.draw(rows)
         return logs
 
-    return Drawn(Series(data.times, *data.stand_in), data.replicates, draw)
+    return Drawn(as_counted(data.times, *data.stand_in), data.replicates, draw)
 
 
 def drawn_logs(draw: Callable[[np.ndarray], Array], rows: np.ndarray, length: int) -> np.ndarray:
@@ -85,4 +85,4 @@ def drawn_counts(draw: Callable[[np.ndarray], Array], rows: np.ndarray, times: n
     logs = drawn_logs(draw, rows, len(times))
     if np.nanmax(logs) > LARGEST_LOG or np.nanmin(logs) < -LARGEST_LOG:
         raise InputError("The noise gives counts too extreme to hold; sigma is on the log scale.")
-    return Series(times, *np.exp(logs, out=logs).swapaxes(0, 1))
+    return as_counted(times, *np.exp(logs, out=logs).swapaxes(0, 1))

@@ -27,13 +27,19 @@ class OUNoise(eqx.Module):
         sigma: the standard deviation; one number, or (prey, predator). 0 gives noise-free counts.
         phi: the correlation over one unit of time; 0 means independent errors.
         rho: the correlation between the species.
+        omega: the standard deviation of a further, independent error that each count has for itself. It is
+            what makes several counts of one population at one time differ.
     """
 
     sigma: Scalar = eqx.field(converter=as_leaf)
     phi: Scalar = eqx.field(converter=as_leaf, default=0.0)
     rho: Scalar = eqx.field(converter=as_leaf, default=0.0)
+    omega: Scalar = eqx.field(converter=lambda value: None if value is None else as_leaf(value), default=None)
 
     def __check_init__(self) -> None:
+        if np.ndim(self.omega):
+            raise InputError("omega must be one number.")
+        _check_spread("omega", 0.0 if self.omega is None else self.omega)
         if np.shape(self.sigma) not in ((), (2,)) or np.ndim(self.phi) or np.ndim(self.rho):
             raise InputError("sigma must be one number or one per species; phi and rho one number each.")
         _check_spread("sigma", self.sigma)
@@ -43,7 +49,8 @@ class OUNoise(eqx.Module):
             raise InputError(f"rho must lie strictly between -1 and 1, not {self.rho}.")
 
     def __repr__(self) -> str:
-        return f"OUNoise(sigma={self.sigma}, phi={self.phi}, rho={self.rho})"
+        own = "" if self.omega is None else f", omega={self.omega}"
+        return f"OUNoise(sigma={self.sigma}, phi={self.phi}, rho={self.rho}{own})"
 
 
 @final
@@ -95,7 +102,7 @@ def decay(phi: Scalar, gap: Scalar) -> Scalar:
     """phi^gap, with usable derivatives at phi = 0."""
     remembers, xp = phi > 0, array_library(phi)  # in NumPy a phi near 0 or 1 keeps its digits
     log_phi = xp.log(xp.where(remembers, phi, 1))
-    return jnp.where(remembers, jnp.exp(gap * log_phi), jnp.where(gap == 1, phi, 0))
+    return jnp.where(remembers, jnp.exp(gap * log_phi), jnp.where(gap == 1, phi, gap == 0))
 
 
 def replicate_key(seed: Any, replicate: Any) -> Array:
@@ -113,7 +120,7 @@ def colour(
     def step(previous: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
         memory, (first, second) = inputs
         shock = jnp.stack([sigmas[0] * first, sigmas[1] * (rho * first + jnp.sqrt(1 - rho**2) * second)])
-        error = memory * previous + jnp.sqrt(1 - memory**2) * shock
+        error = memory * previous + root(1 - memory**2) * shock
         return error, error
 
     return jax.lax.scan(step, jnp.zeros_like(white[0]), (memory, white))[1]

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast, final
+from typing import Any, NamedTuple, TypeVar, cast, final
 
 import equinox as eqx
 import jax
@@ -13,10 +13,12 @@ from numpy.typing import ArrayLike
 
 from .batching import in_64_bit, using_cpu
 from .compiling import compiled, padded
+from .data.checks import refuse_repeats
 from .data.series import Series, as_times, check_series, log_counts, precise_times
 from .data.spacing import observed_gap
 from .drawn import Drawn, drawn_counts, drawn_logs, room_for
 from .drift import filter as gaussian
+from .drift.rules import RULES, Rule
 from .drift.sde import Legs
 from .drift.simulation import Course, Disturbed, draw_replicates, stops_for
 from .dynamics.model import Model, Scalar, as_leaf, check_positive, with_array_leaves
@@ -25,6 +27,16 @@ from .dynamics.rounding import Precise, dropped_part, in_32_bit, is_double
 from .dynamics.solve import FARTHEST_LOG, log_path
 from .errors import InputError, check_count, check_seed, warn
 from .noise import Errors, OUNoise, ProcessNoise, colour, decay, log_density, replicate_key, whiten
+from .observation import (
+    Assay,
+    Observation,
+    Poisson,
+    check_observation,
+    has_repeats,
+    kind_of,
+    observation_for,
+    observe,
+)
 from .tracing import array_library, is_traced
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -67,6 +79,7 @@ class Process(eqx.Module):
         pace: a positive function of time that multiplies every rate, such as `CosinePace`.
         process_noise: disturbances of the populations. They act from `origin` on, or from the first time
             that is asked for if that is earlier.
+        observation: `Poisson` or `DetectionLimit`, for counts that can be zero.
 
     >>> import lvjax as lv
     >>> model = lv.LotkaVolterra(growth=0.55, attack=0.028, gain=0.024, death=0.8)
@@ -81,6 +94,7 @@ class Process(eqx.Module):
     origin: Scalar = eqx.field(converter=as_leaf, default=0.0)
     pace: Pace | None = None
     process_noise: ProcessNoise | None = None
+    observation: Observation = None
     # What 32 bits would lose: the origin's last digits, and -log phi for a phi near 0 or 1.
     _origin_dropped: Scalar = eqx.field(kw_only=True, default=None, repr=False)
     _decay_rate: Scalar = eqx.field(kw_only=True, default=None, repr=False)
@@ -104,6 +118,7 @@ class Process(eqx.Module):
             raise InputError(f"pace must be a function of time, such as CosinePace, not {self.pace!r}.")
         if not isinstance(self.process_noise, ProcessNoise | None):
             raise InputError(f"process_noise must be a ProcessNoise, not {self.process_noise!r}.")
+        check_observation(self.observation)
 
     @_as_closure
     def path(self, times: ArrayLike) -> Float[Array, "n 2"]:
@@ -114,15 +129,15 @@ class Process(eqx.Module):
     def log_likelihood(self, data: Series) -> Array:
         """The density of the log abundances, constants included; one value per replicate of a batch.
 
-        With process noise it is the Gaussian filter's approximation. As in a fit, the disturbances then
-        begin at least one typical gap before the first time.
+        With process noise or an observation model it is the Gaussian filter's approximation. As in a fit,
+        the disturbances begin at least one typical gap before the first time. A Poisson count, or one below
+        a limit, adds its probability.
         """
         if check_series(data).times.ndim > 1:  # `vmap` has given each replicate its times
             return jax.vmap(self.log_likelihood)(data)
-        spreads = self.noise.sigma, 0.0 if self.process_noise is None else self.process_noise.tau
-        if not is_traced(spreads) and np.any(spreads[0] + spreads[1] == 0):
-            raise InputError("A process with sigma = 0 has no likelihood, unless it has process noise.")
-        if self.process_noise is not None:
+        if not is_traced((self, data)):
+            _check_scatter(self, data)
+        if _needs_filter(self, data):
             return _filtered(self, data).updated.llf[..., -1]
         errors, seen, law = _errors(self, data)
         density = functools.partial(log_density, **law._asdict())
@@ -150,7 +165,45 @@ class Process(eqx.Module):
         pace = "" if self.pace is None else f", pace={self.pace!r}"
         state = f"initial={self.initial}, noise={self.noise!r}, origin={self.origin}"
         disturbed = "" if self.process_noise is None else f", process_noise={self.process_noise!r}"
-        return f"Process({self.model!r}, {state}{pace}{disturbed})"
+        observed = "" if self.observation is None else f", observation={self.observation!r}"
+        return f"Process({self.model!r}, {state}{pace}{disturbed}{observed})"
+
+
+def departure(process: Process) -> str | None:
+    """In words, what makes its log counts more than the path plus Ornstein-Uhlenbeck errors."""
+    return describe_departure(
+        process.process_noise is not None, kind_of(process.observation), process.noise.omega is not None
+    )
+
+
+def describe_departure(disturbed: bool, observation: type | None, own_error: bool) -> str | None:
+    if disturbed:
+        return "process noise"
+    if observation is not None:
+        return "Poisson counts" if observation is Poisson else "a detection limit"
+    return "counts with errors of their own" if own_error else None
+
+
+def _needs_filter(process: Process, data: Series) -> bool:
+    observation = observation_for(data, process.observation)
+    return bool(departure(process)) or observation is not None or data.relative_errors is not None
+
+
+def _check_scatter(process: Process, data: Series) -> None:
+    own = (
+        Assay.of(data, None).variance.min(axis=1)
+        + _own_error(process)
+        + isinstance(process.observation, Poisson)
+    )
+    tau = 0.0 if process.process_noise is None else process.process_noise.tau
+    if np.any(process.noise.sigma + tau + own == 0):
+        raise InputError("A process with sigma = 0 has no likelihood, unless it has process noise.")
+    if has_repeats(data) and not np.all(own):
+        raise InputError("Several counts at one time need an error of their own. Give OUNoise an omega.")
+
+
+def _own_error(process: Process) -> Scalar:
+    return np.float64(0) if process.noise.omega is None else process.noise.omega**2
 
 
 def check_process(name: str, process: Any) -> Process:
@@ -181,12 +234,25 @@ def _errors(process: Process, data: Series) -> tuple[Array, Array | None, Errors
     return errors, None if complete else ~jnp.isnan(logs), error_law(process, times.gaps())
 
 
-def whitened(process: Process, data: Series) -> tuple[Array, Array]:
-    """For one series: its standardised innovations, and their log variances. Both are 0 where unseen."""
-    if process.process_noise is not None:
-        return gaussian.whitened(_filtered(process, data))
+class Foresight(NamedTuple):
+    """How each of a series' log counts (n, 2) was predicted from those before it."""
+
+    llf: Array  # but for a constant
+    mean: Array  # the same
+    variance: Array
+    precision: Array  # of the count's update; see `filter_sums`
+
+
+def foresight(process: Process, data: Series) -> Foresight:
+    if _needs_filter(process, data):
+        steps = _filtered(process, data)
+        return Foresight(steps.updated.llf[-1], *steps.readings[:2], steps.readings.update.precision)
     errors, seen, law = _errors(process, data)
-    return whiten(errors, seen, *law)
+    white, log_variance = whiten(errors, seen, *law)
+    variance = jnp.exp(log_variance)
+    return Foresight(
+        -jnp.sum(white**2 + log_variance) / 2, -white * jnp.sqrt(variance), variance, 1 / variance
+    )
 
 
 def _log_state(process: Process, since: Scalar) -> Array:
@@ -214,21 +280,27 @@ def _filtered(process: Process, data: Series) -> gaussian.Step:
     early, back = since >= gap, gap * pace_at(process.pace, first.value)
     from_origin = clock(process.pace, origin.value, jnp.asarray(since, float)[None], origin.dropped)[0]
     lead = jnp.where(early, 0, back), jnp.where(early, from_origin, back), jnp.where(early, since, gap)
-    there = _log_state(process, since)
+    disturbed, there = process.process_noise is not None, _log_state(process, since)
+    observation = observation_for(data, process.observation)
     system = gaussian.System(
         [process.model],
         jnp.where(early, jnp.log(process.initial), there),
         there,
-        _taus(process) ** 2,
+        _taus(process) ** 2 if disturbed else None,
         jnp.outer(law.sigma, law.sigma) * jnp.where(np.eye(2, dtype=bool), 1, law.rho),
+        jnp.asarray(_own_error(process), float),
     )
-    return _run_each(system, gaussian.Gaps.after_lead(between, *lead), jnp.asarray(logs, float))
+    counts = jax.tree.map(lambda array: jnp.asarray(array, float), (logs, Assay.of(data, observation)))
+    gaps = gaussian.Gaps.after_lead(between, *(part * disturbed for part in lead))
+    return _run_each(RULES[kind_of(observation)], system, gaps, *counts)
 
 
 @eqx.filter_jit
-def _run_each(system: gaussian.System, gaps: gaussian.Gaps, logs: Array) -> gaussian.Step:
+def _run_each(
+    rule: Rule, system: gaussian.System, gaps: gaussian.Gaps, logs: Array, assay: Assay
+) -> gaussian.Step:
     def one(logs: Array) -> gaussian.Step:
-        return gaussian.run(system, gaps, logs.T)
+        return gaussian.run(rule, system, gaps, logs.T, assay)
 
     return one(logs) if logs.ndim == 2 else jax.vmap(one)(logs)
 
@@ -273,7 +345,7 @@ def simulate_replicates(
     """The replicates with the given numbers, around the process's own log path or the given one."""
     if process.process_noise is not None:
         return disturbed_replicates(process, times, seed, numbers)
-    times, noise = np.sort(as_times(times)), process.noise
+    times, noise = _sorted_times(process, times), process.noise
     count, room = len(times), room_for(len(times), len(numbers))
     mean = padded((solved_log_path(process, times) if path is None else path).T)[:, :room].T
     shared = jax.device_put((mean, np.diff(padded(times)[:room]), np.int64(count), noise, np.uint64(seed)))
@@ -281,7 +353,46 @@ def simulate_replicates(
     def draw(rows: np.ndarray) -> Array:
         return compiled(simulate_kernel)(*shared, numbers[rows].astype(np.uint32))
 
+    if departure(process):
+        return _as_counted(process, times, seed, numbers, draw)
     return Drawn(drawn_counts(draw, np.arange(1), times), len(numbers), draw)
+
+
+def _sorted_times(process: Process, times: ArrayLike) -> np.ndarray:
+    times = np.sort(as_times(times))
+    if process.noise.omega is None and not isinstance(process.observation, Poisson):
+        refuse_repeats(times, "Give each time once, or give OUNoise an omega, by which such counts differ.")
+    return times
+
+
+def counts_of(process: Process, logs: Array, key: Array) -> Array:
+    """Draw the counts (2, n) of these log densities."""
+    if process.observation is None and process.noise.omega is None:
+        return jnp.exp(logs)
+    assay = Assay.blank(logs.shape[1], process.observation)
+    return observe(kind_of(process.observation), logs, assay, _own_error(process), key)
+
+
+@eqx.filter_jit
+def _log_counts_of(process: Process, logs: Array, seed: Array, numbers: Array) -> Array:
+    keys = jax.vmap(replicate_key, (None, 0))(seed, numbers)
+    return jnp.log(jax.vmap(functools.partial(counts_of, process))(logs, keys))
+
+
+def _as_counted(
+    process: Process, times: np.ndarray, seed: int, numbers: np.ndarray, draw: Callable[[np.ndarray], Array]
+) -> Disturbed:
+    """`draw` gives the log densities of some rows."""
+
+    def counted(rows: np.ndarray) -> Array:
+        if process.observation is None and process.noise.omega is None:
+            return draw(rows)
+        return _log_counts_of(
+            process, draw(rows), np.asarray(seed, np.uint64), numbers[rows].astype(np.uint32)
+        )
+
+    logs = drawn_logs(counted, np.arange(len(numbers)), len(times))
+    return Disturbed.of(times, logs, whole=isinstance(process.observation, Poisson))
 
 
 def disturbed_course(process: Process, times: Precise, change: tuple[float, Model] | None = None) -> Course:
@@ -313,7 +424,7 @@ def disturbed_replicates(
     numbers: np.ndarray,
     change: tuple[float, Model] | None = None,
 ) -> Disturbed:
-    times = np.sort(as_times(times))
+    times = _sorted_times(process, times)
     course = disturbed_course(process, Precise(padded(times)), change)
 
     def draw(rows: np.ndarray) -> Array:
@@ -321,7 +432,7 @@ def disturbed_replicates(
             course, np.asarray(len(times)), np.asarray(seed, np.uint64), numbers[rows].astype(np.uint32)
         )
 
-    return Disturbed.of(times, drawn_logs(draw, np.arange(len(numbers)), len(times)))
+    return _as_counted(process, times, seed, numbers, draw)
 
 
 def simulate_kernel(

@@ -24,6 +24,17 @@ process_noise_option = click.option(
     help="Let the populations themselves be disturbed, so that the cycle may drift.",
 )
 
+observation_option = click.option(
+    "--observation",
+    type=click.Choice(["poisson"], case_sensitive=False),
+    help="The counts are whole animals.",
+)
+detection_limit_option = click.option(
+    "--detection-limit",
+    metavar="LIMIT[,LIMIT]",
+    help="A zero means a density below this limit. Give two for prey and predator.",
+)
+
 _MODEL = {"model": model_option}
 _REST = {
     "fixed": assignments_option("--fix", "fixed", "Hold a parameter at a value. May be repeated."),
@@ -32,6 +43,8 @@ _REST = {
         "--sigma-per-species", is_flag=True, help="Give each species its own sigma."
     ),
     "process_noise": process_noise_option,
+    "observation": observation_option,
+    "detection_limit": detection_limit_option,
     "pace": pace_option,
     "estimate_pace": click.option(
         "--estimate-pace", is_flag=True, help="Estimate the amplitude and phase of --pace."
@@ -65,6 +78,7 @@ def _with_options(command: Command, decorators: dict[str, Any]) -> Command:
     @functools.wraps(command)
     def run(**arguments: Any) -> Any:
         options = {name: arguments.pop(name) for name in decorators}
+        options["observation"] = build_observation(options["observation"], options.pop("detection_limit"))
         start = {"amplitude": 0.0} if options["estimate_pace"] and options["pace"] else {}
         return command(options=options | {"pace": build_pace(start | options["pace"])}, **arguments)
 
@@ -76,6 +90,24 @@ def _with_options(command: Command, decorators: dict[str, Any]) -> Command:
 def is_long(data: Any) -> bool:
     """Whether the fit takes long enough for a progress bar."""
     return data.replicates is not None or len(data.times) > _QUICK_TIMES
+
+
+def build_observation(name: str | None, limit: str | None) -> Any:
+    if name is None and limit is None:
+        return None
+    from ..observation import DetectionLimit, Poisson
+
+    if limit is None:
+        return Poisson()
+    if name is not None:
+        raise InputError("Give either --observation or --detection-limit, not both.")
+    try:
+        limits = [float(part) for part in limit.split(",")]
+    except ValueError:
+        raise InputError(
+            f"--detection-limit must be a number such as 0.5, or two such as 0,10, not {limit!r}."
+        ) from None
+    return DetectionLimit(limits if limits[1:] else limits[0])
 
 
 def build_pace(values: dict[str, float]) -> Any:

@@ -49,18 +49,22 @@ def build_model(name: str, values: dict[str, float]) -> "Model":
     return MODELS[name](**values)
 
 
-def build_process(name: str, values: dict[str, float], origin: float, pace: Any) -> "Process":
-    """From the model's values, prey0, predator0, sigma, and optionally phi, rho and tau."""
+def build_process(
+    name: str, values: dict[str, float], origin: float, pace: Any, observation: Any = None
+) -> "Process":
+    """From the model's values, prey0, predator0, sigma, and optionally phi, rho, omega and tau."""
     from ..noise import OUNoise, ProcessNoise
     from ..process import Process
 
-    own = ("prey0", "predator0", "sigma", "phi", "rho", "tau", "tau_prey", "tau_predator")
+    own = ("prey0", "predator0", "sigma", "phi", "rho", "omega", "tau", "tau_prey", "tau_predator")
     for key in values:
         check_choice("value", key, [*_fields(name), *own])
     model = build_model(name, {key: value for key, value in values.items() if key not in own})
     if missing := [key for key in own[:3] if key not in values]:
         raise InputError(f"The process also needs {listing(missing)}; add {missing[0]}=VALUE.")
-    noise = OUNoise(**{key: values[key] for key in own[2:5] if key in values})
-    taus = [values.get(key, values.get("tau", 0.0)) for key in own[6:]]
-    disturbances = ProcessNoise(taus) if values.keys() & own[5:] else None
-    return Process(model, (values["prey0"], values["predator0"]), noise, origin, pace, disturbances)
+    noise = OUNoise(**{key: values[key] for key in own[2:6] if key in values})
+    taus = [values.get(key, values.get("tau", 0.0)) for key in own[7:]]
+    disturbances = ProcessNoise(taus) if values.keys() & own[6:] else None
+    return Process(
+        model, (values["prey0"], values["predator0"]), noise, origin, pace, disturbances, observation
+    )

@@ -16,6 +16,10 @@ ABOUT_ZEROS = (
     "(observation=lvjax.DetectionLimit(10), --detection-limit 10). You can also treat them as missing "
     '(zeros="missing", --zeros missing) or replace them (zeros=0.5, --zeros 0.5), but both bias the rates.'
 )
+_ABOUT_REPEATS = (
+    "Keep one row for each time, or fit them as several counts of the same populations "
+    '(repeats="keep", --repeats keep).'
+)
 
 
 def as_numbers(name: str, values: ArrayLike) -> np.ndarray:
@@ -110,11 +114,8 @@ def name_rows(times: np.ndarray, faulty: np.ndarray) -> str:
     return f"row{plural} {listing(rows + 1)} (time{plural} {at}){replicate}"
 
 
-def refuse_repeats(times: np.ndarray) -> None:
+def refuse_repeats(times: np.ndarray, advice: str = _ABOUT_REPEATS) -> None:
     distinct, occurrences = np.unique(times, return_counts=True)
     if (occurrences > 1).any():
         repeated = np.isin(times, distinct[occurrences > 1])
-        raise InputError(
-            f"Times are repeated in {name_rows(times, repeated)}. Keep one row for each time, or fit them as "
-            'several counts of the same populations (repeats="keep", --repeats keep).'
-        )
+        raise InputError(f"Times are repeated in {name_rows(times, repeated)}. {advice}")

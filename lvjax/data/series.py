@@ -13,12 +13,9 @@ from numpy.typing import ArrayLike
 from ..dynamics.rounding import Precise, dropped_part, is_double
 from ..errors import InputError, check_choice
 from ..tracing import is_traced
-from .checks import ABOUT_ZEROS as ABOUT_ZEROS
-from .checks import Repeats, Zeros, check_counts, for_each_count, make_relative, refuse_repeats
+from .checks import Repeats, Zeros, check_counts, check_limits, for_each_count, make_relative, refuse_repeats
 from .checks import as_numbers as as_numbers
 from .checks import as_times as as_times
-from .checks import check_limits as check_limits
-from .checks import name_rows as name_rows
 from .display import as_frame, remarks
 
 _NAMES = ("time", "prey", "predator")

@@ -1,16 +1,13 @@
 """The continuous-discrete extended Kalman filter: the state (z, e) is taken as normal.
 
 `moments` carries it across a gap. At each count it is moved by regression on the one number s = z + e of that
-species. All that it needs of an observation model is a `Rule`.
+species. All that it needs of an observation model is one of the `rules`.
 
 Shapes are given for one series. In `step` every array may end in an axis of lanes.
 """
 
-import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +15,9 @@ from jaxtyping import Array
 
 from ..dynamics.model import Model, Scalar
 from ..dynamics.stepping import march, row
-from .moments import Flow, Moments, adaptive_flow, constant, moment_field
+from ..observation import Assay
+from .moments import Flow, Moments, adaptive_flow, constant, storing
+from .rules import Rule, Update
 
 LEAD = 1  # the gap that ends at the first time; see `Gaps.after_lead`
 
@@ -27,8 +26,9 @@ class System(NamedTuple):
     regimes: list[Model]  # a change of rates makes two
     start: Array  # the log abundances from which the first of the `Gaps` sets out
     first: Array  # the noise-free ones at the first time
-    disturbance: Array  # (2,): tau^2
+    disturbance: Array | None  # (2,): tau^2
     errors: Array  # (2, 2): their stationary covariance
+    own_error: Array  # omega^2: the variance that each count has for itself, beside any that is known
 
 
 class Gaps(NamedTuple):
@@ -37,7 +37,7 @@ class Gaps(NamedTuple):
     clocks: list[Any]  # how far the model's clock runs in each regime
     length: Any  # in time, which is what the disturbances go by
     memory: Any  # of the errors
-    halting: Any  # see `moment_field`
+    halting: Any  # see `moments._halting_velocity`
 
     @classmethod
     def after_lead(cls, gaps: "Gaps", back: Scalar, clock: Scalar, length: Scalar) -> "Gaps":
@@ -69,35 +69,11 @@ class Belief(NamedTuple):
         return cls(mean, constant(np.zeros((2, 2, 2, 2)), zero), zero)
 
 
-class Update(NamedTuple):
-    """log Z, the density of one count when s has mean m and variance v, with its first two derivatives in m.
-
-    Given the count, s has mean m + v pull, and variance v - v^2 precision.
-    """
-
-    log_density: Any
-    pull: Any
-    precision: Any  # minus the second derivative
-
-
-# (the datum, m, v) -> its update. The datum is NaN where nothing was observed.
-Rule = Callable[[Any, Scalar, Scalar], Update]
-
-
-def log_count_rule(log_count: Scalar, mean: Scalar, variance: Scalar) -> Update:
-    """Kalman's update, for an s that is seen exactly."""
-    seen = log_count == log_count
-    miss, variance = jnp.where(seen, log_count, 0) - mean, jnp.where(seen, variance, 1)
-    precision = jnp.where(seen, 1 / variance, 0)
-    log_density = -(math.log(2 * math.pi) + jnp.log(variance) + miss**2 * precision) / 2
-    return Update(jnp.where(seen, log_density, 0), miss * precision, precision)
-
-
 class Reading(NamedTuple):
     """A species' s at one time, before its count."""
 
     mean: Array
-    variance: Array
+    variance: Array  # with the count's own error
     leverage: Array  # (2, 2): its covariance with the state
     update: Update
 
@@ -111,35 +87,52 @@ class Step(NamedTuple):
     updated: Belief
 
 
-def step(flow: Flow, rule: Rule, system: System, old: Belief, gap: Gaps, is_first: Scalar, data: Any) -> Step:
-    """Cross one gap, and read the prey and then the predator. The data have a row for each."""
-    moments, whole = Moments.at((old.mean[0, 0], old.mean[0, 1])), sum(gap.clocks)
-    identity = moments.transition
-    intensity = identity * (system.disturbance * (gap.length / jnp.where(whole > 0, whole, 1))[None])[None]
+def cross(flow: Flow, system: System, state: Array, gap: Gaps) -> Moments:
+    disturbed = system.disturbance is not None
+    moments = Moments.at((state[0], state[1]), disturbed)
     for regime, (model, clock) in enumerate(zip(system.regimes, gap.clocks, strict=True)):
-        field = eqx.Partial(moment_field, model, intensity, gap.halting, (clock > 0).astype(clock.dtype))
-        moments = flow(regime, field, moments, clock)
+        moments = flow(regime, model, gap.halting if disturbed else None, moments, clock)
+    return moments
 
-    state, memory = jnp.where(is_first, system.first, jnp.stack(moments.state)), gap.memory[None, None]
-    transition = _both_parts(moments.transition, memory * identity)
-    added = _both_parts(moments.added, (1 - memory**2) * system.errors)
 
-    def one_side(_: Array, covariance: Array) -> Array:
+def step(
+    rule: Rule,
+    system: System,
+    old: Belief,
+    gap: Gaps,
+    moments: Moments,
+    is_first: Scalar,
+    data: tuple[Any, Assay],
+) -> Step:
+    """Move the belief across a gap by its `moments`, and read the prey and then the predator."""
+    identity, stored = constant(np.eye(2), old.llf), storing(gap.length)
+    carrying = disturbed = jnp.zeros_like(identity)
+    if moments.transition is not None and moments.added is not None and system.disturbance is not None:
+        whole = sum(gap.clocks)
+        intensity = system.disturbance * (gap.length / jnp.where(whole > 0, whole, 1))[None]
+        prey, both, predator = (entry[0] * intensity[0] + entry[1] * intensity[1] for entry in moments.added)
+        carrying, disturbed = _pair(*moments.transition), _pair(_pair(prey, both), _pair(both, predator))
+
+    state, memory = jnp.where(is_first, system.first, _pair(*moments.state)), gap.memory[None, None]
+    transition = stored(_pair(carrying, memory * identity))
+    added = stored(_pair(disturbed, (1 - memory**2) * system.errors))
+
+    def one_side(covariance: Array) -> Array:
         prey, predator = (transition[:, :, k, None, None] * covariance[:, None, k] for k in (0, 1))
         return _transposed(prey + predator)
 
-    # Loops over both sides and both species keep XLA from working out each stage anew for the next.
-    carried = jax.lax.fori_loop(0, 2, one_side, old.covariance)
+    carried = one_side(stored(one_side(old.covariance)))
     covariance = (carried + _transposed(carried)) / 2 + added[:, :, None] * identity[:, None, :, None]
-    predicted = Belief(_both_parts(state, memory[0] * old.mean[1]), covariance, old.llf)
+    predicted = Belief(_pair(state, memory[0] * old.mean[1]), covariance, old.llf)
 
     def read(belief: Belief, inputs: tuple[Array, Any]) -> tuple[Belief, Reading]:
         def summed(state: Array) -> Array:
             return row(state[0], inputs[0]) + row(state[1], inputs[0])
 
-        leverage = summed(belief.covariance)
-        mean, variance = summed(belief.mean), summed(leverage)
-        log_density, pull, precision = update = rule(inputs[1], mean, variance)
+        leverage = stored(summed(belief.covariance))
+        log_count, assay = inputs[1]
+        mean, variance = summed(belief.mean), summed(leverage) + assay.variance + system.own_error
+        log_density, pull, precision = update = rule(log_count, assay.log_limit, mean, variance)
         explained = leverage[:, :, None, None] * (leverage * precision[None, None])[None, None]
         new = (
             belief.mean + leverage * pull[None, None],
@@ -152,10 +145,10 @@ def step(flow: Flow, rule: Rule, system: System, old: Belief, gap: Gaps, is_firs
     return Step(transition, predicted, readings, updated)
 
 
-def _both_parts(abundances: Array, errors: Array) -> Array:
+def _pair(first: Array, second: Array) -> Array:
     """Stacked, in a way that XLA vectorises."""
-    is_error = jax.lax.broadcasted_iota(int, (2, *errors.shape), 0) == 1
-    return jnp.where(is_error, errors[None], abundances[None])
+    is_second = jax.lax.broadcasted_iota(int, (2, *second.shape), 0) == 1
+    return jnp.where(is_second, second[None], first[None])
 
 
 def _transposed(covariance: Array) -> Array:
@@ -163,19 +156,21 @@ def _transposed(covariance: Array) -> Array:
 
 
 def run(
+    rule: Rule,
     system: System,
     gaps: Gaps,
-    data: Array,
+    logs: Array,
+    assay: Assay,
     count: Any = None,
     flow: Flow = adaptive_flow,
-    rule: Rule = log_count_rule,
 ) -> Step:
     """The steps at the first `count` times of one series (2, n), along a first axis; zeros after them."""
-    data, size = jnp.pad(data, ((0, 0), (LEAD, 0)), constant_values=jnp.nan), len(gaps.length)
+    size = len(gaps.length)
 
     def next_step(index: Array, last: Step) -> Step:
         gap = jax.tree.map(lambda rows: row(rows, index), gaps)
-        return step(flow, rule, system, last.updated, gap, index == LEAD, row(data, index, 1))
+        moments = cross(flow, system, last.updated.mean[0], gap)
+        return step(rule, system, last.updated, gap, moments, index == LEAD, data_at(index, logs, assay))
 
     known, pair = Belief.known(system.start), jnp.zeros_like(system.start)
     first = Step(
@@ -185,8 +180,8 @@ def run(
     return jax.tree.map(lambda rows: rows[LEAD:], steps)
 
 
-def whitened(steps: Step) -> tuple[Array, Array]:
-    """(n, 2): the standardised innovations, and their log variances. Both are 0 where unseen."""
-    _, pull, precision = steps.readings.update
-    precision = jnp.where(precision == 0, 1, precision)
-    return pull / jnp.sqrt(precision), -jnp.log(precision)
+def data_at(index: Array, logs: Any, assay: Assay) -> tuple[Array, Assay]:
+    """What a step reads. Each species' log counts have the time on their first axis."""
+    time = jnp.maximum(index - LEAD, 0)
+    counted = jnp.where(index < LEAD, jnp.nan, jnp.stack([row(species, time) for species in logs]))
+    return counted, jax.tree.map(lambda rows: row(rows, time, 1), assay)

@@ -1,6 +1,8 @@
 """How the normal law of the log abundances z moves across a gap. With J the Jacobian of the rates in z:
 
 z' = rates        A' = J A from the identity        Q' = J Q + Q J' + diag(tau^2) from 0
+
+Q is linear in tau^2, so it is solved for a unit disturbance of each species. tau needs no derivative.
 """
 
 from collections.abc import Callable
@@ -18,18 +20,6 @@ from ..dynamics.model import Model, Scalar
 from ..dynamics.solve import integrate
 from ..noise import Pair
 
-# Carpenter and Kennedy's fourth-order Runge-Kutta method, which stores one slope in place of all. For each of
-# its five stages: the share of the slope that is carried, the stride along it, and the time.
-_STAGES = np.array(
-    [
-        [0.0, 1432997174477 / 9575080441755, 0.0],
-        [-567301805773 / 1357537059087, 5161836677717 / 13612068292357, 1432997174477 / 9575080441755],
-        [-2404267990393 / 2016746695238, 1720146321549 / 2090206949498, 2526269341429 / 6820363962896],
-        [-3550918686646 / 2091501179385, 3134564353537 / 4481467310338, 2006345519317 / 3224310063776],
-        [-1275806237668 / 842570457699, 2277821191437 / 14882151754819, 2802321613138 / 2924317926251],
-    ]
-)
-
 
 def constant(values: np.ndarray, like: Array) -> Array:
     """The values for each lane, if `like` has lanes."""
@@ -37,88 +27,154 @@ def constant(values: np.ndarray, like: Array) -> Array:
     return jnp.broadcast_to(shaped, values.shape + like.shape)
 
 
+def storing(anything: Array) -> Callable[[Any], Any]:
+    """The identity, after which XLA keeps a result. It would otherwise work each stage out anew for every
+    use, but it never repeats a division. `anything` is a value that is not known when compiling."""
+    one = jnp.where(jnp.ravel(anything)[0] == -jnp.inf, 2, 1).astype(anything.dtype)
+    return lambda tree: jax.tree.map(lambda leaf: leaf / one, tree)
+
+
 class Moments(NamedTuple):
+    """Entry by entry, since XLA is slow to stack. Without process noise only the state is needed."""
+
     state: Pair  # z
-    transition: Array  # A
-    added: Array  # Q
+    transition: Pair | None  # the rows of A
+    added: tuple[Array, Array, Array] | None  # Q's prey, cross and predator entries, by disturbed species
 
     @classmethod
-    def at(cls, state: Pair) -> "Moments":
-        return cls(state, constant(np.eye(2), state[0]), constant(np.zeros((2, 2)), state[0]))
+    def at(cls, state: Pair, disturbed: bool) -> "Moments":
+        prey, predator, zero = (constant(values, state[0]) for values in np.eye(3, 2))
+        return cls(state, (prey, predator), (zero, zero, zero)) if disturbed else cls(state, None, None)
 
 
-# (regime, field, moments, duration on the model's clock) -> the moments after that
-Flow = Callable[[int, Any, Moments, Scalar], Moments]
+# (regime, model, halting, moments, duration on the model's clock) -> the moments after that
+Flow = Callable[[int, Model, Scalar | None, Moments, Scalar], Moments]
 
 
-def rates_and_jacobian(model: Model, state: Pair) -> tuple[Pair, Array]:
-    """The velocity of the log abundances, and J."""
-
-    def velocity(*logs: Array) -> Pair:
-        return (
-            stepping.field(0, (logs[0], logs[1]), model)
-            if logs[0].ndim
-            else stepping.log_velocity(model, *logs)
-        )
-
-    rates, along = jax.linearize(velocity, *state)
-    zero, one = jnp.zeros_like(state[0]), jnp.ones_like(state[0])
-    return rates, jnp.stack([jnp.stack(row) for row in zip(along(one, zero), along(zero, one), strict=True)])
+def _velocity(model: Model, prey: Array, predator: Array) -> Pair:
+    if prey.ndim:
+        return stepping.field(0, (prey, predator), model)
+    return stepping.log_velocity(model, prey, predator)
 
 
-def moment_field(
-    model: Model, intensity: Array, halting: Scalar, forward: Scalar, time: Scalar, moments: Moments
-) -> Moments:
-    """`intensity` is diag(tau^2) on the model's clock. Unless `forward` is 1, only the state moves.
+def rates_and_jacobian(model: Model, state: Pair) -> tuple[Pair, tuple[Pair, Pair]]:
+    """The velocity of the log abundances, and the rows of J."""
+    (prey, predator), one = state, (jnp.ones_like(state[0]),)
+    rates, (a, c) = jax.jvp(lambda prey: _velocity(model, prey, predator), (prey,), one)
+    b, d = jax.jvp(lambda predator: _velocity(model, prey, predator), (predator,), one)[1]
+    return rates, ((a, b), (c, d))
 
-    Backwards, a path that attracts its neighbours can run off to infinity. So it halts where disturbances die
-    out within about half of the time `halting`, since it then hardly matters what came before.
-    """
-    (prey, predator), jacobian = rates_and_jacobian(model, moments.state)
-    excess = jnp.clip(-(jacobian[0, 0] + jacobian[1, 1]) * halting - 1, 0, 1)
+
+def _halting_velocity(model: Model, halting: Scalar | None, state: Pair) -> Pair:
+    """Backwards, a path that attracts its neighbours can run off to infinity. So it halts where disturbances
+    die out within about half of the time `halting`, since it then hardly matters what came before."""
+    if halting is None:
+        return _velocity(model, *state)
+    (prey, predator), ((a, _), (_, d)) = rates_and_jacobian(model, state)
+    excess = jnp.clip(-(a + d) * halting - 1, 0, 1)
     moving = 1 - excess**3 * (10 - 15 * excess + 6 * excess**2)  # from 1 to 0, with two smooth derivatives
+    return moving * prey, moving * predator
 
-    def turned(matrix: Array) -> Array:
-        return forward[None, None] * (jacobian[:, :1] * matrix[None, 0] + jacobian[:, 1:] * matrix[None, 1])
 
-    half = turned(moments.added)
+def _moment_field(
+    model: Model, halting: Scalar | None, forward: Scalar, time: Scalar, now: Moments
+) -> Moments:
+    """Unless `forward` is 1, only the state moves."""
+    velocity = _halting_velocity(model, halting, now.state)
+    if now.transition is None or now.added is None:
+        return now._replace(state=velocity)
+    (a, b), (c, d) = jax.tree.map(lambda entry: forward * entry, rates_and_jacobian(model, now.state)[1])
+    (top, bottom), (prey, cross, predator) = now.transition, now.added
+    of_prey, of_predator = jnp.eye(2, dtype=prey.dtype)
     return Moments(
-        (moving * prey, moving * predator), turned(moments.transition), half + half.swapaxes(0, 1) + intensity
+        velocity,
+        (a * top + b * bottom, c * top + d * bottom),
+        (
+            2 * (a * prey + b * cross) + of_prey,
+            c * prey + (a + d) * cross + b * predator,
+            2 * (c * cross + d * predator) + of_predator,
+        ),
     )
 
 
-def fixed_flow(steps: Any) -> Flow:
-    """So many equal steps in each regime. With whole numbers, not arrays, reverse mode works too.
-
-    With a tangent for every parameter the moments overflow the cache. Tsit5 took twice as long for a step as
-    this method does, and with its stages written out, four times as long to compile.
-    """
-
-    def flow(regime: int, field: Any, moments: Moments, duration: Scalar) -> Moments:
-        length = duration / jnp.maximum(steps[regime], 1).astype(duration.dtype)
-        table = jnp.asarray(_STAGES, duration.dtype)
-
-        def stage(index: Array, carry: tuple[Moments, Moments]) -> tuple[Moments, Moments]:
-            (now, move), (done, place) = carry, jnp.divmod(index, len(table))
-            carried, stride, time = stepping.row(table, place)
-            move = jax.tree.map(
-                lambda old, slope: carried * old + jnp.broadcast_to(length, slope.shape) * slope,
-                move,
-                field((done.astype(time.dtype) + time) * length, now),
-            )
-            return jax.tree.map(lambda old, change: old + stride * change, now, move), move
-
-        first = moments, jax.tree.map(jnp.zeros_like, moments)
-        return jax.lax.fori_loop(0, len(table) * steps[regime], stage, first)[0]
-
-    return flow
-
-
-def adaptive_flow(regime: int, field: Any, moments: Moments, duration: Scalar) -> Moments:
+def adaptive_flow(
+    regime: int, model: Model, halting: Scalar | None, moments: Moments, duration: Scalar
+) -> Moments:
     """For one series: as accurate as a single path, and differentiable in any mode."""
     start, unravel = ravel_pytree(moments)
+    field = eqx.Partial(_moment_field, model, halting, (duration > 0).astype(duration.dtype))
 
     def flat_field(field: Any, time: Scalar, state: Array) -> Array:
         return ravel_pytree(field(time, unravel(state)))[0]
 
     return unravel(integrate(eqx.Partial(flat_field, field), start, duration[None])[0])
+
+
+def fixed_flow(steps: Any) -> Flow:
+    """So many equal steps in each regime. With whole numbers, not arrays, reverse mode works too.
+
+    Tsit5 steps the state alone. A and Q are linear, and follow once a step, in a third of the time that they
+    would take to go through its stages.
+    """
+    import diffrax
+
+    from ..dynamics.runge_kutta import Unrolled
+
+    def flow(
+        regime: int, model: Model, halting: Scalar | None, moments: Moments, duration: Scalar
+    ) -> Moments:
+        length, stored = duration / jnp.maximum(steps[regime], 1).astype(duration.dtype), storing(duration)
+        term = diffrax.ODETerm(lambda time, state, _: _halting_velocity(model, halting, state))
+
+        def step(index: Array, now: Moments) -> Moments:
+            end = stored(Unrolled(diffrax.Tsit5).step(term, 0, length, now.state, None, None, False)[0])
+            if now.transition is None:
+                return now._replace(state=end)
+            return _collocated(model, now, end, jnp.where(length > 0, length, 0))
+
+        return jax.lax.fori_loop(0, steps[regime], step, moments)
+
+    return flow
+
+
+def _collocated(model: Model, now: Moments, end: Pair, length: Array) -> Moments:
+    """One step of length h by the three-stage Lobatto IIIA method, which is of the fourth order.
+
+    With J0, Jm and J1 as h times the Jacobians at its start, middle and end, and D as diag(tau^2):
+
+        L = I - J1/6 - Jm/3 + Jm J1/12      R = I + J0/6 + Jm/3 + Jm J0/12
+        L A1 = R A0                         L Q1 L' = R Q0 R' + h (D + Jm D Jm'/12)
+    """
+    assert now.transition is not None
+    assert now.added is not None
+    stored, identity = storing(length), constant(np.eye(2), length)
+    (before, first), (after, last) = (rates_and_jacobian(model, state) for state in (now.state, end))
+    prey, predator = ((now.state[k] + end[k]) / 2 + length / 8 * (before[k] - after[k]) for k in (0, 1))
+    j0, jm, j1 = (
+        stored(jnp.stack([jnp.stack(row) for row in rows]) * length[None, None])
+        for rows in (first, rates_and_jacobian(model, (prey, predator))[1], last)
+    )
+    left = stored(identity - j1 / 6 - jm / 3 + _product(jm, j1) / 12)
+    right = stored(identity + j0 / 6 + jm / 3 + _product(jm, j0) / 12)
+    trace, determinant = left[0, 0] + left[1, 1], left[0, 0] * left[1, 1] - left[0, 1] * left[1, 0]
+    inverse = stored((identity * trace[None, None] - left) * (1 / determinant)[None, None])
+    transition, lean = stored((_product(inverse, right), _product(inverse, jm)))
+
+    def fresh(i: int, k: int) -> Array:
+        return length[None] * (inverse[i] * inverse[k] + lean[i] * lean[k] / 12)
+
+    (a, b), (c, d) = transition[:, :, None]
+    (top, bottom), (prey, cross, predator) = now.transition, now.added
+    return Moments(
+        end,
+        (a * top + b * bottom, c * top + d * bottom),
+        (
+            a * a * prey + 2 * a * b * cross + b * b * predator + fresh(0, 0),
+            a * c * prey + (a * d + b * c) * cross + b * d * predator + fresh(0, 1),
+            c * c * prey + 2 * c * d * cross + d * d * predator + fresh(1, 1),
+        ),
+    )
+
+
+def _product(left: Array, right: Array) -> Array:
+    return left[:, :1] * right[None, 0] + left[:, 1:] * right[None, 1]

@@ -56,9 +56,11 @@ class Disturbed(Series):
     collapsed: np.ndarray
 
     @classmethod
-    def of(cls, times: np.ndarray, logs: np.ndarray, unseen: Any = False) -> Self:
+    def of(cls, times: np.ndarray, logs: np.ndarray, unseen: Any = False, whole: bool = False) -> Self:
         """From log counts (replicates, 2, n), which are NaN where `unseen` and after a collapse."""
-        collapsed = (~(np.abs(logs) < LARGEST_LOG) & ~np.asarray(unseen)).any(axis=(1, 2))
-        batch = cls(times, *np.exp(np.where(collapsed[:, None, None], np.nan, logs)).swapaxes(0, 1))
+        usable = (np.abs(logs) < LARGEST_LOG) | (logs == -np.inf) | unseen
+        collapsed = ~usable.all(axis=(1, 2))
+        counts = np.exp(np.where(collapsed[:, None, None], np.nan, logs)).swapaxes(0, 1)
+        batch = cls(times, *(counts.round() if whole else counts), zeros="keep", repeats="keep")
         vars(batch)["collapsed"] = collapsed
         return batch

@@ -1,17 +1,37 @@
 """Which likelihood serves which kind of noise."""
 
+import dataclasses
+
 import numpy as np
 
+from ..observation import Observation, kind_of
 from ..process import Process
 from .exact import ExactLikelihood
 from .filtered import FilterLikelihood
 from .likelihood import Likelihood
 
 
-def likelihood_for(sigma_per_species: bool, process_noise: bool) -> Likelihood:
-    return (FilterLikelihood if process_noise else ExactLikelihood)(sigma_per_species)
+def likelihood_for(
+    sigma_per_species: bool,
+    process_noise: bool,
+    observation: Observation,
+    own_error: bool,
+    known_errors: bool,
+) -> Likelihood:
+    filtered = FilterLikelihood(
+        sigma_per_species, process_noise, kind_of(observation), own_error, known_errors
+    )
+    return filtered if filtered.departure else ExactLikelihood(sigma_per_species)
 
 
-def likelihood_of(process: Process) -> Likelihood:
+def likelihood_of(process: Process, observation: Observation, known_errors: bool = False) -> Likelihood:
     """The one that has the parameters of this process."""
-    return likelihood_for(np.ndim(process.noise.sigma) == 1, process.process_noise is not None)
+    noise = process.noise
+    disturbed, own_error = process.process_noise is not None, noise.omega is not None
+    return likelihood_for(np.ndim(noise.sigma) == 1, disturbed, observation, own_error, known_errors)
+
+
+def with_process_noise(likelihood: Likelihood) -> Likelihood:
+    if isinstance(likelihood, FilterLikelihood):
+        return dataclasses.replace(likelihood, disturbed=True)
+    return FilterLikelihood("sigma" not in likelihood.scales)

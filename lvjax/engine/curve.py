@@ -5,6 +5,7 @@ import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -31,11 +32,13 @@ class Grid(NamedTuple):
     pace_frequency: Data  # of an estimated cosine
     pace_angle: Data  # its angle at the first time, less its phase
     first_pace: Data  # a known pace at the first time, or else 1
+    assay: Any = None  # an `Assay`, for the likelihoods that read one
 
     def cut_to(self, capacity: int) -> "Grid":
         """With less padding."""
         gaps, elapsed, lengths = (array[..., :capacity] for array in (self.gaps, self.elapsed, self.lengths))
-        return self._replace(gaps=gaps, elapsed=elapsed, lengths=lengths)
+        assay = jax.tree.map(lambda array: array[..., :capacity], self.assay)
+        return self._replace(gaps=gaps, elapsed=elapsed, lengths=lengths, assay=assay)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The likelihood under process noise, by the Gaussian filter.
+"""The likelihood by the Gaussian filter: for process noise, zeros, and counts with errors of their own.
 
 The noise moves the predictions as the rates do, so nothing is profiled: all coordinates are stepped together.
 """
@@ -15,18 +15,20 @@ from jaxtyping import Array
 from ..drift import filter as gaussian
 from ..drift.filter import LEAD, Gaps, System
 from ..drift.moments import fixed_flow
+from ..drift.rules import RULES, Rule, Update, log_count_rule, quantile_residual
 from ..drift.sde import Legs, disturbed_path
 from ..drift.smoother import SUMS, smoothed
 from ..errors import InputError
 from ..noise import ProcessNoise, colour, root
-from ..process import Process
+from ..observation import DetectionLimit, Poisson, observe
+from ..process import Process, describe_departure
 from ..tracing import array_library
 from .curve import Curve, Grid
 from .exact import ExactLikelihood
 from .filter_sums import filter_sums
 from .likelihood import Both, Constraints, Evaluation, Likelihood, Observed, Predicted
 from .linalg import Vector, outer, sandwich, total, transposed_times
-from .scales import BOUND_SLACK, CORRELATION, FORGETTING, LEAST_SIGMA, TAU, VARIANCE, Scale, Spacing
+from .scales import BOUND_SLACK, CORRELATION, FORGETTING, LEAST_SIGMA, OMEGA, TAU, VARIANCE, Scale, Spacing
 from .scoring import RIDGE
 from .solved import SolvedPath
 
@@ -35,6 +37,13 @@ TAUS = ("tau_prey", "tau_predator")
 # disturbances over a typical gap. Their memory over that gap is little, since drift takes its place.
 _ERROR_SHARE, _DISTURBED_SHARE, _FIRST_MEMORY = 0.3, 0.3, 0.2
 _MOST_CORRELATION = 0.95  # of a reflected phi or rho
+_FUTURES = 2048  # the end of a 95% interval is then right to 0.06 standard deviations
+_RESIDUAL_SEED = 2**31 - 1  # of the randomised residuals, which are the same in every call
+_COUNTS = {
+    None: "log count = {}",
+    DetectionLimit: "log density = {}\na density below its detection limit is counted as 0",
+    Poisson: "count is Poisson, and its log mean = {}",
+}
 
 
 def with_both_taus(values: Mapping[str, Any], own_names: Collection[str]) -> dict[str, Any]:
@@ -50,40 +59,70 @@ def with_both_taus(values: Mapping[str, Any], own_names: Collection[str]) -> dic
 @dataclasses.dataclass(frozen=True)
 class FilterLikelihood(Likelihood):
     sigma_per_species: bool = False
+    disturbed: bool = True
+    observation: type | None = None
+    own_error: bool = False  # omega is a parameter
+    known_errors: bool = False
     curve: Any = None  # see `on`
 
-    equation: ClassVar = (
-        "log abundance is disturbed at random (sd tau over one time unit)\n"
-        "log count = log abundance + noise "
-        "(sd sigma; correlation phi over one time unit, rho between species)"
-    )
     profiled: ClassVar = 0
     reads: ClassVar = slice(None)
-    random_path: ClassVar = True
     learns_curvature: ClassVar = True
-    futures: ClassVar = 2048  # the end of a 95% interval is then right to 0.06 standard deviations
-    lanes: ClassVar = 32
+    lanes: ClassVar = 64
 
     def on(self, curve: Curve) -> Self:
         return dataclasses.replace(self, curve=curve)
+
+    @property
+    def departure(self) -> str | None:
+        return describe_departure(self.disturbed, self.observation, self.own_error or self.known_errors)
+
+    @property
+    def random_path(self) -> bool:
+        return self.disturbed
+
+    @property
+    def futures(self) -> int:
+        return _FUTURES * self.disturbed
 
     @property
     def simpler(self) -> ExactLikelihood:
         return ExactLikelihood(self.sigma_per_species)
 
     @property
-    def rule(self) -> gaussian.Rule:
-        """How a count updates the state."""
-        return gaussian.log_count_rule
+    def equation(self) -> str:
+        terms = [
+            f"log {'abundance' if self.disturbed else 'path'}",
+            "noise (sd sigma; correlation phi over one time unit, rho between species)",
+            *["the count's known error"] * self.known_errors,
+            *["the count's own error (sd omega)"] * self.own_error,
+        ]
+        drift = "log abundance is disturbed at random (sd tau over one time unit)\n" * self.disturbed
+        return drift + _COUNTS[self.observation].format(" + ".join(terms))
+
+    @property
+    def rule(self) -> Rule:
+        return RULES[self.observation]
 
     @property
     def _sigmas(self) -> tuple[str, ...]:
         return self.simpler.sigma_names
 
     @property
+    def _sizes(self) -> list[str]:
+        return [name for name, scale in self.scales.items() if scale.is_spread]
+
+    @property
+    def _scatters_anyway(self) -> bool:
+        """Whether the counts scatter even when all the `_sizes` are 0."""
+        return self.observation is Poisson or self.known_errors
+
+    @property
     def scales(self) -> dict[str, Scale]:
         errors = dict.fromkeys(self._sigmas, VARIANCE) | {"phi": FORGETTING, "rho": CORRELATION}
-        return errors | dict.fromkeys(TAUS, TAU)
+        return (
+            errors | ({"omega": OMEGA} if self.own_error else {}) | dict.fromkeys(TAUS * self.disturbed, TAU)
+        )
 
     def _named(self, point: Any) -> dict[str, Any]:
         """The coordinates of psi, from the last axis of a point or of psi itself."""
@@ -97,24 +136,36 @@ class FilterLikelihood(Likelihood):
         sigmas = xp.broadcast_to(noise.sigma, (2,))
         sigmas = sigmas if self.sigma_per_species else [sigmas.mean()]
         taus = xp.broadcast_to(0.0 if process.process_noise is None else process.process_noise.tau, (2,))
-        values = *sigmas, noise.phi, noise.rho, *taus
-        return dict(zip(self.scales, values, strict=True))
+        values = dict(zip((*self._sigmas, *TAUS), (*sigmas, *taus), strict=True))
+        # With no omega of its own, a start takes half of sigma: at 0, repeated counts would be impossible.
+        values |= {
+            "phi": noise.phi,
+            "rho": noise.rho,
+            "omega": sigmas[0] / 2 if noise.omega is None else noise.omega,
+        }
+        return {name: values[name] for name in self.scales}
 
     def fields_for(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        return self.simpler.fields_for(values) | {
-            "process_noise": ProcessNoise([values[name] for name in TAUS])
+        noise = self.simpler.fields_for(values)["noise"]
+        return {
+            "noise": dataclasses.replace(noise, omega=values["omega"]) if self.own_error else noise,
+            "process_noise": ProcessNoise([values[name] for name in TAUS]) if self.disturbed else None,
         }
 
     def guess(self, spread: np.ndarray, spacing: Spacing) -> np.ndarray:
         prey, predator = np.moveaxis(VARIANCE.coordinate(spread, spacing), -1, 0)
-        errors = (prey, predator) if self.sigma_per_species else ((prey + predator) / 2,)
-        memory = FORGETTING.coordinate_of_working(_FIRST_MEMORY, spacing)
-        disturbed = _DISTURBED_SHARE * prey, _DISTURBED_SHARE * predator
-        psi = *(_ERROR_SHARE * variance for variance in errors), memory, 0.0, *disturbed
-        return self._psi(dict(zip(self.scales, psi, strict=True)))
+        mean = (prey + predator) / 2
+        errors = {"sigma": mean, "sigma_prey": prey, "sigma_predator": predator, "omega": mean}
+        return self._psi(
+            {name: _ERROR_SHARE * variance for name, variance in errors.items()}
+            | {"phi": FORGETTING.coordinate_of_working(_FIRST_MEMORY, spacing), "rho": 0.0}
+            | {"tau_prey": _DISTURBED_SHARE * prey, "tau_predator": _DISTURBED_SHARE * predator}
+        )
 
-    def second_start(self, psi: np.ndarray, spacing: Spacing) -> np.ndarray:
+    def second_start(self, psi: np.ndarray, spacing: Spacing) -> np.ndarray | None:
         """No process noise is often a peak, and sometimes a lower one. So hand it some of the errors too."""
+        if not self.disturbed:
+            return None
         named = self._named(psi)
         sigmas = np.stack([named[self._sigmas[0]], named[self._sigmas[-1]]], axis=-1)
         undisturbed = np.maximum(*(named[name] for name in TAUS)) <= BOUND_SLACK
@@ -122,18 +173,22 @@ class FilterLikelihood(Likelihood):
 
     def is_exact(self, psi: Any) -> Any:
         named = self._named(psi)
-        return sum(named[name] for name in (*self._sigmas, *TAUS)) <= 4 * BOUND_SLACK
+        return (sum(named[name] for name in self._sizes) <= 4 * BOUND_SLACK) & (not self._scatters_anyway)
 
     def reflect(self, estimate: np.ndarray, refits: np.ndarray, spacing: Spacing) -> np.ndarray:
         """Variances may be 0, so only their sum is reflected in logs. Its parts are reflected as they are,
         and folded back at 0, so that an estimate of 0 does not pass for certain."""
-        sizes = *self._sigmas, *TAUS
+        sizes = self._sizes
 
         def fresh(named: dict[str, Any]) -> np.ndarray:
             """The variance that a typical gap adds to both species."""
             errors = named[self._sigmas[0]] + named[self._sigmas[-1]]
             memory = FORGETTING.working(named["phi"], spacing)
-            return errors * (1 - memory**2) + sum(named[name] for name in TAUS) + BOUND_SLACK
+            return (
+                errors * (1 - memory**2)
+                + sum(named[name] for name in sizes if name not in self._sigmas)
+                + BOUND_SLACK
+            )
 
         ours, theirs, per_gap = self._named(estimate), self._named(refits), spacing._replace(gap=1.0)
         named = {name: np.abs(2 * ours[name] - theirs[name]) for name in sizes}
@@ -142,7 +197,7 @@ class FilterLikelihood(Likelihood):
             own, other = (scale.value(psi[name], per_gap) for psi in (ours, theirs))
             reflected = np.clip(2 * own - other, least, _MOST_CORRELATION)
             named[name] = scale.coordinate(reflected, per_gap)
-        growth = fresh(ours) ** 2 / fresh(theirs) / fresh(named)
+        growth = 1 if self._scatters_anyway else fresh(ours) ** 2 / fresh(theirs) / fresh(named)
         return self._psi(named | {name: growth * named[name] for name in sizes})
 
     # The filter, at a point.
@@ -157,14 +212,22 @@ class FilterLikelihood(Likelihood):
             [curve.coordinates.model(values) for values in (theta, *after)],
             theta[curve.initial_part],
             theta[curve.initial_part],
-            jnp.stack([TAU.working(named[name], spacing) / spacing.gap for name in TAUS]),
+            jnp.stack([TAU.working(named[name], spacing) / spacing.gap for name in TAUS])
+            if self.disturbed
+            else None,
             jnp.array([[prey, cross], [cross, predator]]),
+            OMEGA.working(named["omega"], spacing) + LEAST_SIGMA**2
+            if self.own_error
+            else jnp.zeros_like(prey),
         )
         gaps, clocks = grid.gaps[1:], curve.durations(theta[:, None], grid).reshape(grid.elapsed.shape)
         memory = FORGETTING.sloped(named["phi"], gaps, spacing)
-        lead = spacing.gap * curve.first_pace(theta, grid)
+        lead = spacing.gap * curve.first_pace(theta, grid) * self.disturbed
         between = Gaps(list(clocks[:, 1:]), spacing.gap * gaps, memory, jnp.zeros_like(gaps))
         return system, Gaps.after_lead(between, lead, lead, spacing.gap)
+
+    def _steps(self, grid: Grid, point: Array, logs: Both, rule: Rule | None = None) -> gaussian.Step:
+        return gaussian.run(rule or self.rule, *self._setting(grid, point), logs, grid.assay, grid.count)
 
     def evaluate(
         self,
@@ -196,22 +259,29 @@ class FilterLikelihood(Likelihood):
 
     def log_density(self, path: SolvedPath, steps: int, point: Array, logs: Both) -> Array:
         flow = fixed_flow([steps] * len(path.grid.elapsed))
-        return gaussian.run(*self._setting(path.grid, point), logs, flow=flow, rule=self.rule).updated.llf[-1]
+        setting = self._setting(path.grid, point)
+        return gaussian.run(self.rule, *setting, logs, path.grid.assay, flow=flow).updated.llf[-1]
 
     def innovations(self, grid: Grid, point: Array, path: Both, logs: Both) -> Both:
-        steps = gaussian.run(*self._setting(grid, point), logs, grid.count, rule=self.rule)
-        return jnp.where(jnp.isnan(logs), jnp.nan, gaussian.whitened(steps)[0].T)
+        mean, variance, _, update = self._steps(grid, point, logs).readings
+        draws = jax.random.uniform(jax.random.key(_RESIDUAL_SEED), mean.shape, mean.dtype)
+        return quantile_residual(self.rule, logs.T, mean, variance, update, draws).T
 
     def predict(self, one_step: bool, grid: Grid, point: Array, path: Both, logs: Both) -> Predicted:
-        steps = gaussian.run(*self._setting(grid, point), logs, grid.count, rule=self.rule)
+        """Where a count has an error of its own, what is predicted at its time is another count."""
+        steps, own = self._steps(grid, point, logs), self._own_variance(grid, point)
         mean, covariance = steps.predicted.flat() if one_step else smoothed(steps)
-        counts, seen = _marginals(SUMS, mean, covariance), (logs == logs) & (not one_step)
+        centre, variance = _marginals(SUMS, mean, covariance)
+        seen = jnp.isfinite(logs) & (own == 0) & (not one_step and self.observation is not Poisson)
         last = jax.tree.map(lambda rows: rows[_last_count(logs)], steps.updated)
         return Predicted(
-            (jnp.where(seen, logs, counts[0]), jnp.where(seen, 0, counts[1])),
+            (jnp.where(seen, logs, centre), jnp.where(seen, 0, variance + own)),
             _marginals(np.eye(2, 4), mean, covariance),
             last.flat(),
         )
+
+    def _own_variance(self, grid: Grid, point: Array) -> Both:
+        return grid.assay.variance + self._setting(grid, point)[0].own_error
 
     def future(self, grid: Grid, point: Array, state: Any, last: Array, key: Array, sign: Array) -> Predicted:
         """The abundances are drawn, and given their start the errors stay normal."""
@@ -223,24 +293,34 @@ class FilterLikelihood(Likelihood):
         logs = _wander(system, mean[:2], sign, ahead, key, grid.count - last - 1)
         remaining, stationary = jnp.cumprod(ahead.memory)[None], jnp.diag(system.errors)[:, None]
         variance = stationary + remaining**2 * (jnp.diag(covariance)[2:, None] - stationary)
-        laws = (logs + remaining * mean[2:, None], jnp.maximum(variance, 0)), (logs, jnp.zeros_like(logs))
+        own = jnp.roll(self._own_variance(grid, point), -last - 1, axis=1)
+        laws = (
+            (logs + remaining * mean[2:, None], jnp.maximum(variance, 0) + own),
+            (logs, jnp.zeros_like(logs)),
+        )
         return Predicted(*jax.tree.map(lambda rows: jnp.roll(rows, last + 1, axis=1), laws))
 
     def draw(self, grid: Grid, point: Array, path: Both, key: Array) -> Both:
         system, gaps = self._setting(grid, point)
         # As in `Process.simulate`, the abundances are known at the first time: the lead is left out.
         gaps = jax.tree.map(lambda rows: rows[LEAD:].at[0].set(0), gaps)
-        logs = _wander(system, system.first, 1, gaps, key, grid.count)
+        logs = _wander(system, system.first, 1, gaps, key, grid.count) if self.disturbed else path
         sigma, white = jnp.sqrt(jnp.diag(system.errors)), jax.random.normal(key, logs.T.shape)
-        return logs + colour(white, gaps.memory, sigma, self._named(point)["rho"]).T
+        logs = logs + colour(white, gaps.memory, sigma, self._named(point)["rho"]).T
+        return jnp.log(observe(self.observation, logs, grid.assay, system.own_error, key))
 
     def from_innovations(self, grid: Grid, point: Array, path: Both, innovations: Both) -> Both:
         """The filter makes up each count as it comes to it."""
 
-        def rule(white: Array, mean: Array, variance: Array) -> gaussian.Update:
-            return gaussian.log_count_rule(mean + white * root(variance), mean, variance)
+        if self.observation is not None:
+            raise InputError(
+                "With an observation model, innovations cannot be resampled. Use the parametric bootstrap."
+            )
 
-        readings = gaussian.run(*self._setting(grid, point), innovations, grid.count, rule=rule).readings
+        def rule(white: Array, log_limit: Array, mean: Array, variance: Array) -> Update:
+            return log_count_rule(mean + white * root(variance), log_limit, mean, variance)
+
+        readings = self._steps(grid, point, innovations, rule).readings
         return (readings.mean + readings.variance * readings.update.pull).T
 
 

@@ -12,17 +12,17 @@ from jaxtyping import Array
 from ..dynamics.models.lotka_volterra import LotkaVolterra
 from ..errors import InputError
 from ..noise import Errors, whiten
-from ..process import Process
+from ..process import Process, departure
 from ..tracing import array_library
 
 ALTERNATIVES = ("two-sided", "greater", "less")
 
 
 def check_regular(process: Process) -> Process:
-    if process.process_noise is not None:
+    if cause := departure(process):
         raise InputError(
-            "An exact test needs a path that is known, and with process noise the path is random. Use a test "
-            "that estimates: efficiency_test without known, rate_change_test or likelihood_ratio_test."
+            f"An exact test needs a known path with normal errors around it, so it cannot take {cause}. Use "
+            "a test that estimates: efficiency_test without known, rate_change_test or likelihood_ratio_test."
         )
     return process
 

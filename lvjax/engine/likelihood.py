@@ -25,7 +25,7 @@ Both = Float[Array, "2 capacity"]
 
 
 class Observed(NamedTuple):
-    """Log counts (capacity, lanes) of each species, NaN where unseen."""
+    """Log counts (capacity, lanes) of each species, NaN where unseen and minus infinity for a zero."""
 
     logs: State
     grid: Grid
@@ -108,9 +108,7 @@ class Likelihood(abc.ABC):
     coordinates lie along the last axis.
     """
 
-    random_path: ClassVar[bool] = False  # the abundances stray from the noise-free path, and can collapse
     learns_curvature: ClassVar[bool] = False  # the information alone makes the iteration slow
-    futures: ClassVar[int] = 0  # to be drawn for a forecast. With none, `predict` holds however far ahead.
     lanes: ClassVar[int | None] = None  # to a chunk on a CPU, if the usual number would not fit the cache
 
     def on(self, curve: Curve) -> Self:
@@ -118,8 +116,23 @@ class Likelihood(abc.ABC):
         return self
 
     @property
+    def departure(self) -> str | None:
+        """In words, what makes the log counts more than the path plus normal errors; None if nothing does."""
+        return None
+
+    @property
+    def random_path(self) -> bool:
+        """Whether the abundances stray from the noise-free path, and can collapse."""
+        return False
+
+    @property
+    def futures(self) -> int:
+        """How many are drawn for a forecast. With none, `predict` holds however far ahead."""
+        return 0
+
+    @property
     def simpler(self) -> "Likelihood | None":
-        """A special case whose peaks make good starts. It has the parameters of the same names."""
+        """One whose peaks, for the counts made plain, are good starts. Its parameters are among ours."""
         return None
 
     @property

@@ -17,6 +17,7 @@ from ..dynamics.model import Model
 from ..dynamics.pace import Pace, clock, is_steady, pace_at
 from ..dynamics.rounding import Precise
 from ..errors import InputError, check_choice
+from ..observation import Assay, Observation
 from ..process import Process, process_log_path, solved_log_path
 from ..tracing import array_library, concrete, is_traced
 from .curve import INITIAL, Curve, Grid
@@ -59,6 +60,9 @@ class Problem:
     still: bool = False  # the path stays at its initial state: the model of no dynamics
     spacing_of: "Problem | None" = None  # a problem at other times, whose points these are
     times_dropped: Any = None  # what 32 bits drop of traced times
+    observation: Observation = None
+    assay: Assay | None = None  # by default, all that `observation` says
+    hidden: int | None = None  # a species that is never counted
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "likelihood", self.likelihood.on(self.curve))
@@ -80,9 +84,13 @@ class Problem:
     def holding(self, *names: str) -> Self:
         return dataclasses.replace(self, held=(*self.held, *names))
 
-    def at_times(self, times: np.ndarray) -> Self:
-        """The problem at other increasing times from the same first one. Points keep their meaning."""
-        return dataclasses.replace(self, times=times, typical_gap=self.gap, spacing_of=self)
+    def at_times(self, times: np.ndarray, assay: Assay | None = None) -> Self:
+        """The problem at other times from the same first one. Points keep their meaning."""
+        return dataclasses.replace(self, times=times, typical_gap=self.gap, spacing_of=self, assay=assay)
+
+    @property
+    def counted(self) -> list[int]:
+        return [species for species in (0, 1) if species != self.hidden]
 
     # The parameters.
 
@@ -148,6 +156,25 @@ class Problem:
     def fixed_noise(self) -> dict[str, Any]:
         return {name: value for name, value in self.fixed.items() if name in self.likelihood.scales}
 
+    @property
+    def with_free_rates(self) -> Self:
+        """Only the noise stays fixed, and the unit of a hidden species."""
+        unit = {name: value for name, value in self.fixed.items() if name == self._hidden_start}
+        return dataclasses.replace(self, fixed=self.fixed_noise | unit)
+
+    @property
+    def _hidden_start(self) -> str | None:
+        return None if self.hidden is None else INITIAL[self.hidden]
+
+    @functools.cached_property
+    def hidden_rescaling(self) -> np.ndarray | None:
+        """How a point moves with the log of a hidden species' unit, which no count can tell. None if no
+        species is hidden, or if the model does not say."""
+        if self.hidden is None or (units := self.curve.coordinates.units) is None:
+            return None
+        moves = np.r_[units[:, self.hidden], np.eye(2)[self.hidden]]
+        return np.pad(moves, (0, len(self.names) - len(moves)))
+
     @functools.cached_property
     def ties(self) -> np.ndarray:
         """Column j: how a point moves with its free coordinate j; zero where j is not free."""
@@ -179,6 +206,11 @@ class Problem:
     def constrained(self, points: Any) -> Any:
         if not self.fixed:
             return points
+        if (
+            self._hidden_start in self.fixed and self.hidden_rescaling is not None
+        ):  # the same path, in that unit
+            weights, value = self.equations[self._hidden_start]
+            points = points + (value - points @ weights)[..., None] * self.hidden_rescaling
         ties, offset = Subspace.where(len(self.names), self.equations)
         return points @ ties.T + offset
 
@@ -208,7 +240,8 @@ class Problem:
 
     @functools.cached_property
     def spacing(self) -> Spacing:
-        own = Spacing(self.gap, self.gaps.min(), self.gaps.sum())
+        least = array_library(self.gaps).where(self.gaps > 0, self.gaps, np.inf).min()
+        own = Spacing(self.gap, least, self.gaps.sum())
         return own if self.spacing_of is None else self.spacing_of.spacing
 
     @functools.cached_property
@@ -222,6 +255,10 @@ class Problem:
         clocks = [concrete(clock(known, first.value, times, first.dropped)) for times in regimes]
         return array_library(clocks).stack(clocks)[:, : len(self.times)]
 
+    @property
+    def full_assay(self) -> Assay:
+        return self.assay or Assay.blank(len(self.times), self.observation)
+
     @functools.cached_property
     def grid(self) -> Grid:
         xp = array_library(self.elapsed, self.gaps)
@@ -232,7 +269,8 @@ class Problem:
         angle = frequency * self.times[0] % (2 * np.pi)
         first_pace = pace_at(None if self.curve.paced else self.pace, self.times[0])
         arrays = padded(gaps), padded(self.elapsed), padded(lengths, 0)
-        return Grid(np.int64(len(self.times)), self.spacing, *arrays, frequency, angle, first_pace)
+        assay = Assay(*map(padded, self.full_assay)) if self.likelihood.departure else None
+        return Grid(np.int64(len(self.times)), self.spacing, *arrays, frequency, angle, first_pace, assay)
 
     # From points to what users see, and back.
 
@@ -264,7 +302,10 @@ class Problem:
         if self.curve.paced:
             pace = dataclasses.replace(pace, amplitude=values["pace_amplitude"], phase=values["pace_phase"])  # type: ignore[type-var]
         first, initial = self._times.take(0), [values[name] for name in INITIAL]
-        fields = self.likelihood.fields_for(values) | {"_origin_dropped": first.dropped}
+        fields = self.likelihood.fields_for(values) | {
+            "_origin_dropped": first.dropped,
+            "observation": self.observation,
+        }
         return Process(
             self.curve.coordinates.model_with(vector), initial, origin=first.value, pace=pace, **fields
         )

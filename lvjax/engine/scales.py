@@ -140,6 +140,10 @@ class Disturbance(Variance):
         return spacing.gap
 
 
+class OwnError(Variance):
+    """Of omega."""
+
+
 class Amplitude(Scale):
     """Of a cosine pace, which must stay positive."""
 
@@ -264,7 +268,9 @@ class Forgetting(Memory):
     def sloped(self, coordinate: Any, gaps: Any, spacing: Spacing) -> Any:
         """Like `across`, but its derivative does not vanish at phi = 0."""
         memory = jnp.exp(jnp.log(self._retained(coordinate, spacing)) * gaps / spacing.least_gap)
-        return memory + jax.lax.stop_gradient(self.across(coordinate, gaps, spacing) - memory)
+        return memory + jax.lax.stop_gradient(
+            jnp.where(gaps > 0, self.across(coordinate, gaps, spacing), 1) - memory
+        )
 
     def value_slope(self, coordinate: Any, spacing: Spacing) -> Any:
         return -self.value(coordinate, spacing) / self._retained(coordinate, spacing) / spacing.gap
@@ -273,6 +279,6 @@ class Forgetting(Memory):
         return self._retained(coordinate, spacing) ** (1 / spacing.least_gap - 1)
 
 
-VARIANCE, TAU, FORGETTING = Variance(), Disturbance(), Forgetting()
+VARIANCE, TAU, OMEGA, FORGETTING = Variance(), Disturbance(), OwnError(), Forgetting()
 REAL, POSITIVE, SIGMA = Scale(), Positive(), Sigma()
 AMPLITUDE, PHASE, CORRELATION, MEMORY = Amplitude(), Phase(), Correlation(), Memory()

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..compiling import tight_capacity
-from ..data.series import Series
+from ..data.series import Series, with_counts
 from ..drawn import Drawn, drawn_logs
 from ..drift.simulation import Disturbed
 from ..engine.problem import Problem
@@ -41,7 +41,7 @@ def stand_ins(data: Series, rows: Any = slice(None)) -> list[np.ndarray]:
 
 def repeated(data: Series, count: int) -> Series:
     """One series as a batch of copies."""
-    return Series(data.times, *(counts.repeat(count, axis=0) for counts in as_rows(data)))
+    return with_counts(data, *(counts.repeat(count, axis=0) for counts in as_rows(data)))
 
 
 def counted_species(data: Series, rows: Any = slice(None)) -> np.ndarray:
@@ -65,7 +65,20 @@ def log_rows(data: Series, rows: Any) -> np.ndarray:
     """(rows, 2, n) log counts."""
     if isinstance(data, Drawn) and not data.is_stored:
         return drawn_logs(data.draw, np.arange(data.replicates)[rows], len(data.times))
-    return np.log(np.stack([counts[rows] for counts in as_rows(data)], axis=1))
+    with np.errstate(divide="ignore"):
+        return np.log(np.stack([counts[rows] for counts in as_rows(data)], axis=1))
+
+
+def rough_logs(problem: Problem, data: Series, rows: Any = slice(None)) -> np.ndarray:
+    """Like `log_rows`, for guesses: a zero is half its limit, and a hidden species swings about 1."""
+    logs = log_rows(data, rows)
+    if problem.observation is not None:
+        logs = np.where(logs == -np.inf, problem.full_assay.log_limit - np.log(2), logs)
+    if problem.hidden is not None:
+        counted = logs[:, 1 - problem.hidden]
+        seen = np.maximum(np.count_nonzero(counted == counted, axis=-1), 1)
+        logs[:, problem.hidden] = counted - (np.nansum(counted, axis=-1) / seen)[:, None]
+    return logs
 
 
 def padded_logs(data: Series, rows: np.ndarray, dtype: Any) -> Any:
@@ -85,7 +98,7 @@ def is_complete(data: Series, rows: Any = slice(None)) -> bool:
 
 def screen(problem: Problem, data: Series, rows: Any, least: int | None = None) -> np.ndarray:
     """The status of series that cannot be fitted at all; 0 for the others."""
-    species = stand_ins(data, rows)
+    species = [counts for k, counts in enumerate(stand_ins(data, rows)) if k != problem.hidden]
     seen = np.array([np.count_nonzero(counts == counts, axis=1) for counts in species])
     lowest, highest = (
         np.array([side.reduce(counts, axis=1) for counts in species]) for side in (np.fmin, np.fmax)

@@ -13,6 +13,7 @@ from ..dynamics.pace import Pace
 from ..engine.problem import Problem
 from ..engine.solution import Solution
 from ..errors import InputError, check_choice, check_count, warn
+from ..observation import Observation
 from ..process import Process
 from ..progress import progress_bar
 from .batches import describe_failures
@@ -21,7 +22,7 @@ from .result.diagnostics import cautions
 from .result.estimation import Estimation
 from .result.fit import Fit
 from .result.quantities import phi_underflows
-from .result.undetermined import undetermined_cautions
+from .result.undetermined import hidden_cautions, undetermined_cautions
 from .sampling import stray_time_cautions
 from .setup import ModelChoice, Start, maximum, pose, refuse_failed, refuse_unusable
 
@@ -45,6 +46,7 @@ def fit(
     independent: bool = False,
     sigma_per_species: bool | None = None,
     process_noise: bool | None = None,
+    observation: Observation = None,
     pace: Pace | None = None,
     estimate_pace: bool = False,
     method: str = "maximum-likelihood",
@@ -68,6 +70,8 @@ def fit(
         sigma_per_species: estimate `sigma_prey` and `sigma_predator`. By default only if `start` has two.
         process_noise: let the populations themselves be disturbed, so that the cycle may drift. It adds
             `tau_prey` and `tau_predator`. By default only if `start` has process noise.
+        observation: for zeros: `Poisson()` or `DetectionLimit(limit)`. By default that of `start`.
+            Cells such as `<8`, known errors and repeated times need no option, since the series holds them.
         pace: a known function of time that multiplies all rates; by default that of `start`.
         estimate_pace: estimate the amplitude and phase of the `CosinePace` in `pace`, but not its period.
         method: "maximum-likelihood", or "closed-orbit" for Lotka-Volterra's regression estimator.
@@ -95,6 +99,7 @@ def fit(
         independent=independent,
         sigma_per_species=sigma_per_species,
         process_noise=process_noise,
+        observation=observation,
         pace=pace,
         estimate_pace=estimate_pace,
     )
@@ -149,7 +154,7 @@ def _with_warnings(result: Fit, fitted: Estimation, peaks: Solution | None, star
     if result.data.replicates is not None:
         if result.failures:
             messages.append(describe_failures(result.failures, result.data.replicates, "fits"))
-        messages += undetermined_cautions(fitted)
+        messages += [*hidden_cautions(fitted), *undetermined_cautions(fitted)]
     elif result.method == "closed-orbit":
         messages += stray_time_cautions(result.data)
         messages += undetermined_cautions(fitted)

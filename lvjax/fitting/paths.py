@@ -83,7 +83,7 @@ def _for_each_point(
 
     batch = points[:, problem.likelihood.reads], paths, np.broadcast_to(logs, paths.shape)
     size = series_per_chunk(len(points), len(problem.times))
-    if problem.likelihood.random_path:  # every lane solves the equations, so none is cheap
+    if problem.likelihood.departure:  # every lane solves the equations, so none is cheap
         size = 1 if len(points) == 1 else lane_count(problem, len(points), size)
     found = map_chunks(run, batch, size=size)
     if isinstance(found, Predicted):

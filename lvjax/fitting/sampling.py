@@ -64,7 +64,7 @@ def stray_time_cautions(data: Series) -> list[str]:
 
 
 class Timeline(NamedTuple):
-    """The times of the data and other wanted times, on one increasing axis."""
+    """The times of the data and other wanted times, in order on one axis. Only the data's may repeat."""
 
     times: np.ndarray
     observed: np.ndarray  # the place of each time of the data
@@ -73,14 +73,21 @@ class Timeline(NamedTuple):
     @classmethod
     def of(cls, observed: np.ndarray, wanted: np.ndarray) -> "Timeline":
         """Times that differ only by rounding, such as 0.3 and 3 * 0.1, become one."""
-        rounding = 1e-8 * np.diff(observed).min() if len(observed) > 1 else 0.0
+        steps = np.diff(np.unique(observed))
+        rounding = 1e-8 * steps.min() if len(steps) else 0.0
         nearest = observed[np.searchsorted((observed[1:] + observed[:-1]) / 2, wanted)]
         same = np.abs(wanted - nearest) <= np.maximum(rounding, 4 * np.spacing(np.abs(nearest)))
         distinct, places = np.unique(np.where(same, nearest, wanted), return_inverse=True)
         apart = np.r_[True, np.diff(distinct) > rounding]
         wanted = distinct[apart][np.cumsum(apart) - 1][places]
-        times = np.union1d(observed, wanted)
-        return cls(times, np.searchsorted(times, observed), np.searchsorted(times, wanted))
+        times = np.sort(np.r_[observed, np.setdiff1d(wanted, observed)])
+        repeat = np.arange(len(observed)) - np.searchsorted(observed, observed)
+        return cls(times, np.searchsorted(times, observed) + repeat, np.searchsorted(times, wanted))
+
+    @property
+    def latest_rows(self) -> np.ndarray:
+        """For each time, its own row of the data, or else the one before."""
+        return np.maximum(np.searchsorted(self.observed, np.arange(len(self.times)), side="right") - 1, 0)
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """Values (..., times of the data) on the whole axis, with NaN between."""

@@ -1,5 +1,6 @@
 """From users' arguments to a `Problem` and its solution; shared by every analysis that fits."""
 
+import dataclasses
 import functools
 import inspect
 from collections.abc import Mapping
@@ -14,17 +15,19 @@ from ..dynamics.model import Model, check_rates, is_searchable
 from ..dynamics.pace import CosinePace, Pace
 from ..engine.choice import likelihood_for
 from ..engine.coordinates import Coordinates
-from ..engine.curve import Curve
+from ..engine.curve import INITIAL, Curve
 from ..engine.filtered import TAUS, with_both_taus
 from ..engine.problem import Problem, check_fixed
 from ..engine.refinement import BATCH, TIGHT, Precision
 from ..engine.solution import CAUSES, LEAST_COUNTS, Solution, Status, least_observations
 from ..errors import InputError, check_choice
+from ..observation import Assay, Observation, Poisson, has_repeats, observation_for
 from ..process import Process
 from ..progress import Advance, ignore_progress
-from .batches import counted_species, log_rows, screen
+from .batches import counted_species, rough_logs, screen
 from .driver import solve
 from .path_counts import count_fits
+from .periods import equilibria
 from .sampling import refuse_stray_times, refuse_too_long
 from .search.multistart import Search, search
 from .search.starts import first_logs
@@ -42,13 +45,14 @@ def pose(
     independent: bool = False,
     sigma_per_species: bool | None = None,
     process_noise: bool | None = None,
+    observation: Observation = None,
     pace: Pace | None = None,
     estimate_pace: bool = False,
 ) -> tuple[Problem, np.ndarray | None]:
     """The problem, and the starting points if there is a `start`. The arguments are those of `fit`."""
     check_series(data)
-    if len(data.times) < 3:
-        raise InputError(f"Too few points to fit: the series has only {len(data.times)} times.")
+    if (distinct := len(np.unique(data.times))) < 3:
+        raise InputError(f"Too few points to fit: the series has only {distinct} times.")
     refuse_stray_times(data)
     if not isinstance(start, Process | Model | None):
         raise InputError(f"start must be a Process or a model with its values, not {type(start).__name__}.")
@@ -60,6 +64,7 @@ def pose(
             np.ndim(start.noise.sigma) == 1 if sigma_per_species is None else sigma_per_species
         )
         process_noise = start.process_noise is not None if process_noise is None else process_noise
+        observation = start.observation if observation is None else observation
     if not isinstance(process_noise, bool | np.bool_ | None):
         raise InputError("process_noise must be True or False. To hold tau at a value, add it to fixed.")
     if not process_noise and (
@@ -78,9 +83,42 @@ def pose(
         fixed |= {"phi": 0.0, "rho": 0.0}
     curve, gap = Curve(coordinates, paced=estimate_pace), observed_gap(data.times, counted_species(data))
     refuse_too_long(data, gap)
-    likelihood = likelihood_for(bool(sigma_per_species), bool(process_noise))
-    problem = Problem(curve, likelihood, data.times, fixed, pace, typical_gap=gap)
+    observation, known_errors = observation_for(data, observation), data.relative_errors is not None
+    assay = Assay.of(data, observation)
+    own_error = (
+        ("omega" in fixed and "omega" not in coordinates.names)
+        or (isinstance(start, Process) and start.noise.omega is not None)
+        or (has_repeats(data) and not assay.variance.all())
+    )
+    if (
+        has_repeats(data)
+        and fixed.get("omega") == 0
+        and not (assay.variance.all() or isinstance(observation, Poisson))
+    ):
+        raise InputError("omega cannot be 0, since it is all that lets counts at one time differ.")
+    likelihood = likelihood_for(
+        bool(sigma_per_species), bool(process_noise), observation, own_error, known_errors
+    )
+    problem = Problem(
+        curve, likelihood, data.times, fixed, pace, typical_gap=gap, observation=observation, assay=assay
+    )
+    problem = _with_hidden_species(problem, data)
     return problem, None if start is None else starting_points(problem, data, start)
+
+
+def _with_hidden_species(problem: Problem, data: Series) -> Problem:
+    """If one species is never counted, hold what only its counts could tell: rho, its sigma and its unit."""
+    counted = counted_species(data).any(axis=1)
+    if counted.sum() != 1:
+        return problem
+    hidden = int(counted.argmin())
+    if "sigma" not in problem.names:
+        raise InputError(f"{data.names[1 + hidden]} is never counted, so it has no sigma of its own.")
+    problem = dataclasses.replace(problem, hidden=hidden, fixed={"rho": 0.0, **problem.fixed})
+    moves = problem.hidden_rescaling
+    if moves is None or any(problem.quantities[name] @ moves for name in problem.fixed):
+        return problem
+    return problem.fixing({INITIAL[hidden]: 1.0})
 
 
 def check_options(options: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -113,14 +151,18 @@ def _with_checked_rates(coordinates: Coordinates) -> Coordinates:
 
 
 def starting_points(problem: Problem, data: Series, start: Process | Model) -> np.ndarray:
-    """A bare model starts from each series' first counts."""
+    """A bare model starts from each series' first counts, and a hidden species from its equilibrium."""
     if isinstance(start, Process):
         return problem.point(start)[None]
-    initial = first_logs(log_rows(data, slice(None)))
+    initial = first_logs(rough_logs(problem, data))
     model = np.tile(problem.curve.coordinates.vector(start), (len(initial), 1))
-    return problem.assemble(
+    points = problem.assemble(
         np.hstack([model, initial]), problem.likelihood.guess(np.ones(2), problem.spacing)
     )
+    if problem.hidden is not None:
+        level = equilibria(problem, points[:1])[0, problem.hidden]
+        points[:, problem.index(INITIAL[problem.hidden])] = np.nan_to_num(np.log(level))
+    return points
 
 
 def refuse_unusable(problem: Problem, data: Series, least: int | None = None) -> None:
@@ -137,7 +179,15 @@ def refuse_unusable(problem: Problem, data: Series, least: int | None = None) ->
             "of each species."
         )
     if fault == Status.CONSTANT:
-        role = min(species, key=lambda role: np.nanmax(species[role]) / np.nanmin(species[role]))
+        seen = {
+            role: counts[counts == counts] for role, counts in species.items() if (counts == counts).any()
+        }
+        role = min(seen, key=lambda role: np.ptp(seen[role]) / (seen[role].max() or 1))
+        if not seen[role].any():
+            raise InputError(
+                f"The {role} count is always zero, so it says nothing of a cycle. If that species was "
+                'absent, fit this culture as a control, beside others: joint_fit(share="all").'
+            )
         raise InputError(f"The {role} count is constant, so there is no cycle to fit.")
 
 

@@ -13,7 +13,7 @@ from ..engine.curve import INITIAL, Curve
 from ..engine.problem import Problem
 from ..engine.refinement import ROUGH, TIGHT, Iterates
 from ..engine.solution import Solution
-from .batches import log_rows
+from .batches import rough_logs
 from .driver import converge, solve
 
 
@@ -25,8 +25,15 @@ class _Constant(Model):
 
 def _without_model(problem: Problem) -> Problem:
     curve = Curve(Coordinates.of(_Constant()))
+    counting = {name: getattr(problem, name) for name in ("observation", "assay", "hidden")}
     return Problem(
-        curve, problem.likelihood, problem.times, problem.fixed_noise, typical_gap=problem.gap, still=True
+        curve,
+        problem.likelihood,
+        problem.times,
+        problem.fixed_noise,
+        typical_gap=problem.gap,
+        still=True,
+        **counting,
     )
 
 
@@ -35,7 +42,7 @@ def constant_means(problem: Problem, data: Series, points: np.ndarray | None = N
 
     Any curve can stand still. With fitted `points` their own does, as it has been compiled already.
     """
-    logs = log_rows(data, slice(None))
+    logs = rough_logs(problem, data)
     means, psi = (
         np.nanmean(logs, axis=-1),
         problem.likelihood.guess(np.nanstd(logs, axis=-1), problem.spacing),

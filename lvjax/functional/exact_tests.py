@@ -6,10 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..data.series import Series, log_counts, precise_times
+from ..data.series import Series, check_series, log_counts, precise_times
 from ..dynamics.rounding import Precise
 from ..engine import known as arithmetic
-from ..errors import check_choice
+from ..errors import InputError, check_choice
 from ..process import Process, check_process, error_law, process_log_path
 from .arguments import as_array, design_times, for_each_replicate
 
@@ -68,7 +68,9 @@ def change_statistic(data: Series, null: Process, alternative: Process) -> Array
         processes differ in their noise, or not in their path.
     """
     processes = check_process("null", null), check_process("alternative", alternative)
-    return for_each_replicate(lambda one: _change(log_counts(one), precise_times(one), *processes)[0], data)
+    return for_each_replicate(
+        lambda one: _change(log_counts(one), precise_times(one), *processes)[0], _plain(data)
+    )
 
 
 def change_power(null: Process, alternative: Process, times: Any, alpha: Any = 0.05) -> Array:
@@ -83,6 +85,13 @@ def change_power(null: Process, alternative: Process, times: Any, alpha: Any = 0
     times = design_times(times)
     distance = _change(jnp.zeros((len(times.value), 2)), times, *processes)[1]
     return arithmetic.normal_power(distance, "greater", as_array("alpha", alpha))
+
+
+def _plain(data: Series) -> Series:
+    """A zero is a value, and gives NaN. Limits and known errors are part of the series' structure."""
+    if check_series(data).limits is not None or data.relative_errors is not None:
+        raise InputError("An exact test cannot take detection limits or known errors.")
+    return data
 
 
 def _log_efficiency(process: Any) -> Array:

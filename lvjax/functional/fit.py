@@ -21,11 +21,14 @@ from ..engine.likelihood import Likelihood
 from ..engine.problem import Problem, check_fixed
 from ..engine.solution import LEAST_COUNTS, Solution, Status, least_observations, unusable
 from ..errors import InputError
-from ..process import Process, check_process, whitened
+from ..observation import Assay, DetectionLimit, Observation, Poisson
+from ..process import Foresight, Process, check_process, foresight
 from ..tracing import is_traced
 from .arguments import as_array, for_each_replicate
 from .implicit import Optimum, differentiable
 from .lanes import Design, local_maximum
+
+_ROUNDING = 1e-6  # by which a count at its detection limit may seem to be below it
 
 
 @final
@@ -60,7 +63,7 @@ def fit(data: Series, start: Process, fixed: Mapping[str, Any] | None = None) ->
     Args:
         data: one series or a batch; NaN is a missing count.
         start: a process with roughly the right period. It also sets the model, a known pace, whether
-            each species has its own sigma, and whether there is process noise.
+            each species has its own sigma, the observation model, and whether there is tau or omega.
         fixed: values to hold, by name, as in `lvjax.fit`.
 
     Returns:
@@ -86,13 +89,19 @@ class _Inputs(NamedTuple):
     data: Series
     fixed: dict[str, Array]
     pace: Pace | None
+    observation: Observation
 
 
 def _fit(curve: Curve, data: Series, start: Process, fixed: dict[str, Array]) -> LocalFit:
     """Three programs, so that the engine's is compiled once for any fixed values and any derivative."""
     if len(data.times) < LEAST_COUNTS:
         raise InputError(f"Too few points to fit: the series has only {len(data.times)} times.")
-    inputs, likelihood = _Inputs(data, fixed, start.pace), likelihood_of(start).on(curve)
+    # Only whether there is a model is settled here. Counts that do not suit it get a status.
+    observation = (
+        DetectionLimit(0) if start.observation is None and data.limits is not None else start.observation
+    )
+    inputs = _Inputs(data, fixed, start.pace, observation)
+    likelihood = likelihood_of(start, observation, data.relative_errors is not None).on(curve)
     design, logs, first, fault = _posed(curve, likelihood, *_without_derivatives((inputs, start)))
     found = local_maximum(curve, likelihood, design, logs, first, fault)
     return _as_function_of(inputs, curve, likelihood, found)
@@ -123,7 +132,7 @@ def _as_function_of(inputs: _Inputs, curve: Curve, likelihood: Likelihood, found
     moving = problem.free & ~jnp.logical_or(*problem.on_bounds(point))
     covariance = jax.scipy.linalg.block_diag(found.covariance, found.profiled_covariance)
     coordinates, llf, covariance = differentiable(
-        functools.partial(_innovations, pose),
+        functools.partial(_foresight, pose),
         inputs,
         Optimum(point, found.llf, covariance),
         moving,
@@ -140,12 +149,20 @@ def _as_function_of(inputs: _Inputs, curve: Curve, likelihood: Likelihood, found
 
 def _problem(curve: Curve, likelihood: Likelihood, inputs: _Inputs) -> Problem:
     times = precise_times(inputs.data)
-    # A random path sets out one typical gap early, so there the gap must be that of `lvjax.fit`.
+    # The filter sets out one typical gap early, so its gap must be that of `lvjax.fit`.
     counted = ~jnp.isnan(log_counts(inputs.data).T)
-    gap = observed_gap(times.minus(times.take(0)), counted) if likelihood.random_path else None
+    gap = observed_gap(times.minus(times.take(0)), counted) if likelihood.departure else None
     fixed = with_both_taus(inputs.fixed, curve.names)
     return Problem(
-        curve, likelihood, times.value, fixed, inputs.pace, typical_gap=gap, times_dropped=times.dropped
+        curve,
+        likelihood,
+        times.value,
+        fixed,
+        inputs.pace,
+        typical_gap=gap,
+        times_dropped=times.dropped,
+        observation=inputs.observation,
+        assay=Assay.of(inputs.data, inputs.observation),
     )
 
 
@@ -158,9 +175,15 @@ def _fault(problem: Problem, data: Series, first: Array) -> Array:
     counts = jnp.stack([data.prey, data.predator])
     seen = ~jnp.isnan(counts)
     lowest, highest = jnp.nanmin(counts, axis=1), jnp.nanmax(counts, axis=1)
+    limits, whole = jnp.exp(problem.full_assay.log_limit), isinstance(problem.observation, Poisson)
+    possible = jnp.where(counts == 0, limits > 0, (counts >= limits * (1 - _ROUNDING)) & (counts > 0))
+    possible &= (counts == jnp.round(counts)) | (not whole)
+    may_repeat = whole or "omega" in problem.likelihood.scales or data.relative_errors is not None
     valid = [
-        jnp.where(seen, (counts > 0) & jnp.isfinite(counts), True).all(),
-        (problem.gaps > 0).all() & jnp.isfinite(problem.elapsed).all() & (problem.gap > 0),
+        jnp.where(seen, possible & jnp.isfinite(counts), True).all(),
+        (problem.gaps >= 0 if may_repeat else problem.gaps > 0).all()
+        & jnp.isfinite(problem.elapsed).all()
+        & (problem.gap > 0),
         jnp.isfinite(first).all(),
         *(problem.scale(name).allows(value) for name, value in problem.fixed.items()),
     ]
@@ -168,8 +191,6 @@ def _fault(problem: Problem, data: Series, first: Array) -> Array:
     return jnp.where(jnp.stack(valid).all(), fault, int(Status.INVALID))
 
 
-def _innovations(
-    pose: Callable[[_Inputs], Problem], inputs: _Inputs, coordinates: Array
-) -> tuple[Array, Array]:
+def _foresight(pose: Callable[[_Inputs], Problem], inputs: _Inputs, coordinates: Array) -> Foresight:
     problem = pose(inputs)
-    return whitened(problem.process(problem.constrained(coordinates)), inputs.data)
+    return foresight(problem.process(problem.constrained(coordinates)), inputs.data)

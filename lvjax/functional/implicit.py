@@ -11,9 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..engine.linalg import inverse
-
-# (inputs, coordinates) -> the standardised innovations and their log variances; both 0 where unseen.
-Innovations = Callable[[Any, Array], tuple[Array, Array]]
+from ..process import Foresight
 
 
 class Optimum(NamedTuple):
@@ -29,7 +27,7 @@ class _Terms(NamedTuple):
 
 
 def differentiable(
-    innovations: Innovations, inputs: Any, found: Optimum, moving: Array, stepped: slice
+    foresee: Callable[[Any, Array], Foresight], inputs: Any, found: Optimum, moving: Array, stepped: slice
 ) -> Optimum:
     """The optimum that the engine has found, with its derivatives in the inputs.
 
@@ -50,7 +48,7 @@ def differentiable(
 
         def at_inputs(varied: list[Any], coordinates: Array) -> _Terms:
             inputs = jax.tree.unflatten(structure, eqx.combine(varied, constant))
-            return terms(functools.partial(innovations, inputs), coordinates)
+            return terms(functools.partial(foresee, inputs), coordinates)
 
         # Second derivatives of the path are dear to compile, so they are taken once for all three results.
         change, unmoved = (
@@ -68,16 +66,15 @@ def differentiable(
     return optimum(leaves, found, moving)
 
 
-def terms(innovations: Callable[[Array], tuple[Array, Array]], coordinates: Array) -> _Terms:
+def terms(foresee: Callable[[Array], Foresight], coordinates: Array) -> _Terms:
     def twice(coordinates: Array) -> Any:
-        return (jax.tree.map(jnp.ravel, innovations(coordinates)),) * 2
+        return (jax.tree.map(jnp.ravel, foresee(coordinates)),) * 2
 
-    (moves, growths), (white, log_variance) = jax.jacfwd(twice, has_aux=True)(coordinates)
-    means = moves + white[:, None] * growths / 2  # the innovations' slopes, in their standard deviations
+    slopes, at = jax.jacfwd(twice, has_aux=True)(coordinates)
+    precision = at.precision[:, None]
+    growths = precision * slopes.variance
     return _Terms(
-        -jnp.sum(white**2 + log_variance) / 2,
-        -white @ moves - growths.sum(axis=0) / 2,
-        means.T @ means + growths.T @ growths / 2,
+        at.llf[0], slopes.llf[0], slopes.mean.T @ (precision * slopes.mean) + growths.T @ growths / 2
     )
 
 

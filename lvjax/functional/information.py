@@ -15,9 +15,10 @@ from ..engine.curve import Curve
 from ..engine.problem import Problem
 from ..errors import InputError
 from ..noise import expected_log_density, whiten
-from ..process import Process, check_process, disturbed_course, error_law, process_log_path, whitened
+from ..process import Process, check_process, error_law, foresight, process_log_path
 from .arguments import design_times
 from .implicit import terms
+from .simulate import drawn_counts
 
 _SERIES = 64  # each takes as long as a gradient
 
@@ -26,8 +27,8 @@ def information(process: Process, times: Any) -> Array:
     """The expected Fisher information, when both species are counted at these times.
 
     Args:
-        process: the truth. A pace is taken as known. With process noise there is no formula, so the result
-            is the mean over 64 simulated series, which are the same in every call.
+        process: the truth. A pace is taken as known. With process noise, an observation model or omega there is
+            no formula. The result is then the mean over 64 simulated series, the same in every call.
         times: shape (n,), at least two.
 
     Returns:
@@ -49,7 +50,12 @@ def information(process: Process, times: Any) -> Array:
 @eqx.filter_jit
 def _information(curve: Curve, process: Process, times: Precise) -> Array:
     problem = Problem(
-        curve, likelihood_of(process), times.value, pace=process.pace, times_dropped=times.dropped
+        curve,
+        likelihood_of(process, process.observation),
+        times.value,
+        observation=process.observation,
+        pace=process.pace,
+        times_dropped=times.dropped,
     )
     of_noise = problem.likelihood.values_of(process)
     theta = problem.values(problem.point(process))[problem.theta]
@@ -58,7 +64,7 @@ def _information(curve: Curve, process: Process, times: Precise) -> Array:
         error_law(process, times.gaps()),
     )
 
-    if problem.likelihood.random_path:
+    if problem.likelihood.departure:
         return _over_simulations(problem, jnp.concatenate([theta, psi]), times)
 
     def white_path(theta: Array) -> Array:
@@ -76,11 +82,11 @@ def _information(curve: Curve, process: Process, times: Precise) -> Array:
 
 def _over_simulations(problem: Problem, values: Array, times: Precise) -> Array:
     """Series in which a population collapses are left out."""
-    course = disturbed_course(problem.process_with(values), times)
+    process = problem.process_with(values)
 
     def of_one(key: Array) -> Array:
-        data = unchecked_series(times, *jnp.exp(course.draw(key)).T)
-        information = terms(lambda moved: whitened(problem.process_with(moved), data), values).information
+        data = unchecked_series(times, *drawn_counts(process, times, key))
+        information = terms(lambda moved: foresight(problem.process_with(moved), data), values).information
         return jnp.where(jnp.isnan(data.prey).any(), jnp.nan, information)
 
     return jnp.nanmean(jax.vmap(of_one)(jax.random.split(jax.random.key(0), _SERIES)), axis=0)

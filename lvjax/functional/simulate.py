@@ -4,14 +4,13 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..data.series import Series, unchecked_series
 from ..dynamics.rounding import Precise
 from ..errors import InputError
 from ..noise import colour
-from ..process import Process, check_process, disturbed_course, error_law, process_log_path
+from ..process import Process, check_process, counts_of, disturbed_course, error_law, process_log_path
 from .arguments import design_times
 
 
@@ -36,15 +35,15 @@ def simulate(process: Process, times: Any, key: Array) -> Series:
     if not eqx.is_array(key):
         raise InputError(f"key must be a JAX random key, such as jax.random.key(0), not {key!r}.")
     times = design_times(times)
-    return unchecked_series(times, *_counts(check_process("process", process), times, key))
+    return unchecked_series(times, *drawn_counts(check_process("process", process), times, key))
 
 
 @eqx.filter_jit
-def _counts(process: Process, times: Precise, key: Array) -> tuple[Array, Array]:
+def drawn_counts(process: Process, times: Precise, key: Array) -> tuple[Array, Array]:
     if process.process_noise is None:
         path = process_log_path(process, times)
         logs = path + colour(jax.random.normal(key, path.shape), *error_law(process, times.gaps()))
     else:
         logs = disturbed_course(process, times).draw(key)
-    prey, predator = jnp.exp(logs).T
+    prey, predator = counts_of(process, logs.T, key)
     return prey, predator

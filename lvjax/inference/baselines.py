@@ -32,7 +32,8 @@ def _autoregression(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndar
 
 def _one_species(logs: np.ndarray, origins: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """Persistence and an AR(2), on the counts in the order seen."""
-    seen = np.flatnonzero(logs == logs)
+    if not len(seen := np.flatnonzero(logs == logs)):
+        return np.full((2, 2, len(origins)), np.nan)
     known = np.searchsorted(seen, origins)
     centre = logs[seen[: known[0]]].mean()
     values, steps = logs[seen] - centre, np.searchsorted(seen, targets) - known + 1
@@ -48,7 +49,7 @@ def _one_species(logs: np.ndarray, origins: np.ndarray, targets: np.ndarray) -> 
 
 def _both_species(logs: np.ndarray, origins: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """A VAR(2). A missing count is replaced by its own prediction, whose error is carried along."""
-    centre = np.nanmean(logs[: origins[0]], axis=0)
+    centre = np.ma.masked_invalid(logs[: origins[0]]).mean(axis=0).filled(np.nan)
     values, found = logs - centre, np.full((2, len(origins), 2), np.nan)
     constant, transition, shock = _autoregression(values[: origins[0]])
     if np.isnan(constant).any():

@@ -16,6 +16,7 @@ from ..errors import InputError, check_choice, check_probability, listing
 from ..fitting.batches import as_rows, counted_times, per_series
 from ..fitting.path_counts import with_path_counts
 from ..fitting.setup import check_options, pose
+from ..observation import check_plain
 from ..process import Process, check_process, solved_log_path
 from ..results import number, plain
 from .fixed_values import estimates
@@ -70,7 +71,7 @@ def change_test(data: Series, null: Process, alternative: Process) -> ChangeTest
     >>> lv.change_test(after.simulate(range(64), seed=0), null=before, alternative=after).pvalue < 0.05
     True
     """
-    check_series(data)
+    check_plain(check_series(data), "An exact test")
     laws = [
         known_law(check_regular(check_process(*pair)).noise, data.times)
         for pair in (("null", null), ("alternative", alternative))
@@ -162,7 +163,7 @@ def _check_change_time(data: Series, time: Any) -> None:
     first, last = data.times[[0, -1]]
     if not isinstance(time, numbers.Real) or not first < time < last:
         raise InputError(f"Change time {time!r} is outside the data ({first:.10g} to {last:.10g}).")
-    observed = data.times[counted_times(data)]
+    observed = np.unique(data.times[counted_times(data)])
     before, after = np.sum(observed <= float(time)), np.sum(observed > float(time))
     if min(before, after) < LEAST_SIDE:
         raise InputError(

@@ -16,6 +16,7 @@ from ..fitting.result.estimation import Estimation
 from ..fitting.result.fit import Fit
 from ..fitting.result.limits import describe_limits, runaways
 from ..fitting.setup import attempt_maximum, check_options, pose, refuse_unusable
+from ..observation import kind_of
 from ..process import Process
 from ..progress import progress_bar
 
@@ -39,8 +40,8 @@ def compare(
             a `Process` or a model with values is fitted from there. Give a mapping to choose the labels.
         criterion: "aicc", "aic" or "bic", for the order, `delta` and `weight`.
         progress: show a bar on standard error.
-        options: `fixed`, `independent`, `sigma_per_species`, `process_noise`, `pace` and `estimate_pace`, as
-            in `fit`.
+        options: `fixed`, `independent`, `sigma_per_species`, `process_noise`, `observation`, `pace` and
+            `estimate_pace`, as in `fit`.
 
     Returns:
         A row for each model, best first: `llf`, `df_model`, the three criteria, `delta` (above the best),
@@ -63,6 +64,14 @@ def compare(
         else pose(data, model=entry, **options)
         for entry in entries
     ]
+    observed = {
+        (kind_of(problem.observation), problem.full_assay.log_limit.tobytes()) for problem, _ in posed
+    }
+    if len(observed) > 1:
+        raise InputError(
+            "The models have different observation models, whose log-likelihoods cannot be ranked together: "
+            "one is a probability where another is a density. Give one observation= for all."
+        )
     kinds = [model_name(problem.curve.kind) for problem, _ in posed]
     labels = list(models) if isinstance(models, Mapping) else kinds
     if len(set(labels)) < len(labels):

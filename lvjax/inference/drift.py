@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..batching import in_64_bit
-from ..engine.choice import likelihood_for
+from ..engine.choice import with_process_noise
 from ..engine.refinement import BATCH
 from ..engine.solution import least_observations
 from ..fitting.paths import innovations, log_paths
@@ -78,8 +78,7 @@ def find_drift(fit: Fit) -> Drift | None:
     problem, data, _, _ = fitted = estimation_of(fit)
     if problem.likelihood.random_path or fitted.is_exact[0] or not is_suspect(fit):
         return None
-    likelihood = likelihood_for("sigma" not in problem.names, process_noise=True)
-    disturbed = dataclasses.replace(problem, likelihood=likelihood)
+    disturbed = dataclasses.replace(problem, likelihood=with_process_noise(problem.likelihood))
     if fit.nobs < least_observations(disturbed):
         return None
     solution = search(disturbed, data, BATCH).solution
@@ -90,7 +89,8 @@ def find_drift(fit: Fit) -> Drift | None:
 def is_suspect(fit: Fit) -> bool:
     problem, _, solution, _ = estimation_of(fit)
     return bool(
-        not _wandering(fit) < _WANDERING
+        problem.likelihood.departure  # the statistic below is for plain counts
+        or not _wandering(fit) < _WANDERING
         or (fit.residual_test()["pvalue"] < _PATTERN).any()
         or working_of(problem, solution, "phi")[0][0] > _LONG_MEMORY
     )

@@ -27,6 +27,7 @@ from ..fitting.result.diagnostics import cautions
 from ..fitting.result.estimation import Estimation
 from ..fitting.result.quantities import log_ratio
 from ..fitting.setup import check_options, maximum, pose
+from ..observation import check_plain
 from ..process import Process, check_process, solved_log_path
 from ..results import number, plain
 from .fixed_values import tested
@@ -144,8 +145,8 @@ def efficiency_test(
         first_replicate: the number of the data's first series, if they are part of a larger batch. The
             parts then get the draws that the whole would.
         progress: show a bar on standard error.
-        options: `start`, `model`, `fixed`, `independent`, `sigma_per_species`, `process_noise`, `pace`
-            and `estimate_pace`, as in `fit`.
+        options: `start`, `model`, `fixed`, `independent`, `sigma_per_species`, `process_noise`,
+            `observation`, `pace` and `estimate_pace`, as in `fit`.
 
     >>> import lvjax as lv
     >>> result = lv.efficiency_test(lv.example("hare_lynx"), null=0.25, alternative="greater", seed=0)
@@ -170,6 +171,10 @@ def efficiency_test(
         problem, starts = pose(data, **check_options(options))
         if of not in problem.quantities or of in problem.names:
             raise InputError(f"The {problem.curve.kind.__name__} model has no {of} ({_WORDS[of]}).")
+        if problem.hidden is not None:
+            raise InputError(
+                f"{data.names[1 + problem.hidden]} is never counted, so the {of} has no known unit."
+            )
         under_null = tested(problem, {of: null})
         if method == "closed-orbit":
             fields = _by_closed_orbit(problem, data, starts, of, null, alternative)
@@ -216,6 +221,7 @@ def _normal_test(
 
 def _exact(data: Series, known: Process, of: str, null: float, alternative: str) -> dict[str, Any]:
     model = check_exact_model(known)
+    check_plain(data, "An exact test")
     if of == "mean_ratio":
         check_steady(of, known.pace)
     # The path with gain = attack = 1; the data lie -log gain and -log attack above it.
@@ -239,10 +245,10 @@ def _by_estimate(
 ) -> dict[str, Any]:
     if plug_in and problem.curve.kind is not LotkaVolterra:
         raise InputError("The plug-in test is defined for Lotka-Volterra only. Use the default test.")
-    if plug_in and problem.likelihood.random_path:
+    if plug_in and (cause := problem.likelihood.departure):
         raise InputError(
-            "The plug-in test takes the path as known, and with process noise it is random. Use the "
-            "default test."
+            f"The plug-in test needs a known path with normal errors around it, so it cannot take {cause}. "
+            "Use the default test."
         )
     found = maximum(problem, data, starts)
     estimate, error = log_ratio(problem, found.solution, of)

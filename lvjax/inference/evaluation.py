@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 
 from ..batching import in_64_bit
-from ..data.series import Series, check_series, log_counts
+from ..data.series import Series, check_series, log_counts, some_rows
 from ..errors import InputError, LvjaxWarning, check_count, warn
 from ..fitting.fit import fit
 from ..fitting.result.fit import Fit, estimation_of
+from ..observation import Assay, has_repeats, observation_for
 from ..progress import progress_bar
 from ..results import Result, Summary, plain
 from .baselines import baselines
-from .prediction import log_density, mixture_quantile, predict
+from .prediction import log_quantiles, log_score, predict
 
 _METHODS = ("model", "persistence", "ar2", "var2")
 _LEAST_COUNTS = 6  # of each species: they leave an AR(2) with a mean one degree of freedom
@@ -44,10 +45,18 @@ class ForecastEvaluation(Result):
     failures: dict[float, str]
     warnings: tuple[str, ...]
     _log_densities: dict[str, np.ndarray]
+    _for_zero: np.ndarray  # (n, 2): half of each count's limit
+
+    @property
+    def _errors(self) -> np.ndarray:
+        predicted, observed = (
+            np.maximum(counts, self._for_zero) for counts in (list(self.predicted.values()), self.observed)
+        )
+        return np.log(predicted / observed)
 
     def _means(self, values: np.ndarray) -> pd.DataFrame:
         """Of values (methods, n, 2), over the counts that every method predicted, if it predicted any."""
-        absent = np.isnan(np.stack(list(self.predicted.values())) / self.observed)
+        absent = np.isnan(self._errors)
         scored = ~absent[~absent.all(axis=(1, 2))].any(axis=0) & ~absent[0]
         sums, counts = np.where(scored, values, 0).sum(axis=1), scored.sum(axis=0)
         with np.errstate(invalid="ignore"):
@@ -56,14 +65,17 @@ class ForecastEvaluation(Result):
 
     @property
     def rmse(self) -> pd.DataFrame:
-        """Root mean squared errors of the log counts, over the counts that every method predicted."""
-        return self._means(np.log(np.stack(list(self.predicted.values())) / self.observed) ** 2) ** 0.5
+        """Root mean squared errors of the log counts, over the counts that every method predicted.
+
+        A zero stands as half its detection limit, or as half an animal, and so does any forecast below that.
+        """
+        return self._means(self._errors**2) ** 0.5
 
     @property
     def log_score(self) -> pd.DataFrame:
         """The mean log density that each method's forecast gave to a log count. Higher is better.
 
-        Every method takes its estimates as exact.
+        A zero or a Poisson count adds its probability. Every method takes its estimates as exact.
         """
         return self._means(np.stack(list(self._log_densities.values())))
 
@@ -135,6 +147,11 @@ def evaluate_forecasts(
     """
     holdout, horizon = check_count("holdout", holdout), check_count("horizon", horizon)
     logs = _check_design(data, holdout, horizon)
+    given = options.get("observation") or getattr(options.get("start"), "observation", None)
+    if (observation := observation_for(data, given)) is not None:
+        options["observation"] = observation
+    limits = Assay.of(data, observation).log_limit.T
+    rough = np.where(logs == -np.inf, limits - np.log(2), logs)
     # An origin is the number of rows that a forecast may use.
     origins = np.arange(len(logs) - holdout, len(logs) - horizon + 1)
     targets = origins + horizon - 1
@@ -143,10 +160,13 @@ def evaluate_forecasts(
     rounds = np.split(np.arange(len(origins)), len(origins) if rolling else 1)
     with progress_bar(progress, "Fitting", len(rounds)) as advance:
         for rows in rounds:
-            for name, (mean, variance) in baselines(logs, origins[rows], targets[rows]).items():
+            for name, (mean, variance) in baselines(rough, origins[rows], targets[rows]).items():
                 place = _METHODS.index(name), rows
                 predicted[place] = mean
-                densities[place] = log_density(mean[None], np.sqrt(variance)[None], logs[targets[rows]])
+                came = logs[targets[rows]], limits[targets[rows]]
+                densities[place] = log_score(
+                    observation, mean[None], np.sqrt(variance)[None], *came, rounded=True
+                )
             try:
                 fits.append(_fit_first(data, origins[rows[0]], options))
                 predicted[0, rows], densities[0, rows] = _model_forecasts(
@@ -157,24 +177,36 @@ def evaluate_forecasts(
                     raise InputError(f"With the first {origins[0]} times to fit: {error}") from None
                 failures[float(data.times[targets[rows[0]]])] = str(error)
             advance(1)
-    cautions = _cautions(logs, data.times, fits, failures, len(origins))
+    cautions = _cautions(rough, data.times, fits, failures, len(origins))
     for caution in cautions:
         warn(caution)
     observed = np.column_stack([data.prey, data.predator])[targets]
     medians = dict(zip(_METHODS, np.exp(predicted), strict=True))
     scores = dict(zip(_METHODS, densities, strict=True))
     return ForecastEvaluation(
-        data, data.times[targets], observed, medians, horizon, bool(rolling), failures, cautions, scores
+        data,
+        data.times[targets],
+        observed,
+        medians,
+        horizon,
+        bool(rolling),
+        failures,
+        cautions,
+        scores,
+        np.exp(limits[targets]) / 2,
     )
 
 
 def _check_design(data: Series, holdout: int, horizon: int) -> np.ndarray:
     if check_series(data).replicates is not None:
         raise InputError("evaluate_forecasts needs one series, and this is a batch. Choose one: data[0].")
+    if has_repeats(data):
+        raise InputError("The baselines need one count at a time. Average the counts at each time first.")
     if horizon > holdout:
         raise InputError(f"A horizon of {horizon} needs a holdout of at least as many times, not {holdout}.")
     logs = log_counts(data)
-    if np.isfinite(logs[:-holdout]).sum(axis=0).min() < _LEAST_COUNTS:
+    counted = ~np.isnan(logs)
+    if counted[:-holdout, counted.any(axis=0)].sum(axis=0).min(initial=len(logs)) < _LEAST_COUNTS:
         raise InputError(
             f"Holding out {holdout} of {len(logs)} times leaves fewer than {_LEAST_COUNTS} counts "
             "of a species to fit."
@@ -184,26 +216,26 @@ def _check_design(data: Series, holdout: int, horizon: int) -> np.ndarray:
     return logs
 
 
-def _first(data: Series, count: int) -> Series:
-    return Series(data.times[:count], data.prey[:count], data.predator[:count], names=data.names)
-
-
 def _fit_first(data: Series, count: int, options: dict[str, Any]) -> Fit:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", LvjaxWarning)  # the fit keeps them, and they are passed on once
-        return fit(_first(data, count), **options)
+        return fit(some_rows(data, slice(count)), **options)
 
 
 def _model_forecasts(fitted: Fit, data: Series, origins: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """(2, origins, 2): the log medians, and the log densities of the log counts that came."""
     (problem, _, solution, _), logs = estimation_of(fitted), log_counts(data)
+    observation, assay = problem.observation, Assay.of(data, problem.observation)
 
     def forecast(count: int, rows: np.ndarray) -> np.ndarray:
         """From those of the first `count` rows that come before each target."""
-        means, sds = predict(problem, solution.point, _first(data, count), data.times[rows], True).pooled()
+        means, sds = predict(
+            problem, solution.point, some_rows(data, slice(count)), data.times[rows], True
+        ).pooled()
         if not len(means):
             raise InputError("The fitted path cannot be followed through the held-out times.")
-        return np.array([mixture_quantile(means, sds, 0.5), log_density(means, sds, logs[rows])])
+        (median,), limits = log_quantiles(observation, means, sds, [0.5]), assay.log_limit.T[rows]
+        return np.array([median, log_score(observation, means, sds, logs[rows], limits)])
 
     if (origins == targets).all():  # one pass serves for all
         return forecast(targets[-1] + 1, targets)
@@ -223,7 +255,8 @@ def _cautions(
             f"The first, for time {time:.10g}: {cause}"
         )
     if any(
-        gaps.max() > _UNEVEN * gaps.min() for gaps in (np.diff(times[seen]) for seen in np.isfinite(logs).T)
+        gaps.max() > _UNEVEN * gaps.min()
+        for gaps in (np.diff(times[seen]) for seen in np.isfinite(logs).T if seen.any())
     ):
         cautions.append(
             "The counts are unevenly spaced, which the AR(2) and the VAR(2) ignore to their cost."

@@ -62,6 +62,8 @@ def likelihood_ratio_test(
             raise InputError(
                 "tau = 0 is a boundary, where the chi-square law does not hold. Use the bootstrap."
             )
+    if "omega" in null and "omega" not in problem.names:
+        raise InputError("omega is a parameter only where several counts share a time, or start has one.")
     nesting = Nesting(tested(problem, null), problem)
     fits = nesting.observed(data, starts)
     return HypothesisTest(

@@ -2,10 +2,8 @@
 
 import contextlib
 import dataclasses
-import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,7 +19,7 @@ from ..fitting.result.fit import Fit, estimation_of, estimation_of_batch
 from ..progress import ignore_progress, progress_bar
 from ..results import Result, Summary, plain
 from .plausible import plausible_points
-from .prediction import Prediction, mixture_quantile, predict
+from .prediction import Prediction, log_quantiles, predict
 from .resampling import MANY_FAILURES, Calibration
 
 _LEAST_REPLICATES = 20
@@ -109,6 +107,9 @@ def forecast(
     missing counts are filled in from both sides, and observed ones are returned as they are. With process
     noise, the times after the last count come from simulating the disturbed equations.
 
+    The median and the interval of a Poisson count are whole numbers, and below a detection limit they are 0.
+    Where counts have errors of their own, what is predicted at an observed time is another count.
+
     Args:
         fit: of one series.
         times: by default one cycle past the data, at their spacing; with `one_step` or `abundances`, the
@@ -134,9 +135,9 @@ def forecast(
         _check_replicates(replicates),
     )
     if times is None:
-        times = fit.data.times if one_step or abundances else _next_cycle(fit)
+        times = np.unique(fit.data.times) if one_step or abundances else _next_cycle(fit)
     times = _check_times(fit, times)
-    law = _law(fit, one_step=one_step, of="abundances" if abundances else "counts")
+    law = _Law(fit, one_step=one_step, of="abundances" if abundances else "counts")
     logs, status = _at_estimates(fit, law, times, alpha), np.zeros(1, np.int8)
     if replicates:
         with progress_bar(progress, "Bootstrap refits", 2 * replicates) as advance:
@@ -165,7 +166,7 @@ def batch_forecasts(
         points, statuses = plausible_points(fit, replicates, how.seed, ignore_progress, how.first_replicate)
     for row in np.flatnonzero(status == 0):
         one, own = fit[row], slice(row * replicates, (row + 1) * replicates)
-        law, status[row] = _law(one), Status.LOST_PATH  # the cause, should the next step refuse
+        law, status[row] = _Law(one), Status.LOST_PATH  # the cause, should the next step refuse
         with contextlib.suppress(InputError):
             logs = _at_estimates(one, law, times, alpha)
             if replicates:
@@ -182,8 +183,19 @@ def _check_replicates(replicates: Any) -> int:
     return count
 
 
-def _law(fit: Fit, **options: Any) -> Callable[..., Prediction]:
-    return functools.partial(predict, estimation_of(fit).problem, data=fit.data, **options)
+class _Law(NamedTuple):
+    """What is forecast from a fit."""
+
+    fit: Fit
+    one_step: bool = False
+    of: str = "counts"
+
+    def at(self, points: np.ndarray, times: np.ndarray) -> Prediction:
+        return predict(estimation_of(self.fit).problem, points, self.fit.data, times, self.one_step, self.of)
+
+    def log_quantiles(self, prediction: Prediction, *shares: float) -> np.ndarray:
+        observation = estimation_of(self.fit).problem.observation if self.of == "counts" else None
+        return log_quantiles(observation, *prediction.pooled(), list(shares))
 
 
 def _next_cycle(fit: Fit) -> np.ndarray:
@@ -215,13 +227,13 @@ def _blocks(fit: Fit, points: int, times: np.ndarray) -> list[np.ndarray]:
     return np.split(np.argsort(-times), range(size, len(times), size))
 
 
-def _at_estimates(fit: Fit, law: Callable[..., Prediction], times: np.ndarray, alpha: float) -> np.ndarray:
+def _at_estimates(fit: Fit, law: _Law, times: np.ndarray, alpha: float) -> np.ndarray:
     """(4, n, 2): the logs of the median, the mean and the two tails."""
     from scipy.special import logsumexp
 
     found = np.empty((4, len(times), 2))
     for number, block in enumerate(_blocks(fit, 1, times)):
-        prediction = law(estimation_of(fit).solution.point, times=times[block])
+        prediction = law.at(estimation_of(fit).solution.point, times[block])
         (means, sds), total = prediction.pooled(), prediction.followed.size
         if len(means) <= total / 2:
             raise InputError(
@@ -231,13 +243,14 @@ def _at_estimates(fit: Fit, law: Callable[..., Prediction], times: np.ndarray, a
         if not number and (lost := total - len(means)) > MANY_FAILURES * total:
             warn(f"A population collapses in {lost} of {total} simulated futures. The others are used.")
         log_mean = logsumexp(means + sds**2 / 2, 0, 1 / len(means))
-        found[:, block] = mixture_quantile(means, sds, 0.5), log_mean, *_tails(means, sds, alpha)
+        median, lower, upper = law.log_quantiles(prediction, 0.5, alpha / 2, 1 - alpha / 2)
+        found[:, block] = median, log_mean, lower, upper
     return found
 
 
 def _interval(
     fit: Fit,
-    law: Callable[..., Prediction],
+    law: _Law,
     points: np.ndarray,
     status: np.ndarray,
     times: np.ndarray,
@@ -248,16 +261,12 @@ def _interval(
     ends = np.empty((2, len(times), 2))
     for block in _blocks(fit, len(points), times):
         rows = _usable(status)
-        prediction = law(points[rows], times=times[block])
+        prediction = law.at(points[rows], times[block])
         status[rows[~prediction.followed.any(axis=1)]] = Status.LOST_PATH
         _usable(status)
-        ends[:, block] = _tails(*prediction.pooled(), alpha)
+        ends[:, block] = law.log_quantiles(prediction, alpha / 2, 1 - alpha / 2)
     # Once the phase is lost, a peak of the fitted path can stand outside the bulk of the others.
     return np.array([np.minimum(ends[0], median), np.maximum(ends[1], median)])
-
-
-def _tails(means: np.ndarray, sds: np.ndarray, alpha: float) -> list[np.ndarray]:
-    return [sign * mixture_quantile(sign * means, sds, alpha / 2) for sign in (1, -1)]
 
 
 def _usable(status: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from ..batching import map_chunks
 from ..compiling import compiled
 from ..data.series import Series
+from ..drift.rules import poisson_rule
 from ..engine.curve import Grid
 from ..engine.likelihood import Likelihood, Predicted
 from ..engine.problem import Problem
@@ -18,9 +19,12 @@ from ..fitting.batches import counted_times, log_rows
 from ..fitting.paths import log_paths, predictions, series_per_chunk
 from ..fitting.sampling import Timeline
 from ..noise import replicate_key
+from ..observation import Assay, Observation, Poisson
 
 _BLOCK_VALUES = 2**18
 _QUANTILE_ERROR = 1e-9  # in the log count
+_POISSON_DRAWS, _LARGEST_LOG_MEAN = 20_000, 40  # a tail's chance is then right to 0.001
+_GOLDEN = (5**0.5 - 1) / 2
 _FUTURES_SEED = 2**63  # beyond any seed of a user's, so that futures share no draw with a series
 
 
@@ -53,13 +57,16 @@ def predict(
 ) -> Prediction:
     """Of the "counts" or the "abundances", given all the data, or with `one_step` those before each time.
 
+    Under an observation model, the law of a count is that of the density which it measures.
     The data start at the problem's first time and may run past its last. No time is earlier.
     """
-    last, futures = data.times[counted_times(data)][-1], problem.likelihood.futures
+    last_row, futures = np.flatnonzero(counted_times(data))[-1], problem.likelihood.futures
+    last = data.times[last_row]
     # Futures are drawn a typical gap at a time.
     stages = np.arange(last, times.max(), problem.gap) if futures else np.empty(0)
     line = Timeline.of(data.times, np.r_[times, stages])
-    extended, wanted = problem.at_times(line.times), line.wanted[: len(times)]
+    assay = Assay.of(data, problem.observation).take(line.latest_rows)
+    extended, wanted = problem.at_times(line.times, assay), line.wanted[: len(times)]
     logs = line.spread(log_rows(data, [0])).swapaxes(1, 2)
     ahead = line.times[wanted] > last
     each = 2 * -(-futures // (2 * len(points))) if futures and ahead.any() else 1
@@ -68,7 +75,7 @@ def predict(
         found = predictions(extended, points[rows], log_paths(extended, points[rows]), logs, one_step)
         law = np.stack([part[:, None, wanted].repeat(each, axis=1) for part in getattr(found, of)])
         if each > 1:
-            place = np.searchsorted(line.times, last)
+            place = line.observed[last_row]
             law[:, :, :, ahead] = _futures(
                 extended, points, rows, found.state, each, place, wanted[ahead], of
             )
@@ -112,12 +119,62 @@ def _future_kernel(likelihood: Likelihood, grid: Grid, last: Array, *lanes: Any)
     return jax.vmap(one)(*lanes)
 
 
-def log_density(means: np.ndarray, sds: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Of an equal mixture of normals, which lie along the first axis."""
-    sds = np.maximum(sds, _QUANTILE_ERROR)
-    each = -(((values - means) / sds) ** 2) / 2 - np.log(np.sqrt(2 * np.pi) * sds)
-    with np.errstate(invalid="ignore"):
+def log_score(
+    observation: Observation,
+    means: np.ndarray,
+    sds: np.ndarray,
+    logs: np.ndarray,
+    log_limits: np.ndarray,
+    rounded: bool = False,
+) -> np.ndarray:
+    """The log density or probability of log counts, under an equal mixture of normals along the first axis.
+
+    `rounded` is for a law of the counts themselves, which gives a whole number the values nearest to it.
+    """
+    from scipy.special import log_ndtr, ndtr
+
+    sds, whole = np.maximum(sds, _QUANTILE_ERROR), isinstance(observation, Poisson)
+    with np.errstate(all="ignore"):
+        if whole and rounded:
+            low, high = ((np.log(np.maximum(np.exp(logs) + side, 0)) - means) / sds for side in (-0.5, 0.5))
+            each = np.log(np.where(low > 0, ndtr(-low) - ndtr(-high), ndtr(high) - ndtr(low)))
+        elif whole:
+            inputs = np.broadcast_arrays(logs, log_limits, means, sds**2)
+            each = np.asarray(compiled(poisson_rule)(*inputs).log_density)
+        else:
+            each = -(((logs - means) / sds) ** 2) / 2 - np.log(np.sqrt(2 * np.pi) * sds)
+            each = np.where(logs == -np.inf, log_ndtr((log_limits - means) / sds), each)
         return np.logaddexp.reduce(each, axis=0) - np.log(len(means))
+
+
+def log_quantiles(
+    observation: Observation, means: np.ndarray, sds: np.ndarray, shares: list[float]
+) -> np.ndarray:
+    """(shares, ..., 2): of the counts whose log densities are this mixture. A zero is minus infinity."""
+    if isinstance(observation, Poisson):
+        return _poisson_quantiles(means, sds, shares)
+    logs = np.array(
+        [
+            mixture_quantile(means, sds, share) if share <= 0.5 else -mixture_quantile(-means, sds, 1 - share)
+            for share in shares
+        ]
+    )
+    return np.where(logs < Assay.blank(1, observation).log_limit[:, 0], -np.inf, logs)
+
+
+def _poisson_quantiles(means: np.ndarray, sds: np.ndarray, shares: list[float]) -> np.ndarray:
+    """From draws that are the same in every call, with evenly spread normal scores."""
+    from scipy.special import ndtri
+
+    draws, found = np.arange(_POISSON_DRAWS), np.empty((len(shares), *means.shape[1:]))
+    components, scores = draws * len(means) // _POISSON_DRAWS, ndtri((0.5 + _GOLDEN * draws) % 1)
+    for cell in np.ndindex(means.shape[1:]):
+        logs = np.minimum(means[components, *cell] + sds[components, *cell] * scores, _LARGEST_LOG_MEAN)
+        found[:, *cell] = np.quantile(
+            np.random.default_rng(0).poisson(np.exp(logs)), shares, method="inverted_cdf"
+        )
+    with np.errstate(divide="ignore"):
+        return np.log(found)
 
 
 def mixture_quantile(means: np.ndarray, sds: np.ndarray, share: float) -> np.ndarray:

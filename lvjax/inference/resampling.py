@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..compiling import compiled, padded, tight_capacity
-from ..data.series import Series
+from ..data.series import Series, with_counts
 from ..drawn import LARGEST_LOG, Drawn, drawn_logs, room_for
 from ..drift.simulation import Disturbed
 from ..engine.curve import Grid
@@ -95,12 +95,12 @@ class Source(NamedTuple):
         """Each draw's random numbers depend on the seed, on the series' number `first + row` and on its own
         number alone. `matched` gives each draw a point of its own, which differs in the noise."""
         problem, length = self.problem, len(self.problem.times)
-        room = tight_capacity(length) if problem.likelihood.random_path else room_for(length, len(rows))
+        room = tight_capacity(length) if problem.likelihood.departure else room_for(length, len(rows))
         kernel = compiled(draw_kernel, problem.likelihood)
         grid, seed = jax.device_put((problem.grid.cut_to(room), np.uint64(self.seed)))
         like = self.data  # in its missing values
         if like.replicates is not None:
-            like = Series(like.times, *stand_ins(like, rows[:1] if is_complete(like) else rows))
+            like = with_counts(like, *stand_ins(like, rows[:1] if is_complete(like) else rows))
         unseen = np.isnan(np.stack(as_rows(like), axis=1))
 
         def draw(members: np.ndarray) -> Array:
@@ -119,7 +119,7 @@ class Source(NamedTuple):
                 *(padded(one)[..., :room] for one in in_time),
             )
 
-        if problem.likelihood.random_path:  # such draws are dear, and some may fail
+        if problem.likelihood.departure:  # such draws are dear, and some may fail
             return Disturbed.of(like.times, drawn_logs(draw, np.arange(len(rows)), len(like.times)), unseen)
         return Drawn(like, len(rows), draw)
 
@@ -136,7 +136,8 @@ def draw_kernel(likelihood: Likelihood, grid: Grid, pool: Pool | None, seed: Arr
             logs = likelihood.draw(grid, point, path, key)
         else:
             logs = likelihood.from_innovations(grid, point, path, pool.draw(key, room).T)
-        logs = jnp.where(unseen, jnp.nan, jnp.clip(logs, -LARGEST_LOG, LARGEST_LOG))
+        zero = grid.assay is not None and (logs == -jnp.inf) & (grid.assay.log_limit > -jnp.inf)
+        logs = jnp.where(unseen, jnp.nan, jnp.where(zero, logs, jnp.clip(logs, -LARGEST_LOG, LARGEST_LOG)))
         return jnp.where(jnp.arange(room)[None] < grid.count, logs, 0)
 
     count = len(lanes[0])

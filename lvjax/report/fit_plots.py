@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..batching import in_64_bit
-from ..data.series import Series
 from ..errors import InputError
 from ..fitting.batches import counted_times
 from ..fitting.paths import log_paths
 from ..fitting.result.fit import Fit, estimation_of
-from ..inference.prediction import predict
+from ..inference.prediction import log_quantiles, predict
 from ..inference.profile import Profile
+from ..observation import Poisson
 from ..results import number
 from .style import COLOURS, GUIDE, MARKERS, SPECIES_COLOURS, SQUARE, axes, label, log_scale, name_legend
 
@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 _POINTS_PER_GAP, _MOST_POINTS = 12, 4000
 _Z = 1.96
+_BELOW_ZEROS = 30  # how many times lower the axis may reach
+_BAND_LEVELS = 40  # at which the quantiles of Poisson counts are worked out
 
 
 @in_64_bit
@@ -27,15 +29,18 @@ def plot_fit(fit: Fit, ax: "Axes | None" = None) -> "Axes":
     """The counts and the fitted path on a log scale, in bands that should hold 95% of the counts.
 
     The bands show the noise at the estimates, not the uncertainty of the path. With process noise the lines
-    are the smoothed abundances, and the bands should hold 95% of the true abundances.
+    are the smoothed abundances, and the bands should hold 95% of the true abundances. A zero is
+    an open triangle, at its detection limit or at half an animal.
     """
-    estimation_of(fit, "plot_fit")
+    counted = estimation_of(fit, "plot_fit").problem.counted
     ax = axes(ax)
     times, path, spread = fine_path(fit)
-    for line, factor, colour in zip(path.T, np.exp(_Z * spread).T, SPECIES_COLOURS, strict=True):
-        ax.fill_between(times, line / factor, line * factor, color=colour, alpha=0.16, lw=0)
-        ax.plot(times, line, color=colour, lw=1.6)
-    draw_counts(ax, fit.data)
+    lower, upper = _band(fit, path, spread)
+    for species, colour in enumerate(SPECIES_COLOURS):
+        if species in counted:
+            ax.fill_between(times, lower[:, species], upper[:, species], color=colour, alpha=0.16, lw=0)
+        ax.plot(times, path[:, species], color=colour, lw=1.6, ls="-" if species in counted else "--")
+    draw_counts(ax, fit)
     ax.set_title(f"Counts and {_line_name(fit)}, with 95% bands", loc="left")
     return ax
 
@@ -47,7 +52,7 @@ def plot_phase_plane(fit: Fit, ax: "Axes | None" = None) -> "Axes":
     ax, data = axes(ax, SQUARE), fit.data
     path = fine_path(fit)[1]
     shown = {
-        "counts": ax.plot(data.prey, data.predator, "o-", color="0.7", mfc="0.2", mew=0, ms=4.5, lw=0.7)[0],
+        "counts": ax.plot(*_shown_counts(fit).T, "o-", color="0.7", mfc="0.2", mew=0, ms=4.5, lw=0.7)[0],
         _line_name(fit): ax.plot(*path.T, color=COLOURS[0], lw=1.6)[0],
     }
     if np.isfinite(fit.equilibrium).all():
@@ -69,7 +74,7 @@ def plot_residuals(fit: Fit, ax: "Axes | None" = None) -> "Axes":
     ax = axes(ax)
     ax.axhspan(-_Z, _Z, color="0.94", lw=0, zorder=0)
     ax.axhline(0, **GUIDE)
-    _draw_species(ax, fit.data, fit.innovations, ls="-", lw=0.6)
+    _draw_species(ax, fit, fit.innovations, ls="-", lw=0.6)
     reach = 1.1 * np.nanmax(np.abs(fit.innovations), initial=2.5)
     ax.set(ylim=(-reach, reach), ylabel="standard deviations")
     ax.set_title("Residuals, with the noise's correlation removed", loc="left")
@@ -120,18 +125,72 @@ def fine_path(fit: Fit, until: float = -np.inf) -> tuple[np.ndarray, np.ndarray,
     if disturbed:
         (logs,), (spread,) = predict(problem, solution.point, data, times, of="abundances").pooled()
         return times, np.exp(logs), spread
-    sigmas = np.broadcast_to(fit.process.noise.sigma, (1, 2))
+    noise, known = fit.process.noise, np.median(problem.full_assay.variance, axis=1)
+    sigmas = np.sqrt(noise.sigma**2 + (noise.omega or 0) ** 2 + known)[None]
     return times, np.exp(log_paths(problem.at_times(times), solution.point)[0]), sigmas
 
 
-def draw_counts(ax: "Axes", data: Series) -> None:
+def _band(fit: Fit, path: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """Its lower and upper ends around the path."""
+    observation = fit.process.observation
+    if not isinstance(observation, Poisson) or fit.process.process_noise is not None:
+        return path * np.exp(np.multiply.outer([-_Z, _Z], spread))
+    logs = np.log(path)
+    levels = np.linspace(logs.min(axis=0).clip(-np.log(_BELOW_ZEROS**2)), logs.max(axis=0), _BAND_LEVELS)
+    ends = log_quantiles(observation, levels[None], spread + 0 * levels[None], [0.025, 0.975]).clip(
+        np.log(0.5)
+    )
+    return np.exp(
+        [np.column_stack([np.interp(logs[:, k], levels[:, k], end[:, k]) for k in (0, 1)]) for end in ends]
+    )
+
+
+def zero_levels(fit: Fit) -> np.ndarray:
+    """(n, 2): where a zero is drawn on a log scale."""
+    problem = estimation_of(fit).problem
+    return np.exp(problem.full_assay.log_limit.T) / (1 + isinstance(problem.observation, Poisson))
+
+
+def _shown_counts(fit: Fit) -> np.ndarray:
+    counts = np.column_stack([fit.data.prey, fit.data.predator])
+    return np.where(counts == 0, zero_levels(fit), counts)
+
+
+def draw_counts(ax: "Axes", fit: Fit) -> None:
     """Both species' counts over time, on a log scale. Call it last."""
-    _draw_species(ax, data, np.column_stack([data.prey, data.predator]), ls="")
+    data, levels = fit.data, zero_levels(fit)
+    counts, whole = np.column_stack([data.prey, data.predator]), isinstance(fit.process.observation, Poisson)
+    more = {}
+    for species in np.flatnonzero((counts == 0).any(axis=0)):
+        zero, colour = counts[:, species] == 0, SPECIES_COLOURS[species]
+        ax.plot(data.times[zero], levels[zero, species], "v", color=colour, mfc="white", ms=5.5, zorder=3)
+        if not whole:
+            ax.step(
+                data.times,
+                np.where(levels > 0, levels, np.nan)[:, species],
+                where="mid",
+                color=colour,
+                ls=":",
+                lw=0.8,
+            )
+        more["zero" if whole else "below the limit"] = ax.plot([], [], "v", color="0.3", mfc="white", ms=5.5)[
+            0
+        ]
+    if data.relative_errors is not None:
+        factors = np.exp(np.sqrt(estimation_of(fit).problem.full_assay.variance))
+        for column, factor, colour in zip(counts.T, factors, SPECIES_COLOURS, strict=True):
+            ax.vlines(data.times, column / factor, column * factor, color=colour, lw=0.8)
+    _draw_species(ax, fit, np.where(counts == 0, np.nan, counts), more, ls="")
     log_scale(ax, "y")
+    if more:  # the path can go far below the zeros, where no count can follow it
+        ax.set_ylim(bottom=max(ax.get_ylim()[0], np.nanmin(_shown_counts(fit)) / _BELOW_ZEROS))
     ax.set_ylabel("count")
 
 
-def _draw_species(ax: "Axes", data: Series, values: np.ndarray, **line: Any) -> None:
+def _draw_species(
+    ax: "Axes", fit: Fit, values: np.ndarray, more: dict[str, Any] | None = None, **line: Any
+) -> None:
+    data, hidden, more = fit.data, estimation_of(fit).problem.hidden, more or {}
     dots = [
         ax.plot(data.times, column, marker=marker, color=colour, ms=5.5, mec="white", mew=0.5, **line)[0]
         for column, marker, colour in zip(values.T, MARKERS, SPECIES_COLOURS, strict=False)
@@ -139,4 +198,5 @@ def _draw_species(ax: "Axes", data: Series, values: np.ndarray, **line: Any) -> 
     ax.ticklabel_format(axis="x", useOffset=False)
     ax.locator_params(axis="x", steps=[1, 2, 5, 10])
     ax.set_xlabel(label(data.names[0]), parse_math=False)
-    name_legend(ax, dots, data.names[1:])
+    names = [name + " (not counted)" * (species == hidden) for species, name in enumerate(data.names[1:])]
+    name_legend(ax, [*dots, *more.values()], [*names, *more])

@@ -7,7 +7,7 @@ import numpy as np
 from ..batching import in_64_bit
 from ..errors import InputError
 from ..inference.forecast import Forecast
-from .fit_plots import draw_counts, fine_path
+from .fit_plots import draw_counts, fine_path, zero_levels
 from .style import SPECIES_COLOURS, axes
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ def plot_forecast(forecast: Forecast, ax: "Axes | None" = None) -> "Axes":
         _draw_forecast(ax, forecast, species, colour)
     if forecast.times.max() > data.times[-1]:
         ax.axvline(data.times[-1], color="0.6", lw=0.8, ls=":")
-    draw_counts(ax, data)
+    draw_counts(ax, forecast.fit)
     kind = "One step ahead" if forecast.one_step else "Forecast"
     kind = "Abundances" + ", one step ahead" * forecast.one_step if forecast.abundances else kind
     ax.set_title(f"{kind}: median and {100 * (1 - forecast.alpha):g}% interval", loc="left")
@@ -39,7 +39,8 @@ def plot_forecast(forecast: Forecast, ax: "Axes | None" = None) -> "Axes":
 def _draw_forecast(ax: "Axes", forecast: Forecast, species: int, colour: str) -> None:
     times, order = np.unique(forecast.times, return_index=True)
     median, lower, upper = (
-        part[order, species] for part in (forecast.median, forecast.lower, forecast.upper)
+        np.where(part == 0, zero_levels(forecast.fit)[-1], part)[order, species]
+        for part in (forecast.median, forecast.lower, forecast.upper)
     )
     # A line between distant times would cut across the cycles.
     widest = 1.5 * np.diff(forecast.fit.data.times).max()

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.display import remarks
 from ..data.series import Series
 from ..dynamics.catalogue import COMPARED, model_name
 from ..fitting.batches import describe_failures
-from ..fitting.result.fit import Fit, estimates_table
+from ..fitting.result.fit import Fit, estimates_table, estimation_of
 from ..inference.bootstrap import Bootstrap
 from ..inference.comparison import compare
 from ..inference.drift import Drift
@@ -22,7 +23,7 @@ from .forecast_plot import plot_forecast
 from .wording import ESTIMATE_HEADINGS, columns_read, full_title, meanings
 
 TABLES = ("estimates.csv", "fitted.csv", "residual_test.csv", "comparison.csv", "forecast.csv")
-_NOISE = ("sigma", "sigma_prey", "sigma_predator", "phi", "rho", "tau", "tau_prey", "tau_predator")
+_NOISE = ("sigma", "sigma_prey", "sigma_predator", "phi", "rho", "omega", "tau", "tau_prey", "tau_predator")
 _SMOOTHED = (
     "Dots are counts, and lines are the abundances that the model and all the counts imply. The true "
     "abundances should lie in the bands 19 times in 20; the counts scatter further."
@@ -132,8 +133,9 @@ def _drift(drift: Drift, remedy: str) -> Iterator[Block]:
 
 def _data(data: Series) -> Iterator[Block]:
     missing = int(np.isnan([data.prey, data.predator]).sum())
+    more = "".join(f", {remark}" for remark in remarks([data]))
     yield (
-        f"{len(data.times)} times, with {missing or 'no'} missing count{'s' * (missing != 1)}. Check the "
+        f"{len(np.unique(data.times))} times, with {missing or 'no'} missing count{'s' * (missing != 1)}{more}. Check the "
         "columns: if the species are swapped, all that follows is wrong. --prey and --predator set them."
     )
     yield columns_read(data.names)
@@ -230,7 +232,9 @@ def _comparison(fit: Fit, model: str, ranking: pd.DataFrame | Failure | None) ->
     headings = {"df_model": "parameters", "aicc": "AICc", "delta": "above the best"}
     shown = named[["df_model", "aicc", "delta", "weight"]].round({"aicc": 1, "delta": 1, "weight": 3})
     yield Table(shown.reset_index(), headings, named["note"].to_dict(), "comparison.csv")
-    freed = " Rates held with --fix are free here." * bool(fit.fixed.keys() - set(_NOISE))
+    freed = " Rates held with --fix are free here." * bool(
+        fit.fixed.keys() - estimation_of(fit).problem.with_free_rates.fixed.keys()
+    )
     yield (
         "AICc rewards a close fit and charges for each parameter; lower is better. The weights share the "
         f"support among these models, and do not say that any of them is right.{freed}"

@@ -20,6 +20,7 @@ _MEANINGS = {
     "sigma_predator": f"The scatter of the predator's counts {_SCATTER}",
     "phi": "How much of a departure from the path remains one unit of time later, from 0 to 1.",
     "rho": "The correlation between the two species' departures from the path.",
+    "omega": "The further scatter of each single count, by which counts at one time differ, in logs.",
     "tau_prey": f"How much the prey themselves are disturbed {_DISTURBED}",
     "tau_predator": f"How much the predators themselves are disturbed {_DISTURBED}",
     "efficiency": "gain/attack: the predators gained for each prey taken.",

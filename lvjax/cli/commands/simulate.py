@@ -5,7 +5,7 @@ import pathlib
 import click
 
 from ...errors import InputError
-from ..fitting import build_pace, pace_option
+from ..fitting import build_observation, build_pace, detection_limit_option, observation_option, pace_option
 from ..models import assignments_option, build_process, model_option
 from ..output import emit_json, json_option, replicates_type, seed_option
 from ..times import times_option
@@ -17,8 +17,12 @@ _MOST_ROWS = 20_000_000
 
 @click.command("simulate")
 @model_option
-@assignments_option("--set", "values", "A value of the model, or prey0, predator0, sigma, phi, rho or tau.")
+@assignments_option(
+    "--set", "values", "A value of the model, or prey0, predator0, sigma, phi, rho, omega or tau."
+)
 @pace_option
+@observation_option
+@detection_limit_option
 @times_option("When to observe. prey0 and predator0 are the state at the first time.", default="0:63")
 @click.option("--replicates", type=replicates_type(1), help="Write this many series, numbered in a column.")
 @seed_option
@@ -30,6 +34,8 @@ def command(
     model: str,
     values: dict[str, float],
     pace: dict[str, float],
+    observation: str | None,
+    detection_limit: str | None,
     times: list[float],
     replicates: int | None,
     seed: int,
@@ -43,7 +49,8 @@ def command(
 
     Lotka-Volterra starts from growth=0.55, attack=0.028, gain=0.024, death=0.8, prey0=33, predator0=6; the
     other models need all their values. The noise starts from sigma=0.25, phi=0.5, rho=0.
-    Setting tau, or tau_prey and tau_predator, adds process noise.
+    Setting tau, or tau_prey and tau_predator, adds process noise. Setting omega gives each count an error of its
+    own, and allows a time to be listed more than once.
     """
     if len(times) * (replicates or 1) > _MOST_ROWS:
         raise InputError(f"That would be more than {_MOST_ROWS:,} rows. For so many, use lvjax study.")
@@ -51,7 +58,9 @@ def command(
         raise InputError(f"{out} exists already. Choose another name, or remove it first.")
 
     values = _NOISE | (_LOTKA_VOLTERRA if model == "lotka-volterra" else {}) | values
-    process = build_process(model, values, min(times), build_pace(pace))
+    process = build_process(
+        model, values, min(times), build_pace(pace), build_observation(observation, detection_limit)
+    )
     data = process.simulate(times, seed=seed, replicates=replicates)
     if out is not None:
         data.to_frame().to_csv(out, index=False, mode="x")

@@ -65,10 +65,10 @@ def closed_orbit_fit(
     problem: Problem, data: Series, period: float | None, grouped: bool, advance: Advance = ignore_progress
 ) -> tuple[Fit, Solution]:
     """Step II, with Step I as its `preliminary`; and Step II's solution."""
-    if problem.likelihood.random_path:
+    if cause := problem.likelihood.departure or (problem.hidden is not None and "a hidden species"):
         raise InputError(
-            "The closed-orbit method needs one orbit that repeats, and process noise moves the populations "
-            "from orbit to orbit. Use maximum likelihood."
+            f"The closed-orbit method needs plain counts of both species along one orbit that repeats, so it "
+            f"cannot take {cause}. Use maximum likelihood."
         )
     _check_options(problem, period, grouped)
     refuse_unusable(problem, data)

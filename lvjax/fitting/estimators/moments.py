@@ -17,7 +17,8 @@ from ...dynamics.models.lotka_volterra import LotkaVolterra
 from ...engine.conditioning import Conditional, given_earlier
 from ...errors import InputError
 from ...noise import Errors
-from ...process import Process, check_process, solved_log_path
+from ...observation import check_plain
+from ...process import Process, check_process, departure, solved_log_path
 from ..batches import log_rows
 from ..paths import series_per_chunk
 from ..sampling import Timeline
@@ -74,8 +75,16 @@ def conserved_moments(process: Process, times: ArrayLike, given: Series | None =
     model, noise = check_process("process", process).model, process.noise
     if not isinstance(model, LotkaVolterra):
         raise InputError(f"Only Lotka-Volterra has the conserved quantity H, not {type(model).__name__}.")
+    if cause := departure(process):
+        raise InputError(
+            f"These moments are for a path with normal errors around it, and cannot take {cause}."
+        )
     times = as_times(times)
-    data = Series(times[:1], [np.nan], [np.nan]) if given is None else check_series(given)
+    data = (
+        Series(times[:1], [np.nan], [np.nan])
+        if given is None
+        else check_plain(check_series(given), "conserved_moments")
+    )
     line, rows = Timeline.of(data.times, times), data.replicates or 1
     memory = np.tile(padded(np.r_[0, noise.phi ** np.diff(line.times)], 0), (rows, 1))
     errors = Errors(memory, np.broadcast_to(noise.sigma, (rows, 2)), np.full(rows, noise.rho))

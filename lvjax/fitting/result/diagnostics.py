@@ -21,12 +21,13 @@ from .estimation import Estimation
 from .limits import describe_limits, runaways
 from .outliers import error_cautions
 from .quantities import working
-from .undetermined import undetermined, undetermined_cautions, without_errors
+from .undetermined import hidden_cautions, undetermined, undetermined_cautions, without_errors
 
 VAGUE = 0.5  # standard error of a log: the 95% interval then spans a factor of seven
 _RIVAL = 3.0  # in log-likelihood
 _COUNTS_PER_LAG, _MOST_LAGS = 5, 10  # the usual rule for Ljung-Box; with more lags its p-values are off
 _COUNTS_PER_PARAMETER = 25  # with 14, Wald's 95% intervals cover 93% for the rates and 85% for sigma
+_LEAST_RUN = 3  # of zeros, that can suggest an absence
 _TO_SEPARATE = 40  # counts of each species; `scripts/process_noise.py short` shows what fewer give
 
 
@@ -71,6 +72,8 @@ def cautions(fitted: Estimation, peaks: Solution | None, starts: np.ndarray | No
     """For the fit of one series, from `starts` or by a search whose rival maxima are `peaks`."""
     problem, data, solution, _ = fitted
     yield from stray_time_cautions(data)
+    yield from hidden_cautions(fitted)
+    yield from _absences(data)
     if not solution.converged[0]:
         yield "The fit did not converge: these are the best values found, not a maximum."
     if fitted.is_exact[0]:
@@ -95,11 +98,31 @@ def cautions(fitted: Estimation, peaks: Solution | None, starts: np.ndarray | No
             f"The data show no cycle in full: they span {number(span)}, and the fitted period is "
             f"{number(period)}."
         )
-    if cycle_evidence(fitted)[0] < chance_evidence(int(counted_times(data).sum())):
+    if cycle_evidence(fitted)[0] < chance_evidence(len(np.unique(data.times[counted_times(data)]))):
         yield (
             "The data show no cycle that stands out from the noise: constant means fit about as well. "
             "The rates may describe chance wiggles."
         )
+
+
+def _absences(data: Series) -> Iterator[str]:
+    """A run of zeros at either end that is over twice as long as any other."""
+    for name, counts in zip(data.names[1:], (data.prey, data.predator), strict=True):
+        times, present = np.unique(data.times[counts == counts]), np.unique(data.times[counts > 0])
+        if not len(present):
+            continue
+        runs = np.diff(np.r_[-1, np.searchsorted(times, present), len(times)]) - 1
+        if runs[-1] >= max(_LEAST_RUN, 2 * runs[1:-1].max(initial=0) + 1):
+            yield (
+                f"{name} is zero at all {runs[-1]} times after {data.names[0]} {present[-1]:.10g}, and "
+                "may have died out. The model knows no extinction, so it bends its rates to keep that "
+                "species rare. If it died out, leave those times out."
+            )
+        if runs[0] >= max(_LEAST_RUN, 2 * runs[1:-1].max(initial=0) + 1):
+            yield (
+                f"{name} is zero at all {runs[0]} times before {data.names[0]} {present[0]:.10g}. The model "
+                "takes it as present but rare. If it was only added then, leave those times out."
+            )
 
 
 def _boundaries(fitted: Estimation) -> Iterator[str]:
@@ -115,8 +138,10 @@ def _boundaries(fitted: Estimation) -> Iterator[str]:
                 else "that species shows no process noise of its own."
             )
         )
-    if sigmas and problem.likelihood.random_path:
-        yield f"{listing(sigmas)} is on the boundary, 0: process noise explains all the scatter."
+    if sigmas and problem.likelihood.departure:
+        yield f"{listing(sigmas)} is on the boundary, 0: the other kinds of noise explain all the scatter."
+    if low.get("omega"):
+        yield "omega is on the boundary, 0: the counts show no further error of their own."
     if without_errors(problem, solution)[0]:
         return
     if high["phi"]:
@@ -131,8 +156,8 @@ def _boundaries(fitted: Estimation) -> Iterator[str]:
 def _confounded_noises(fitted: Estimation) -> Iterator[str]:
     problem, data = fitted[:2]
     spreads = [name for name in problem.names if problem.scale(name).is_spread and problem.is_free(name)]
-    counts = counted_species(data).sum(axis=1).min()
-    if set(spreads) & set(TAUS) and set(spreads) - set(TAUS) and counts < _TO_SEPARATE:
+    counts = counted_species(data)[problem.counted].sum(axis=1).min()
+    if set(spreads) & set(TAUS) and set(spreads) - {*TAUS, "omega"} and counts < _TO_SEPARATE:
         yield (
             f"{counts} counts of a species are too few to tell process noise (tau) from errors in the counts "
             f"(sigma); that takes {_TO_SEPARATE} or more. Either may stand in for the other. If sigma is "

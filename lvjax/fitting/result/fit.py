@@ -179,13 +179,17 @@ class Fit(Result):
 
     @property
     def resid(self) -> np.ndarray:
-        """(n, 2): log counts less the log `fittedvalues`; NaN where not observed."""
-        return log_counts(self.data) - self._each(self._log_abundances)
+        """(n, 2): log counts less the log `fittedvalues`; NaN where not observed, and for a zero."""
+        residuals = log_counts(self.data) - self._each(self._log_abundances)
+        return np.where(np.isfinite(residuals), residuals, np.nan)
 
     @functools.cached_property
     @in_64_bit
     def innovations(self) -> np.ndarray:
-        """(n, 2): the residuals whitened. If the model holds they are independent with variance 1."""
+        """(n, 2): the residuals whitened. If the model holds they are independent with variance 1.
+
+        Poisson counts, and those below a limit, have randomised quantile residuals.
+        """
         return self._each(self._estimation.innovations(self._log_paths))
 
     def residual_test(self) -> pd.DataFrame:
@@ -267,7 +271,9 @@ def estimation_of_batch(fit: Fit) -> Estimation:
 def _title(fit: Fit) -> str:
     kind, (time, prey, predator) = fit._problem.curve.kind, fit.data.names
     batch = "" if fit.data.replicates is None else f"{fit.data.replicates} replicates of "
-    span = f"{len(fit.data.times)} times, {time} {fit.data.times[0]:.8g} to {fit.data.times[-1]:.8g}"
+    span = (
+        f"{len(np.unique(fit.data.times))} times, {time} {fit.data.times[0]:.8g} to {fit.data.times[-1]:.8g}"
+    )
     return f"{model_title(kind)} fit ({fit.method})\nprey: {prey}, predator: {predator}; {batch}{span}"
 
 
@@ -296,11 +302,15 @@ def describe_fit(fit: Fit, intervals: pd.DataFrame, *notes: str) -> Summary:
         table.insert(0, "step_1", fit.preliminary.params)
     fixed = f"Fixed: {', '.join(fit.fixed)}. " if fit.fixed else ""
     prey, predator = map(number, fit.equilibrium)
-    prey_p, predator_p = fit.residual_test()["pvalue"]
+    tests = [
+        f"{role} p = {p:.2g}"
+        for role, p in zip(("prey", "predator"), fit.residual_test()["pvalue"], strict=True)
+    ]
     facts = [
         f"log-likelihood {fit.llf:.4f}, AIC {fit.aic:.2f} ({fit.df_model} parameters, {fit.nobs} counts)",
         f"period {number(fit.period)}; equilibrium: prey {prey}, predator {predator}",
-        f"leftover autocorrelation (Ljung-Box): prey p = {prey_p:.2g}, predator p = {predator_p:.2g}",
+        "leftover autocorrelation (Ljung-Box): "
+        + ", ".join(tests[species] for species in fit._problem.counted),
     ]
     if fit.starts > 1:
         facts.append(f"{fit.starts_agreed} of {fit.starts} starts reached this maximum")

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...dynamics.model import Model
 from ...errors import listing
-from ..batches import log_rows
+from ..batches import rough_logs
 from .estimation import Estimation
 
 _FAR = np.log(50)  # from the scale of the data
@@ -19,7 +19,7 @@ def runaways(fitted: Estimation) -> dict[str, str]:
     if coordinates.units is None:
         return {}
     span = problem.times[-1] - problem.times[0]
-    levels = np.nanmean(log_rows(data, [0])[0], axis=-1)
+    levels = np.nanmean(rough_logs(problem, data)[0], axis=-1)
     scales = np.array(
         [coordinates.units @ np.r_[levels, np.log(time)] for time in (problem.gap / 2, span / _SLOWEST)]
     )

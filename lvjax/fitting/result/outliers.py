@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...data.series import Series
+from ...data.series import Series, with_counts
 from ...engine.problem import Problem
 from ...engine.refinement import BATCH
 from ...engine.solution import Solution
 from ...results import number
-from ..batches import log_rows
+from ..batches import log_rows, rough_logs
 from ..driver import MOST_FOR_SCORING, solve
 from ..paths import innovations, log_abundances, log_paths
 from ..periods import cycle_periods
@@ -59,7 +59,7 @@ class _Residuals(NamedTuple):
 
     @property
     def freedom(self) -> int:
-        return max(int(np.isfinite(self.residuals).sum() - 1 - self.problem.free.sum()), 1)
+        return max(int(np.count_nonzero(~np.isnan(self.residuals)) - 1 - self.problem.free.sum()), 1)
 
     @property
     def limit(self) -> float:
@@ -75,15 +75,17 @@ def error_cautions(fitted: Estimation, starts: np.ndarray | None) -> list[str]:
     errors = _Residuals.of(problem, data, solution.point)
     if np.isnan(errors.residuals).all():  # the path is too stiff to follow
         return []
-    cell = _suspect(errors, log_rows(data, [0])[0])
+    cell = _suspect(errors, data)
     message = "" if cell is None else _outlier(errors, data, cell, starts)
     message = message or _unequal_sigmas(errors, data)
     return [message] if message else []
 
 
-def _suspect(errors: _Residuals, logs: np.ndarray) -> Cell | None:
+def _suspect(errors: _Residuals, data: Series) -> Cell | None:
     # A path can bend to meet a wild count, so first look for one further from the rest than they spread.
-    for species, values in enumerate(logs):
+    for species, values in enumerate(rough_logs(errors.problem, data)[0]):
+        if species == errors.problem.hidden:
+            continue
         ordered = np.sort(values[values == values])
         if len(ordered) >= _LEAST_FOR_SPREAD and ordered[1] - ordered[0] > ordered[-1] - ordered[1]:
             return int(np.nanargmin(values)), species
@@ -93,7 +95,7 @@ def _suspect(errors: _Residuals, logs: np.ndarray) -> Cell | None:
     row = np.nanargmax(np.abs(errors.white())) // 2
     cells = [
         (int(near), species)
-        for species, values in enumerate(logs)
+        for species, values in enumerate(errors.logs.T)
         for near in np.flatnonzero(~np.isnan(values[: row + 1]))[-2:]
     ]
     worst = max(cells, key=errors.surprise)
@@ -110,7 +112,7 @@ def _outlier(errors: _Residuals, data: Series, cell: Cell, starts: np.ndarray | 
         f"in order of time), {number(count)}, is an outlier."
     )
     advice = "Correct it, or leave its cell empty."
-    refit = _refit(problem, Series(data.times, *counts.T), starts)
+    refit = _refit(problem, with_counts(data, *counts.T), starts)
     if refit is None:
         return f"{found} {advice}" if errors.surprise(cell) > errors.limit else ""
     clean = _Residuals.of(problem, data, refit.point)
@@ -127,7 +129,7 @@ def _outlier(errors: _Residuals, data: Series, cell: Cell, starts: np.ndarray | 
         for name in shown
         if name not in problem.fixed and np.isfinite(values[name]).all()
     )
-    others = np.log(counts)[None]
+    others = np.where(np.isnan(counts), np.nan, errors.logs)[None]
     expected = number(np.exp(log_abundances(problem, refit.point, clean.path[None], others)[0][cell]))
     return f"{found} Without it the path passes through {expected}, and the fit has {changes}. {advice}"
 
@@ -141,7 +143,7 @@ def _refit(problem: Problem, data: Series, starts: np.ndarray | None) -> Solutio
 
 def _unequal_sigmas(errors: _Residuals, data: Series) -> str:
     """Rescaling each species' innovations gains about what a fit with two sigmas would, or less."""
-    if not errors.problem.is_free("sigma"):
+    if not errors.problem.is_free("sigma") or errors.problem.hidden is not None:
         return ""
     squares = errors.white() ** 2
     counts, variances = np.count_nonzero(squares == squares, axis=0), np.nanmean(squares, axis=0)

@@ -7,6 +7,7 @@ times, and the pace's phase through its amplitude. While the other factor may be
 
 import numpy as np
 
+from ...engine.curve import INITIAL
 from ...engine.problem import Problem
 from ...engine.scales import BOUND_SLACK, VARIANCE
 from ...engine.solution import Solution
@@ -78,6 +79,29 @@ def _why_no_pace(problem: Problem) -> str:
             "cannot show in them. Count at other phases of the pace, or fit without it"
         )
     return "the counts show no clear sign of a pace with this period"
+
+
+def hidden_cautions(fitted: Estimation) -> list[str]:
+    """What is held because a species is never counted, and what is in doubt."""
+    problem, data = fitted[:2]
+    if problem.hidden is None:
+        return []
+    role, start = ("prey", "predator")[problem.hidden], INITIAL[problem.hidden]
+    if (moves := problem.hidden_rescaling) is None:
+        unit = "Its abundance has no known unit. The model declares no units, so fix a value that sets one."
+    elif start in problem.fixed:
+        scaled = [name for name, move in zip(problem.names, moves, strict=True) if move and name != start]
+        unit = (
+            f"Its unit cannot be estimated, so {start} is held at {problem.fixed[start]:g}. "
+            f"{listing([*scaled, 'its equilibrium'])} depend on that choice of unit."
+        )
+    else:
+        unit = "Its unit comes from the values that were fixed."
+    return [
+        f"The {role} is never counted, so rho is held at {problem.fixed.get('rho', 0):g}. {unit} The other "
+        f"rates rest on the shape of the cycle of {data.names[2 - problem.hidden]} alone, so they are only "
+        "as right as the model is."
+    ]
 
 
 def undetermined_cautions(fitted: Estimation) -> list[str]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...data.series import Series
+from ...data.series import Series, some_rows
 from ...data.spacing import observed_gap
 from ...dynamics.model import parameter_units
 from ...engine.coordinates import Coordinates
@@ -16,15 +16,15 @@ from ...engine.problem import Problem
 from ...engine.refinement import ROUGH, USUAL_LEVEL, Iterates, Precision, Round
 from ...engine.solution import Solution, Status
 from ...progress import Advance, ignore_progress
-from ..batches import counted_species, log_rows, screen
+from ..batches import counted_species, log_rows, rough_logs, screen
 from ..driver import constrained_starts
 from ..periods import has_closed_orbits, models_at, natural_period
 from ..rounds import LONG, fit_round
-from .disturbed import disturbed_starts, regular_problem
 from .excerpt import excerpt
+from .filtered import filter_starts, plain_counts, regular_problem
 from .finish import checked_peaks, final_fits, without_memory
 from .repeats import repeat_key
-from .starts import Starts, coordinates_of, orbit_starts, shape_starts
+from .starts import Starts, coordinates_of, rough_starts
 
 AGREEMENT = 0.05  # starts within this of the best log-likelihood found the same peak
 # The figures below were raised until scripts/search_reliability.py found no miss.
@@ -152,19 +152,29 @@ def _without_aliases(
 
 def _starts(problem: Problem, data: Series, rows: np.ndarray) -> Iterates:
     """The same number of starts for each row, in the order of the rows."""
-    logs, coordinates = log_rows(data, rows), problem.curve.coordinates
-    elapsed = np.sum(problem.elapsed - problem.elapsed[:, :1], axis=0)
-    closed = has_closed_orbits(problem)
-    starts = orbit_starts(elapsed, logs) if closed else shape_starts(coordinates, elapsed, logs)
     if problem.likelihood.simpler is not None:
-        regular = _peaks(regular_problem(problem), data, rows).point.reshape(len(rows), _FINALISTS, -1)
-        return _at_points(problem, rows, disturbed_starts(problem, regular, starts, logs))
+        return _from_plain_counts(problem, data, rows)
+    logs, elapsed, closed = rough_logs(problem, data, rows), _elapsed(problem), has_closed_orbits(problem)
+    starts = rough_starts(problem, elapsed, logs)
     groups = [_through_windows(problem, data, rows, starts, np.nanstd(logs, axis=-1))]
     groups += [_at_points(problem, rows, points) for points in _from_simpler_fits(problem, data, rows)]
     if len(problem.times) > LONG and not closed and not problem.curve.changes:
         groups.append(_from_an_excerpt(problem, data, rows, elapsed, logs))
     joined = Iterates(*(np.concatenate(fields) for fields in zip(*groups, strict=True)))
     return joined.take(np.argsort(joined.series, kind="stable"))
+
+
+def _elapsed(problem: Problem) -> np.ndarray:
+    return np.sum(problem.elapsed - problem.elapsed[:, :1], axis=0)
+
+
+def _from_plain_counts(problem: Problem, data: Series, rows: np.ndarray) -> Iterates:
+    regular, plain = regular_problem(problem), plain_counts(problem, data, rows)
+    peaks, logs = search(regular, plain, ROUGH).peaks.point, rough_logs(regular, plain)
+    rough = rough_starts(regular, _elapsed(regular), logs)
+    return _at_points(
+        problem, rows, filter_starts(problem, peaks.reshape(len(rows), _FINALISTS, -1), rough, logs)
+    )
 
 
 def _at_points(
@@ -200,9 +210,9 @@ def _from_an_excerpt(
 ) -> Iterates:
     """A long series affords few starts. So search a short part of it in full, and extend the best peaks."""
     excerpted = excerpt(elapsed, logs)
-    part = Series(data.times[excerpted], *np.exp(logs[..., excerpted]).swapaxes(0, 1))
+    part = Series(data.times[excerpted], *np.exp(log_rows(data, rows)[..., excerpted]).swapaxes(0, 1))
     short = dataclasses.replace(
-        problem, times=part.times, typical_gap=observed_gap(part.times, counted_species(part))
+        problem, times=part.times, assay=None, typical_gap=observed_gap(part.times, counted_species(part))
     )
     points = _best_peaks(short, part, np.arange(len(rows)))
     points[..., problem.psi] = problem.likelihood.guess(np.nanstd(logs, axis=-1), problem.spacing)[:, None]
@@ -230,7 +240,7 @@ def _peaks(problem: Problem, data: Series, rows: np.ndarray) -> Solution:
 def _from_simpler_fits(problem: Problem, data: Series, rows: np.ndarray) -> list[np.ndarray]:
     """More starts, (rows, starts, coordinates) each, from the peaks of the problems that this one extends."""
     curve, shape = problem.curve, (len(rows), _FINALISTS, -1)
-    loose = dataclasses.replace(problem, fixed=problem.fixed_noise)
+    loose = problem.with_free_rates
     if curve.changes:
         return _around_a_change(loose, data, rows)
     if len(loose.fixed) < len(problem.fixed):
@@ -267,10 +277,10 @@ def _around_a_change(problem: Problem, data: Series, rows: np.ndarray) -> list[n
     pace = None if problem.curve.paced else problem.pace
     steady = dataclasses.replace(problem, curve=Curve(coordinates), change_time=None, pace=pace)
     early = problem.times <= problem.change_time
-    before = Series(data.times[early], data.prey[..., early], data.predator[..., early])
+    before = some_rows(data, early)
     starts = []
     for part, slowings in ((data, (0,)), (before, _SLOWINGS)):
-        found = _best_peaks(dataclasses.replace(steady, times=part.times), part, rows)
+        found = _best_peaks(dataclasses.replace(steady, times=part.times, assay=None), part, rows)
         for slowing in slowings:
             points = problem.assemble(found[..., steady.theta], found[..., steady.psi])
             points[..., problem.curve.change_part] = slowing * time_powers

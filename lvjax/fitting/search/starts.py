@@ -7,10 +7,12 @@ import numpy as np
 
 from ...dynamics.model import CycleShape, parameter_units
 from ...engine.coordinates import Coordinates
+from ...engine.problem import Problem
 from ...errors import InputError, listing
+from ..periods import has_closed_orbits
 from ..rounds import LONG
 from .orbit_regression import ClosedCurve, phase_bins, place_on_orbit, regress_orbit
-from .spectrum import candidate_periods, harmonic_fit
+from .spectrum import candidate_periods, dominant_period, harmonic_fit
 
 # How many periods to try from the periodogram's peaks and from an even spread, and how many shapes. These
 # were raised until scripts/search_reliability.py found no miss.
@@ -22,6 +24,7 @@ _WIDEST_ORBIT = 200  # energy over the smaller rate: troughs e^-200 deep
 # saturation, where a model's values are infinite.
 _TRACE_SCALE, _DAMPED_PART, _SATURATION_MARGIN = 0.6, 0.8, 0.03
 _WIDEST_SPREAD = 1.5  # in logs; no start is quickened for more
+_HIDDEN_SWINGS = (1, 0.4, 2.5)  # of a hidden species' logs, over those of the counted one
 _BELOW_MEAN = 0.3  # the share of equilibria tried below the mean log count, since most lie above it
 
 
@@ -31,6 +34,33 @@ class Starts(NamedTuple):
     )  # (series, starts, parameters + 2): the model's coordinates, then the log initial state
     period: np.ndarray  # (series, starts), roughly
     windowed: np.ndarray  # (starts,): too rough to be fitted to the whole series at once
+
+
+def rough_starts(problem: Problem, elapsed: np.ndarray, logs: np.ndarray) -> Starts:
+    """For `rough_logs`."""
+    closed, variants = has_closed_orbits(problem), [logs]
+    if problem.hidden is not None:
+        variants = [
+            _imagined(problem.hidden, elapsed, logs, swing) for swing in (_HIDDEN_SWINGS if closed else [1])
+        ]
+    found = [
+        orbit_starts(elapsed, one) if closed else shape_starts(problem.curve.coordinates, elapsed, one)
+        for one in variants
+    ]
+    dynamics, period, windowed = zip(*found, strict=True)
+    return Starts(np.concatenate(dynamics, axis=1), np.concatenate(period, axis=1), np.concatenate(windowed))
+
+
+def _imagined(hidden: int, elapsed: np.ndarray, logs: np.ndarray, swing: float) -> np.ndarray:
+    """With the hidden species a quarter of a cycle from the counted one, the prey being ahead."""
+    imagined = logs.copy()
+    for own, period in zip(imagined[:, hidden], dominant_period(elapsed, logs), strict=True):
+        seen = own == own
+        later, earlier = (
+            np.interp(elapsed[seen] + side * period / 4, elapsed[seen], own[seen]) for side in (1, -1)
+        )
+        own[seen] = swing * (earlier - later if hidden else later - earlier) / 2
+    return imagined
 
 
 def orbit_starts(elapsed: np.ndarray, logs: np.ndarray) -> Starts:

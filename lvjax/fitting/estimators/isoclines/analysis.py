@@ -14,6 +14,7 @@ from jaxtyping import Array
 from ....batching import chunk_size, in_64_bit, map_chunks
 from ....data.series import Series, check_series
 from ....errors import InputError, check_count, check_probability, listing
+from ....observation import check_plain
 from ....results import Result, Summary, plain
 from .extrema import MAXIMUM, Extrema, gather, mark_extrema
 from .method import CHOICES, FAILURES, Verdict, analyse
@@ -134,7 +135,7 @@ def isocline_analysis(
 
     One series is refused if no window gives a result. In a batch, each failure is a row with its cause.
     """
-    single = check_series(data).replicates is None
+    single = check_plain(check_series(data), "The isocline method").replicates is None
     windows = _check_windows(window, single)
     alpha = check_probability("alpha", alpha)
     times, counts = _with_gaps_marked(data)

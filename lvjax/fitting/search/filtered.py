@@ -1,15 +1,17 @@
-"""Starts for a fit with process noise.
+"""Starts for a fit by the filter. All come from the counts made plain: one positive count at each time.
 
-The filter falls back into step with the counts, so a start needs only a rough period. The peaks differ mostly
-in how they share the scatter out between the two noises and the two species, and one may lie at tau = 0. So
-the starts pair rough cycles, and the best regular ones, with several such mixtures.
+With process noise the filter falls back into step with the counts, so a start needs only a rough period. The
+peaks differ mostly in how they share the scatter out between the two noises and the two species, and one may
+lie at tau = 0. So the starts pair rough cycles, and the best regular ones, with several such mixtures.
 """
 
 import dataclasses
 
 import numpy as np
 
+from ...data.series import Series
 from ...engine.problem import Problem
+from ..batches import rough_logs
 from ..periods import has_closed_orbits
 from .starts import Starts, first_logs
 
@@ -19,13 +21,13 @@ _MIXTURES = np.array(
     [[0.3, 0.3, 0.3, 0.2], [0.6, 0, 0.4, 0.4], [0.6, 0.4, 0, 0.4], [0.05, 0.5, 0.5, 0], [1, 0.1, 0.1, 0.8]]
 )
 _REGULAR, _MIXED = 3, 2  # of the regular cycle's peaks: taken as they are, and with every mixture
-_ORBITS, _SHAPES = 19, 51  # rough cycles. With the others they fill one chunk of lanes, or two.
+_ORBITS, _SHAPES = 19, 51  # rough cycles. With the others they fill half a chunk of lanes, or one.
 _FOREMOST = 8  # of those are taken in order, since the first have the likeliest periods
 _UNEXPLAINED = 0.5  # of the counts' spread, that a rough cycle puts down to noise
 
 
 def regular_problem(problem: Problem) -> Problem:
-    """The same with no process noise. Its errors must then be free to explain something."""
+    """The same for plain counts, with no process noise. Its errors must then be free to explain something."""
     simpler = problem.likelihood.simpler
     assert simpler is not None
     dropped = [
@@ -34,17 +36,43 @@ def regular_problem(problem: Problem) -> Problem:
         if name not in simpler.scales or not simpler.scales[name].allows(value)
     ]
     fixed = {name: value for name, value in problem.fixed.items() if name not in dropped}
-    return dataclasses.replace(problem, likelihood=simpler, fixed=fixed)
+    times = np.unique(problem.times)
+    return dataclasses.replace(
+        problem, likelihood=simpler, fixed=fixed, times=times, observation=None, assay=None
+    )
 
 
-def disturbed_starts(problem: Problem, peaks: np.ndarray, rough: Starts, logs: np.ndarray) -> np.ndarray:
+def plain_counts(problem: Problem, data: Series, rows: np.ndarray) -> Series:
+    """These rows, with half the limit for a zero and the geometric mean of the counts at one time."""
+    times, firsts = np.unique(data.times, return_index=True)
+    if problem.observation is None and len(times) == len(data.times):
+        counts = np.stack([np.atleast_2d(species)[rows] for species in (data.prey, data.predator)])
+    else:
+        logs = rough_logs(problem, data, rows).swapaxes(0, 1)
+        logs[[species for species in (0, 1) if species == problem.hidden]] = np.nan
+        sums, seen = (
+            np.add.reduceat(part, firsts, axis=-1) for part in (np.nan_to_num(logs), 1.0 * (logs == logs))
+        )
+        counts = np.exp(sums / np.where(seen > 0, seen, np.nan))
+    return Series(times, *(counts if data.replicates else counts[:, 0]))
+
+
+def filter_starts(problem: Problem, peaks: np.ndarray, rough: Starts, logs: np.ndarray) -> np.ndarray:
     """(series, starts, coordinates), from the points (series, peaks) of the `regular_problem`, best first."""
     regular = regular_problem(problem)
     noise = dict(zip(regular.names, np.moveaxis(regular.values(peaks), -1, 0), strict=True))
-    groups = [np.concatenate([peaks[..., regular.theta], _psi(problem, noise)], axis=-1)[:, :_REGULAR]]
     sigmas = np.stack(
         [noise.get(f"sigma_{role}", noise.get("sigma", 0)) for role in ("prey", "predator")], -1
     )
+    as_found = _psi(problem, noise | {"omega": sigmas.mean(axis=-1)})
+    groups = [np.concatenate([peaks[..., regular.theta], as_found], axis=-1)]
+    if not problem.likelihood.random_path:
+        groups += [
+            np.concatenate([peaks[..., regular.theta], _mixed(problem, sigmas, one)], axis=-1)
+            for one in _MIXTURES[[0, 1]]
+        ]
+        return np.concatenate(groups, axis=1)
+    groups[0] = groups[0][:, :_REGULAR]
     for mixture in _MIXTURES:
         psi = _mixed(problem, sigmas, mixture)
         groups.append(np.concatenate([peaks[..., regular.theta], psi], axis=-1)[:, :_MIXED])
@@ -65,6 +93,7 @@ def _mixed(problem: Problem, spread: np.ndarray, mixture: np.ndarray) -> np.ndar
         "sigma": np.sqrt(errors) * sizes.mean(axis=0),
         "sigma_prey": np.sqrt(errors) * sizes[0],
         "sigma_predator": np.sqrt(errors) * sizes[1],
+        "omega": np.sqrt(_UNEXPLAINED) * sizes.mean(axis=0),
         "tau_prey": np.sqrt(prey) * sizes[0],
         "tau_predator": np.sqrt(predator) * sizes[1],
     }
