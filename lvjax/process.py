@@ -374,7 +374,7 @@ def counts_of(process: Process, logs: Array, key: Array) -> Array:
 
 
 @eqx.filter_jit
-def _log_counts_of(process: Process, logs: Array, seed: Array, numbers: Array) -> Array:
+def _log_counts_of(process: Process, logs: Array, seed: Any, numbers: Any) -> Array:
     keys = jax.vmap(replicate_key, (None, 0))(seed, numbers)
     return jnp.log(jax.vmap(functools.partial(counts_of, process))(logs, keys))
 

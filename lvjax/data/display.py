@@ -2,18 +2,15 @@
 
 import re
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-if TYPE_CHECKING:
-    from .series import Series
-
 _LIKE_THOUSANDS = re.compile(r"[1-9]\d{0,2}\.\d{3}")
 
 
-def as_frame(members: Sequence["Series"], names: Sequence[str]) -> pd.DataFrame:
+def as_frame(members: Sequence[Any], names: Sequence[str]) -> pd.DataFrame:
     """Time and a column for each further name, then any errors, in the form that the reader takes."""
     times = np.concatenate([np.broadcast_to(one.times, one.prey.shape).ravel() for one in members])
     counts, limits, relative_errors = _stacked(members)
@@ -29,7 +26,7 @@ def as_frame(members: Sequence["Series"], names: Sequence[str]) -> pd.DataFrame:
     return table
 
 
-def remarks(members: Sequence["Series"]) -> list[str]:
+def remarks(members: Sequence[Any]) -> list[str]:
     counts, limits, relative_errors = _stacked(members)
     censored = (counts == 0) & (limits > 0)
     repeated = sum(int((np.unique(one.times, return_counts=True)[1] > 1).sum()) for one in members)
@@ -42,7 +39,7 @@ def remarks(members: Sequence["Series"]) -> list[str]:
     return found if np.isnan(relative_errors).all() else [*found, "known errors"]
 
 
-def _stacked(members: Sequence["Series"]) -> list[np.ndarray]:
+def _stacked(members: Sequence[Any]) -> list[np.ndarray]:
     """Counts, limits and relative errors, each of shape (2, all rows)."""
     parts = []
     for one in members:

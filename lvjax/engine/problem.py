@@ -209,7 +209,7 @@ class Problem:
         if (
             self._hidden_start in self.fixed and self.hidden_rescaling is not None
         ):  # the same path, in that unit
-            weights, value = self.equations[self._hidden_start]
+            weights, value = self.equations[str(self._hidden_start)]
             points = points + (value - points @ weights)[..., None] * self.hidden_rescaling
         ties, offset = Subspace.where(len(self.names), self.equations)
         return points @ ties.T + offset
@@ -302,7 +302,7 @@ class Problem:
         if self.curve.paced:
             pace = dataclasses.replace(pace, amplitude=values["pace_amplitude"], phase=values["pace_phase"])  # type: ignore[type-var]
         first, initial = self._times.take(0), [values[name] for name in INITIAL]
-        fields = self.likelihood.fields_for(values) | {
+        fields: dict[str, Any] = self.likelihood.fields_for(values) | {
             "_origin_dropped": first.dropped,
             "observation": self.observation,
         }

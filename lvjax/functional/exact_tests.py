@@ -29,7 +29,9 @@ def efficiency_statistic(data: Series, null: Any, known: Process) -> Array:
         A statistic that is standard normal under the null, and positive where the estimate is above it.
     """
     arithmetic.check_exact_model(check_process("known", known))
-    return for_each_replicate(lambda one: _efficiency_statistic(one, as_array("null", null), known), data)
+    return for_each_replicate(
+        lambda one: _efficiency_statistic(one, as_array("null", null), known), _plain(data)
+    )
 
 
 def efficiency_power(

@@ -27,8 +27,8 @@ def information(process: Process, times: Any) -> Array:
     """The expected Fisher information, when both species are counted at these times.
 
     Args:
-        process: the truth. A pace is taken as known. With process noise, an observation model or omega there is
-            no formula. The result is then the mean over 64 simulated series, the same in every call.
+        process: the truth. A pace is taken as known. With process noise, an observation model or omega
+            there is no formula. The result is then the mean over 64 simulated series, which never change.
         times: shape (n,), at least two.
 
     Returns:

@@ -135,8 +135,9 @@ def _data(data: Series) -> Iterator[Block]:
     missing = int(np.isnan([data.prey, data.predator]).sum())
     more = "".join(f", {remark}" for remark in remarks([data]))
     yield (
-        f"{len(np.unique(data.times))} times, with {missing or 'no'} missing count{'s' * (missing != 1)}{more}. Check the "
-        "columns: if the species are swapped, all that follows is wrong. --prey and --predator set them."
+        f"{len(np.unique(data.times))} times, with {missing or 'no'} missing count{'s' * (missing != 1)}"
+        f"{more}. Check the columns: if the species are swapped, all that follows is wrong. "
+        "--prey and --predator set them."
     )
     yield columns_read(data.names)
 

@@ -49,8 +49,8 @@ def command(
 
     Lotka-Volterra starts from growth=0.55, attack=0.028, gain=0.024, death=0.8, prey0=33, predator0=6; the
     other models need all their values. The noise starts from sigma=0.25, phi=0.5, rho=0.
-    Setting tau, or tau_prey and tau_predator, adds process noise. Setting omega gives each count an error of its
-    own, and allows a time to be listed more than once.
+    Setting tau, or tau_prey and tau_predator, adds process noise. Setting omega gives each count an
+    error of its own, and allows a time to be listed more than once.
     """
     if len(times) * (replicates or 1) > _MOST_ROWS:
         raise InputError(f"That would be more than {_MOST_ROWS:,} rows. For so many, use lvjax study.")

@@ -9,6 +9,7 @@ import pandas as pd
 from ...data.panel import Panel
 from ...data.series import log_counts
 from ...errors import InputError, check_count, listing, warn
+from ...observation import check_plain
 from .regression import Groups, Regression, least_squares, stack
 
 # Rows are consecutive if their distance is this near the usual step. Calendar months differ by a tenth.
@@ -100,7 +101,9 @@ def is_consecutive(times: np.ndarray, step: float) -> np.ndarray:
 def site_regressions(panel: Panel, *, threshold: bool, lags: int | None, standardize: bool) -> Sites:
     """Prepare every site that can be fitted. Warns of those that cannot, and of synchrony."""
     check_count("sites", len(panel.sites), least=0)  # the work and the memory grow with their square
-    logs = {site: log_counts(series) for site, series in panel.sites.items()}
+    logs = {
+        site: log_counts(check_plain(series, "A panel regression")) for site, series in panel.sites.items()
+    }
     observed = np.any([np.isfinite(values).any(axis=0) for values in logs.values()], axis=0)
     if not observed.any():
         raise InputError("The panel holds no counts.")
