@@ -13,6 +13,7 @@ import numpy as np
 from ..dynamics.catalogue import MODELS, model_name
 from ..dynamics.model import Model, scalar_parameters
 from ..dynamics.pace import CosinePace
+from ..observation import DetectionLimit, Poisson
 from ..process import Process
 from .values import PACE_KEYS
 
@@ -35,12 +36,16 @@ def program_digest(function: Callable[..., Any], *arguments: Any) -> str:
 
 
 def describe_process(process: Process) -> dict[str, Any]:
-    """The tables `model`, `noise`, `process_noise` and `pace`, as a study file has them."""
+    """As a study file has it. What the process lacks is left out, so stored studies keep their digest."""
     noise = process.noise
-    tables = {
+    tables: dict[str, Any] = {
         "model": _model(process.model) | {"initial": process.initial, "origin": process.origin},
         "noise": {"sigma": noise.sigma, "phi": noise.phi, "rho": noise.rho},
     }
+    if noise.omega is not None:
+        tables["noise"]["omega"] = noise.omega
+    if process.observation is not None:
+        tables["observation"] = process.observation
     if process.process_noise is not None:
         tables["process_noise"] = {"tau": process.process_noise.tau}
     return describe(tables | ({} if process.pace is None else {"pace": _pace(process.pace)}))
@@ -78,6 +83,8 @@ def describe(value: Any, depth: int = 0) -> Any:
         return describe_process(value)
     if isinstance(value, Model | CosinePace):
         return inner(_model(value) if isinstance(value, Model) else _pace(value))
+    if isinstance(value, Poisson | DetectionLimit):
+        return "poisson" if isinstance(value, Poisson) else {"detection_limit": inner(value.limit)}
     if isinstance(value, type):
         return model_name(value)
     return {"name": qualified_name(value), "program": digest(inner(_contents(value)))}

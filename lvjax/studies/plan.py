@@ -129,9 +129,10 @@ def _rehearse(analysis: Analysis, scenarios: list[Scenario]) -> list[float | Non
         with grid.naming(scenario.values), failures_unannounced():
             check_flags(options)
             if design not in rehearsed and not isinstance(analysis.run, OwnFunction):
-                # Constant counts pass every check of the arguments, and are then not fitted.
-                ones = np.ones((scenario.sites or 1, count))
-                analysis.run(scenario, Series(scenario.times, ones, ones), np.arange(1))
+                # Constant counts pass every check of the arguments, and are then not fitted. These are whole
+                # numbers above any detection limit.
+                counts = np.full((scenario.sites or 1, count), 1e15)
+                analysis.run(scenario, Series(scenario.times, counts, counts), np.arange(1))
                 rehearsed.add(design)
             powers.append(analysis.exact_power(scenario))
     return powers

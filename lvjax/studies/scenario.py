@@ -18,6 +18,7 @@ from ..drawn import Drawn, drawn_logs
 from ..drift.simulation import Disturbed
 from ..dynamics.model import scalar_parameters
 from ..noise import replicate_key
+from ..observation import Poisson
 from ..process import Process, disturbed_replicates, simulate_replicates, solved_log_path
 from .values import with_values
 
@@ -108,8 +109,9 @@ class Scenario:
             self._series(numbers, derived_seed(self.seed, site), differs=site >= alike)
             for site in range(self.sites)
         ]
-        if self.process.process_noise is not None:
-            return Disturbed.of(self.times, np.vstack([log_counts(site).swapaxes(1, 2) for site in sites]))
+        if isinstance(sites[0], Disturbed):
+            logs = np.vstack([log_counts(site).swapaxes(1, 2) for site in sites])
+            return Disturbed.of(self.times, logs, whole=isinstance(self.process.observation, Poisson))
         return Series(self.times, np.vstack([s.prey for s in sites]), np.vstack([s.predator for s in sites]))
 
     def _series(self, numbers: np.ndarray, seed: int, differs: bool = False) -> Series:

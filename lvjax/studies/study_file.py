@@ -14,7 +14,7 @@ from ..errors import InputError, check_choice
 from ..noise import OUNoise, ProcessNoise
 from ..process import Process
 from .grid import MOST_TIMES, check_times
-from .values import check_number, check_table, check_value, cosine_pace
+from .values import check_number, check_table, check_value, cosine_pace, stated_observation
 
 _REQUIRED = ("times", "model", "noise", "analysis")
 _PASSED_ON = ("replicates", "seed", "alpha", "dtype", "analysis", "vary", "change", "missing")
@@ -42,7 +42,7 @@ def study_arguments(document: Mapping[str, Any]) -> dict[str, Any]:
     document = check_table(
         "the study file",
         document,
-        dict.fromkeys([*_REQUIRED, *_PASSED_ON, "pace", "process_noise"]),
+        dict.fromkeys([*_REQUIRED, *_PASSED_ON, "pace", "process_noise", "observation"]),
         _REQUIRED,
     )
     times = check_times(_times(document["times"]))
@@ -83,10 +83,11 @@ def _process(document: Mapping[str, Any], first_time: float) -> Process:
     return Process(
         kind(**{field: model[field] for field in fields}),
         model["initial"],
-        OUNoise(**numbers("[noise]", document["noise"], ["sigma"], ["phi", "rho"])),
+        OUNoise(**numbers("[noise]", document["noise"], ["sigma"], ["phi", "rho", "omega"])),
         model.get("origin", first_time),
         cosine_pace(document["pace"]) if "pace" in document else None,
         ProcessNoise(**numbers("[process_noise]", document["process_noise"], ["tau"], []))
         if "process_noise" in document
         else None,
+        stated_observation(document.get("observation")),
     )

@@ -1,6 +1,7 @@
 """A process's values by name: reading them, and making a process with some replaced."""
 
 import dataclasses
+import functools
 import math
 import numbers
 from collections.abc import Collection, Mapping
@@ -14,6 +15,7 @@ from ..dynamics.pace import CosinePace, is_steady
 from ..engine.filtered import TAUS
 from ..errors import InputError, check_choice, listing
 from ..noise import OUNoise, ProcessNoise
+from ..observation import DetectionLimit, Observation, Poisson
 from ..process import Process, solved_log_path
 
 PACE_KEYS = ("amplitude", "period", "phase")
@@ -52,6 +54,18 @@ def cosine_pace(table: Any) -> CosinePace:
     return CosinePace(**{key: check_number(f"The pace's {key}", value) for key, value in values.items()})
 
 
+def stated_observation(value: Any) -> Observation:
+    """From the form that a study file has: "poisson", or {"detection_limit": 10}."""
+    if isinstance(value, Observation):
+        return value
+    if isinstance(value, str) and value == "poisson":
+        return Poisson()
+    if not isinstance(value, Mapping) or set(value) != {"detection_limit"}:
+        raise InputError(f'observation must be "poisson" or {{ detection_limit = 10 }}, not {value!r}.')
+    given, checked = value["detection_limit"], functools.partial(check_number, "A detection limit")
+    return DetectionLimit(list(map(checked, given)) if isinstance(given, list | tuple) else checked(given))
+
+
 def _has_efficiency(model: Model) -> bool:
     names = scalar_parameters(model)
     return "gain" in names and "attack" in names and "efficiency" not in names
@@ -61,7 +75,7 @@ def value_names(process: Process) -> list[str]:
     """What `with_values` can replace."""
     names = [*scalar_parameters(process.model), *["efficiency"] * _has_efficiency(process.model)]
     names += ["initial", *_PAIRS["initial"], "sigma", *_PAIRS["sigma"], "phi", "rho"]
-    names += [name for name in ("tau", *TAUS) if name not in names]
+    names += [name for name in ("omega", "tau", *TAUS) if name not in names]
     return names + [f"pace_{key}" for key in PACE_KEYS] * isinstance(process.pace, CosinePace)
 
 
@@ -85,11 +99,15 @@ def with_values(process: Process, values: Mapping[str, Any]) -> Process:
         _with_rates(process.model, {name: values[name] for name in rates if name in values}),
         _pair("initial", process.initial, values),
         OUNoise(
-            _pair("sigma", noise.sigma, values), values.get("phi", noise.phi), values.get("rho", noise.rho)
+            _pair("sigma", noise.sigma, values),
+            values.get("phi", noise.phi),
+            values.get("rho", noise.rho),
+            omega=noise.omega if "omega" in rates else values.get("omega", noise.omega),
         ),
         process.origin,
         pace,
         _with_taus(process.process_noise, {name: values[name] for name in values if name not in rates}),
+        process.observation,
     )
 
 
@@ -143,6 +161,7 @@ def shared_truth(process: Process, first_time: float) -> dict[str, float]:
     sigmas = np.broadcast_to(noise.sigma, 2)
     truth = dict(zip((*_PAIRS["initial"], *_PAIRS["sigma"]), (*first, *sigmas), strict=True))
     truth |= {"phi": noise.phi, "rho": noise.rho} | ({"sigma": sigmas[0]} if sigmas[0] == sigmas[1] else {})
+    truth |= {} if noise.omega is None else {"omega": noise.omega}
     taus = np.broadcast_to(0.0 if process.process_noise is None else process.process_noise.tau, 2)
     truth |= dict(zip(TAUS, taus, strict=True))
     if isinstance(pace, CosinePace):  # a fit reports a positive amplitude, and a phase between -pi and pi

@@ -5,6 +5,7 @@ import pytest
 from reference import standard_process
 
 import lvjax as lv
+from lvjax.studies.analyses.analysis import fit_options
 from lvjax.studies.plan import make_plan
 from lvjax.studies.study_file import read_document, study_arguments
 
@@ -41,6 +42,23 @@ def test_files_from_windows_editors(study_file, study_text, tmp_path, encoding):
     assert planned(tmp_path / "s.toml").fingerprint == planned(study_file).fingerprint
 
 
+@pytest.mark.parametrize(
+    ("stated", "observation"),
+    [('"poisson"', lv.Poisson()), ("{ detection_limit = [0, 8] }", lv.DetectionLimit((0, 8)))],
+)
+def test_the_observation_model_reaches_every_scenario_and_its_fits(study_text, tmp_path, stated, observation):
+    text = study_text.replace(ANALYSIS, 'name = "fit"').replace("rho = 0.3", "rho = 0.3\nomega = 0.1")
+    (tmp_path / "s.toml").write_text(f"observation = {stated}\n{text}")
+    plan = planned(tmp_path / "s.toml")
+    scenario = plan.scenarios[-1]
+    assert (
+        repr(scenario.process.observation) == repr(fit_options(scenario)["observation"]) == repr(observation)
+    )
+    assert scenario.process.noise.omega == plan.analysis.truth(scenario)["omega"] == 0.1
+    assert {"observation"} < plan.description.keys()
+    assert make_plan(**study_arguments(plan.description)).fingerprint == plan.fingerprint
+
+
 def test_a_pace_a_pair_and_a_longer_series(study_text, tmp_path):
     vary = "pace_amplitude = [0.5]\ninitial = [[20, 5]]\nsigma_predator = [0.1]\nn = [42]"
     text = study_text.replace(VARY, vary).replace(
@@ -73,6 +91,7 @@ def test_a_pace_a_pair_and_a_longer_series(study_text, tmp_path):
         ("step = 1", "step = 1e-300", "at most 100,000 times"),
         ("step = 1", "step = 0", "positive step"),
         (VARY, "phi = [0.5, 1.5]", "scenario with gain = 0.024, phi = 1.5: phi must"),
+        ("seed = 1", 'observation = "binomial"', "observation must be"),
         ("seed = 1", "missing = 10", "share of counts"),
         (VARY, "missing = [0, 1]", "missing = 1.0: missing is the share"),
         (ANALYSIS, 'name = "bootstrap"\nreplicates = 19', "at least 39"),

@@ -15,7 +15,7 @@ from ...errors import check_choice
 from ...fitting.setup import pose
 from ...process import Process
 from ..scenario import Scenario
-from ..values import cosine_pace, model_truth, shared_truth
+from ..values import cosine_pace, model_truth, shared_truth, stated_observation
 
 # An entry for each replicate. "status" holds words: OK, or the cause of failure. The others hold numbers,
 # and their names and types decide how `summaries` treats them.
@@ -118,6 +118,8 @@ def fit_options(scenario: Scenario) -> dict[str, Any]:
     options.setdefault("sigma_per_species", np.ndim(process.noise.sigma) == 1)
     if process.process_noise is not None:
         options.setdefault("process_noise", True)
+    if observation := stated_observation(options.get("observation", process.observation)):
+        options["observation"] = observation
     match start_of(scenario):
         case "truth":
             options["start"] = dataclasses.replace(process, pace=options["pace"])
@@ -135,7 +137,8 @@ def fit_cost(scenario: Scenario) -> float:
 
 
 def refit_cost(scenario: Scenario) -> int:
-    return _FILTER_COST if fit_options(scenario).get("process_noise") else 1
+    options = fit_options(scenario)
+    return _FILTER_COST if options.get("process_noise") or "observation" in options else 1
 
 
 def start_note(scenario: Scenario) -> str:

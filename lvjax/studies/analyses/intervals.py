@@ -14,6 +14,7 @@ from ...inference.bootstrap import RESAMPLINGS, batch_intervals
 from ...inference.forecast import batch_forecasts
 from ...inference.profile import batch_profiles
 from ...inference.resampling import Calibration
+from ...observation import Assay
 from ..scenario import Scenario
 from ..values import check_number
 from .analysis import Analysis, Columns, arguments_of, fit_status, refit_cost, start_note
@@ -126,7 +127,11 @@ def _run_forecast(scenario: Scenario, data: Series, numbers: np.ndarray) -> Colu
     future = log_counts(whole)[:, len(scenario.times) :]
     status = np.where((status == 0) & np.isnan(future).any(axis=(1, 2)), Status.COLLAPSED, status)
     columns = {"status": fit_status(causes(status)), "failed_resamples": failed}
-    errors = (logs - future).reshape(len(logs), len(numbers), -1)
+    # Where counts can be 0, the least that can be seen is added. Rounding lets an end equal a whole count.
+    least = Assay.blank(1, scenario.process.observation).log_limit[:, 0]
+    with np.errstate(invalid="ignore"):
+        errors = np.logaddexp(logs, least) - np.logaddexp(future, least)
+    errors = errors.round(12).reshape(len(logs), len(numbers), -1)
     for name, (median, lower, upper) in zip(
         _forecast_names(scenario), np.moveaxis(errors, -1, 0), strict=True
     ):
@@ -136,9 +141,10 @@ def _run_forecast(scenario: Scenario, data: Series, numbers: np.ndarray) -> Colu
 
 def _forecast_note(scenario: Scenario) -> str:
     exact = "" if _resamples(scenario, _FORECAST_RESAMPLES) else " that take the estimates as exact"
-    return _note(scenario, f"forecast intervals{exact}") + (
-        " Each quantity is log(forecast / the count that followed), so its truth is 0 and the width of its "
-        "interval is log(upper / lower)."
+    added = "" if scenario.process.observation is None else " The least visible count is first added to each."
+    return (
+        f"{_note(scenario, f'forecast intervals{exact}')} Each quantity is log(forecast / the count that "
+        f"followed), so its truth is 0 and the width of its interval is log(upper / lower).{added}"
     )
 
 
