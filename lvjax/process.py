@@ -21,6 +21,7 @@ from .drift import filter as gaussian
 from .drift.rules import RULES, Rule
 from .drift.sde import Legs
 from .drift.simulation import Course, Disturbed, draw_replicates, stops_for
+from .dynamics.forcing import is_forced, refuse_pace
 from .dynamics.model import Model, Scalar, as_leaf, check_positive, with_array_leaves
 from .dynamics.pace import Pace, clock, pace_at
 from .dynamics.rounding import Precise, dropped_part, in_32_bit, is_double
@@ -116,6 +117,7 @@ class Process(eqx.Module):
             raise InputError(f"origin must be one finite time, not {self.origin}.")
         if self.pace is not None and not callable(self.pace):
             raise InputError(f"pace must be a function of time, such as CosinePace, not {self.pace!r}.")
+        refuse_pace(type(self.model), self.pace)
         if not isinstance(self.process_noise, ProcessNoise | None):
             raise InputError(f"process_noise must be a ProcessNoise, not {self.process_noise!r}.")
         check_observation(self.observation)
@@ -222,7 +224,7 @@ def as_precise(times: Any) -> Precise:
 def process_log_path(process: Process, times: Precise) -> Float[Array, "n 2"]:
     origin = Precise(process.origin, process._origin_dropped)
     elapsed = clock(process.pace, origin.value, times.minus(origin), origin.dropped)
-    return log_path(process.model, jnp.log(process.initial), elapsed)
+    return log_path(process.model, jnp.log(process.initial), elapsed, process.origin)
 
 
 def _errors(process: Process, data: Series) -> tuple[Array, Array | None, Errors]:
@@ -260,7 +262,12 @@ def _log_state(process: Process, since: Scalar) -> Array:
     if not is_traced(since) and since == 0:
         return jnp.log(process.initial)
     elapsed = clock(process.pace, process.origin, jnp.asarray(since, float)[None], process._origin_dropped)
-    return log_path(process.model, jnp.log(process.initial), elapsed)[0]
+    return log_path(process.model, jnp.log(process.initial), elapsed, process.origin)[0]
+
+
+def _for_forces(process: Process, times: Any) -> Array | None:
+    """The times, if the model takes them."""
+    return jnp.asarray(times, float) if is_forced(type(process.model)) else None
 
 
 def _taus(process: Process) -> Array:
@@ -275,7 +282,10 @@ def _filtered(process: Process, data: Series) -> gaussian.Step:
     since, gaps, law = first.minus(origin), times.gaps(), error_law(process, times.gaps())
     gap = observed_gap(times.minus(first), (logs == logs).reshape(-1, *logs.shape[-2:]).any(axis=0).T)
     clocks = jnp.diff(jnp.asarray(clock(process.pace, first.value, times.minus(first), first.dropped), float))
-    between = gaussian.Gaps([clocks], jnp.asarray(gaps, float), law.memory[1:], jnp.zeros_like(clocks))
+    starts = [_for_forces(process, times.value[:-1])]
+    between = gaussian.Gaps(
+        [clocks], jnp.asarray(gaps, float), law.memory[1:], jnp.zeros_like(clocks), starts
+    )
     # An origin that is early enough is where the lead starts. Otherwise the filter finds its way back.
     early, back = since >= gap, gap * pace_at(process.pace, first.value)
     from_origin = clock(process.pace, origin.value, jnp.asarray(since, float)[None], origin.dropped)[0]
@@ -291,7 +301,8 @@ def _filtered(process: Process, data: Series) -> gaussian.Step:
         jnp.asarray(_own_error(process), float),
     )
     counts = jax.tree.map(lambda array: jnp.asarray(array, float), (logs, Assay.of(data, observation)))
-    gaps = gaussian.Gaps.after_lead(between, *(part * disturbed for part in lead))
+    back, onward, length = (part * disturbed for part in lead)
+    gaps = gaussian.Gaps.after_lead(between, back, onward, length, _for_forces(process, first.value))
     return _run_each(RULES[kind_of(observation)], system, gaps, *counts)
 
 
@@ -406,11 +417,12 @@ def disturbed_course(process: Process, times: Precise, change: tuple[float, Mode
     )
     clocked = jnp.asarray(clock(process.pace, origin.value, stops, origin.dropped), float)
     changed = stops[1:] > (change[0] - origin.value if change else np.inf)
+    begins = _for_forces(process, origin.value + stops[:-1])
     return Course(
         [process.model, *([change[1]] if change else [])],
         _log_state(process, begin[0]),
         _taus(process),
-        Legs(jnp.diff(clocked), jnp.asarray(xp.diff(stops), float), changed),
+        Legs(jnp.diff(clocked), jnp.asarray(xp.diff(stops), float), changed, begins),
         places,
         error_law(process, times.gaps()),
     )

@@ -38,16 +38,20 @@ class Gaps(NamedTuple):
     length: Any  # in time, which is what the disturbances go by
     memory: Any  # of the errors
     halting: Any  # see `moments._halting_velocity`
+    starts: list[Any]  # the time at which each regime's clock sets out; None unless the model is forced
 
     @classmethod
-    def after_lead(cls, gaps: "Gaps", back: Scalar, clock: Scalar, length: Scalar) -> "Gaps":
+    def after_lead(cls, gaps: "Gaps", back: Scalar, clock: Scalar, length: Scalar, first: Scalar) -> "Gaps":
         """Put a lead before the gaps between the times: go `back` on the clock, and then to the first time.
 
         If the state at the first count were known, a fit could meet that count exactly, and its likelihood
         would grow without bound as sigma went to 0.
         """
         none = [0.0, 0.0]
-        lead = cls([[-back, clock], *[none] * len(gaps.clocks[1:])], [0.0, length], none, [back, back])
+        starts = [None if first is None else [first, first - clock]] * len(gaps.clocks)
+        lead = cls(
+            [[-back, clock], *[none] * len(gaps.clocks[1:])], [0.0, length], none, [back, back], starts
+        )
         return jax.tree.map(lambda rest, two: jnp.concatenate([jnp.array(two, rest.dtype), rest]), gaps, lead)
 
 
@@ -90,8 +94,8 @@ class Step(NamedTuple):
 def cross(flow: Flow, system: System, state: Array, gap: Gaps) -> Moments:
     disturbed = system.disturbance is not None
     moments = Moments.at((state[0], state[1]), disturbed)
-    for regime, (model, clock) in enumerate(zip(system.regimes, gap.clocks, strict=True)):
-        moments = flow(regime, model, gap.halting if disturbed else None, moments, clock)
+    for regime, (model, clock, start) in enumerate(zip(system.regimes, gap.clocks, gap.starts, strict=True)):
+        moments = flow(regime, model, gap.halting if disturbed else None, moments, clock, start)
     return moments
 
 

@@ -5,6 +5,7 @@ z' = rates        A' = J A from the identity        Q' = J Q + Q J' + diag(tau^2
 Q is linear in tau^2, so it is solved for a unit disturbance of each species. tau needs no derivative.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from ..dynamics import stepping
+from ..dynamics.forcing import LEAST_FORCED_STEPS, time_in_step
 from ..dynamics.model import Model, Scalar
 from ..dynamics.solve import integrate
 from ..noise import Pair
@@ -47,30 +49,30 @@ class Moments(NamedTuple):
         return cls(state, (prey, predator), (zero, zero, zero)) if disturbed else cls(state, None, None)
 
 
-# (regime, model, halting, moments, duration on the model's clock) -> the moments after that
-Flow = Callable[[int, Model, Scalar | None, Moments, Scalar], Moments]
+# (regime, model, halting, moments, duration on the model's clock, its start) -> the moments after that
+Flow = Callable[[int, Model, Scalar | None, Moments, Scalar, Scalar | None], Moments]
 
 
-def _velocity(model: Model, prey: Array, predator: Array) -> Pair:
-    if prey.ndim:
-        return stepping.field(0, (prey, predator), model)
-    return stepping.log_velocity(model, prey, predator)
+def _velocity(model: Model, time: Scalar, prey: Array, predator: Array) -> Pair:
+    if prey.ndim:  # all lanes are at one time, since a forced model has no pace
+        return stepping.field(None if time is None else time[0], (prey, predator), model)
+    return stepping.log_velocity(model, prey, predator, time)
 
 
-def rates_and_jacobian(model: Model, state: Pair) -> tuple[Pair, tuple[Pair, Pair]]:
+def rates_and_jacobian(model: Model, time: Scalar, state: Pair) -> tuple[Pair, tuple[Pair, Pair]]:
     """The velocity of the log abundances, and the rows of J."""
     (prey, predator), one = state, (jnp.ones_like(state[0]),)
-    rates, (a, c) = jax.jvp(lambda prey: _velocity(model, prey, predator), (prey,), one)
-    b, d = jax.jvp(lambda predator: _velocity(model, prey, predator), (predator,), one)[1]
+    rates, (a, c) = jax.jvp(lambda prey: _velocity(model, time, prey, predator), (prey,), one)
+    b, d = jax.jvp(lambda predator: _velocity(model, time, prey, predator), (predator,), one)[1]
     return rates, ((a, b), (c, d))
 
 
-def _halting_velocity(model: Model, halting: Scalar | None, state: Pair) -> Pair:
+def _halting_velocity(model: Model, halting: Scalar | None, time: Scalar, state: Pair) -> Pair:
     """Backwards, a path that attracts its neighbours can run off to infinity. So it halts where disturbances
     die out within about half of the time `halting`, since it then hardly matters what came before."""
     if halting is None:
-        return _velocity(model, *state)
-    (prey, predator), ((a, _), (_, d)) = rates_and_jacobian(model, state)
+        return _velocity(model, time, *state)
+    (prey, predator), ((a, _), (_, d)) = rates_and_jacobian(model, time, state)
     excess = jnp.clip(-(a + d) * halting - 1, 0, 1)
     moving = 1 - excess**3 * (10 - 15 * excess + 6 * excess**2)  # from 1 to 0, with two smooth derivatives
     return moving * prey, moving * predator
@@ -80,10 +82,12 @@ def _moment_field(
     model: Model, halting: Scalar | None, forward: Scalar, time: Scalar, now: Moments
 ) -> Moments:
     """Unless `forward` is 1, only the state moves."""
-    velocity = _halting_velocity(model, halting, now.state)
+    velocity = _halting_velocity(model, halting, time, now.state)
     if now.transition is None or now.added is None:
         return now._replace(state=velocity)
-    (a, b), (c, d) = jax.tree.map(lambda entry: forward * entry, rates_and_jacobian(model, now.state)[1])
+    (a, b), (c, d) = jax.tree.map(
+        lambda entry: forward * entry, rates_and_jacobian(model, time, now.state)[1]
+    )
     (top, bottom), (prey, cross, predator) = now.transition, now.added
     of_prey, of_predator = jnp.eye(2, dtype=prey.dtype)
     return Moments(
@@ -98,16 +102,17 @@ def _moment_field(
 
 
 def adaptive_flow(
-    regime: int, model: Model, halting: Scalar | None, moments: Moments, duration: Scalar
+    regime: int, model: Model, halting: Scalar | None, moments: Moments, duration: Scalar, start: Scalar
 ) -> Moments:
     """For one series: as accurate as a single path, and differentiable in any mode."""
-    start, unravel = ravel_pytree(moments)
+    first, unravel = ravel_pytree(moments)
     field = eqx.Partial(_moment_field, model, halting, (duration > 0).astype(duration.dtype))
 
     def flat_field(field: Any, time: Scalar, state: Array) -> Array:
         return ravel_pytree(field(time, unravel(state)))[0]
 
-    return unravel(integrate(eqx.Partial(flat_field, field), start, duration[None])[0])
+    least_steps = 1 if start is None else LEAST_FORCED_STEPS
+    return unravel(integrate(eqx.Partial(flat_field, field), first, duration[None], least_steps, start)[0])
 
 
 def fixed_flow(steps: Any) -> Flow:
@@ -121,23 +126,26 @@ def fixed_flow(steps: Any) -> Flow:
     from ..dynamics.runge_kutta import Unrolled
 
     def flow(
-        regime: int, model: Model, halting: Scalar | None, moments: Moments, duration: Scalar
+        regime: int, model: Model, halting: Scalar | None, moments: Moments, duration: Scalar, start: Scalar
     ) -> Moments:
         length, stored = duration / jnp.maximum(steps[regime], 1).astype(duration.dtype), storing(duration)
-        term = diffrax.ODETerm(lambda time, state, _: _halting_velocity(model, halting, state))
 
         def step(index: Array, now: Moments) -> Moments:
+            time = functools.partial(time_in_step, start, index, length)
+            term = diffrax.ODETerm(lambda at, state, _: _halting_velocity(model, halting, time(at), state))
             end = stored(Unrolled(diffrax.Tsit5).step(term, 0, length, now.state, None, None, False)[0])
             if now.transition is None:
                 return now._replace(state=end)
-            return _collocated(model, now, end, jnp.where(length > 0, length, 0))
+            return _collocated(model, time, now, end, jnp.where(length > 0, length, 0))
 
         return jax.lax.fori_loop(0, steps[regime], step, moments)
 
     return flow
 
 
-def _collocated(model: Model, now: Moments, end: Pair, length: Array) -> Moments:
+def _collocated(
+    model: Model, time: Callable[[Scalar], Scalar], now: Moments, end: Pair, length: Array
+) -> Moments:
     """One step of length h by the three-stage Lobatto IIIA method, which is of the fourth order.
 
     With J0, Jm and J1 as h times the Jacobians at its start, middle and end, and D as diag(tau^2):
@@ -148,11 +156,13 @@ def _collocated(model: Model, now: Moments, end: Pair, length: Array) -> Moments
     assert now.transition is not None
     assert now.added is not None
     stored, identity = storing(length), constant(np.eye(2), length)
-    (before, first), (after, last) = (rates_and_jacobian(model, state) for state in (now.state, end))
+    (before, first), (after, last) = (
+        rates_and_jacobian(model, *at) for at in ((time(0), now.state), (time(length), end))
+    )
     prey, predator = ((now.state[k] + end[k]) / 2 + length / 8 * (before[k] - after[k]) for k in (0, 1))
     j0, jm, j1 = (
         stored(jnp.stack([jnp.stack(row) for row in rows]) * length[None, None])
-        for rows in (first, rates_and_jacobian(model, (prey, predator))[1], last)
+        for rows in (first, rates_and_jacobian(model, time(length / 2), (prey, predator))[1], last)
     )
     left = stored(identity - j1 / 6 - jm / 3 + _product(jm, j1) / 12)
     right = stored(identity + j0 / 6 + jm / 3 + _product(jm, j0) / 12)

@@ -16,6 +16,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
+from ..dynamics.forcing import time_in_step
 from ..dynamics.model import Model, Scalar
 from ..dynamics.solve import FARTHEST_LOG
 from ..dynamics.stepping import log_velocity, march, row
@@ -28,6 +29,7 @@ _FIRST_LEVEL, _DRAWN_LEVEL, _MOST_LEVEL = 2, 4, 14
 # against the time in which the rates respond. Each leaves the variance right to half a percent.
 _AGREEMENT, _LONGEST_STEP = 0.1, 0.25
 _LEAST_ERROR = {"float64": 1e-8, "float32": 1e-5}  # in the logs, where there is next to no disturbance
+_FORCED_ERROR = 1e-4  # the same where a force may jump within a step, so that the error only halves
 _STREAM = np.uint32(2**32 - 1)  # keeps the disturbances apart from the errors drawn with the same key
 
 
@@ -37,6 +39,7 @@ class Legs(NamedTuple):
     clock: Any  # how far the model's clock runs
     length: Any  # in time
     changed: Any  # whether the last of the regimes holds, and not the first
+    begin: Any  # the time at which it begins; None unless the model is forced
 
 
 def disturbed_path(
@@ -50,27 +53,26 @@ def disturbed_path(
     after, size = eqx.filter(regimes[-1], eqx.is_inexact_array), len(legs.clock)
 
     def cross(index: Array, state: Array) -> Array:
-        clock, length, changed = (row(jnp.asarray(values), index) for values in legs)
+        clock, length, changed, begin = jax.tree.map(lambda values: row(jnp.asarray(values), index), legs)
         arrays = jax.tree.map(functools.partial(jnp.where, changed), after, before)
-        inputs, unravel = ravel_pytree((arrays, state, clock, tau * root(length)))
+        inputs, unravel = ravel_pytree((arrays, state, clock, tau * root(length), begin))
 
         def solve(inputs: Array, key: Array) -> Array:
-            arrays, start, clock, spread = unravel(inputs)
-            return _checked_gap(eqx.combine(arrays, rest), start, clock, spread, key)
+            arrays, start, clock, spread, begin = unravel(inputs)
+            return _checked_gap(eqx.combine(arrays, rest), start, clock, spread, begin, key)
 
         return _in_either_mode(solve)(inputs, jax.random.fold_in(key, index))
 
     return march(cross, start, size if count is None else count, size)
 
 
-def _checked_gap(model: Model, start: Array, clock: Scalar, spread: Array, key: Array) -> Array:
+def _checked_gap(
+    model: Model, start: Array, clock: Scalar, spread: Array, begin: Scalar, key: Array
+) -> Array:
     increments = jax.random.normal(key, (2, 2**_DRAWN_LEVEL), start.dtype) * 2 ** (-_DRAWN_LEVEL / 2)
     brownian = jnp.pad(jnp.cumsum(increments, axis=1), ((0, 0), (1, 0)))
-    tolerance = _AGREEMENT * jnp.abs(spread).max() + _LEAST_ERROR[start.dtype.name]
-
-    def field(time: Scalar, state: Pair, push: Array) -> Pair:
-        prey, predator = log_velocity(model, *state)
-        return clock * prey + push[0], clock * predator + push[1]
+    least_error = _LEAST_ERROR[start.dtype.name] if begin is None else _FORCED_ERROR
+    tolerance = _AGREEMENT * jnp.abs(spread).max() + least_error
 
     def finer(carry: Any) -> Any:
         level, coarse, _ = carry
@@ -81,11 +83,16 @@ def _checked_gap(model: Model, start: Array, clock: Scalar, spread: Array, key: 
         solver, length = Unrolled(diffrax.Tsit5), jnp.exp2(-level.astype(start.dtype))
 
         def step(index: Array, state: Pair) -> Pair:
+            def field(share: Scalar, state: Pair, push: Array) -> Pair:
+                time = time_in_step(begin, index, clock * length, clock * share)
+                prey, predator = log_velocity(model, *state, time)
+                return clock * prey + push[0], clock * predator + push[1]
+
             push = spread * _slope(brownian, key, level, index)
             return solver.step(diffrax.ODETerm(field), 0, length, state, push, None, False)[0]
 
         fine = jax.lax.fori_loop(0, 1 << level, step, (start[0], start[1]))
-        (a, b), (c, d) = rates_and_jacobian(model, fine)[1]
+        (a, b), (c, d) = rates_and_jacobian(model, time_in_step(begin, 0, clock, clock), fine)[1]
         short = length * clock * (jnp.abs(a) + jnp.abs(d) + jnp.sqrt(jnp.abs(b * c))) <= _LONGEST_STEP
         return level + 1, jnp.stack(fine), short & (jnp.abs(jnp.stack(fine) - coarse) <= tolerance).all()
 

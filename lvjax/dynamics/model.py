@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..tracing import is_traced
+from .forcing import is_forced, rates_at
 
 # A Python number, or a NumPy or JAX scalar.
 Scalar = Any
@@ -86,7 +88,10 @@ class Model(eqx.Module):
 
     @abc.abstractmethod
     def rates(self, prey: Scalar, predator: Scalar) -> tuple[Scalar, Scalar]:
-        """The per-capita growth rates of prey and predator at these abundances."""
+        """The per-capita growth rates of prey and predator at these abundances.
+
+        For an outside force, add a third argument with no default. It gets the time, on the data's scale.
+        """
 
     @classmethod
     def values_for_cycle(cls, shape: CycleShape) -> Mapping[str, Any] | None:
@@ -144,12 +149,26 @@ class Model(eqx.Module):
         for name in parameter_units(type(self)) or ():
             if np.ndim(getattr(self, name)):
                 raise InputError(f"{name} must be one number. To map over many values, use jax.vmap.")
+        for field in dataclasses.fields(self):
+            if field.metadata.get("static") and is_forced(type(self)):
+                _check_constant(field.name, getattr(self, field.name))
 
     def __repr__(self) -> str:
         values = scalar_parameters(self)
         if is_traced(self) or len(values) < len(dataclasses.fields(self)):
             return eqx.tree_pformat(self)
         return f"{type(self).__name__}({', '.join(f'{name}={value:.6g}' for name, value in values.items())})"
+
+
+def _check_constant(name: str, value: Any) -> None:
+    """Compiled programs are found by their static fields, so one that could change would find a stale one."""
+    try:
+        hash(value)
+    except TypeError:
+        raise InputError(
+            f"{name} is static, so it cannot be a {type(value).__name__}, whose contents can change. Give "
+            "its numbers as a tuple, as in tuple(values.tolist())."
+        ) from None
 
 
 def scalar_parameters(model: Model) -> dict[str, Scalar]:
@@ -167,9 +186,15 @@ def scalar_parameters(model: Model) -> dict[str, Scalar]:
     }
 
 
+def parameter_fields(kind: type[Model]) -> list[dataclasses.Field[Any]]:
+    """All fields but a forced model's static ones, which hold its covariates."""
+    fields = dataclasses.fields(kind)
+    return [field for field in fields if not (is_forced(kind) and field.metadata.get("static"))]
+
+
 def parameter_units(kind: type[Model]) -> dict[str, tuple[int, int, int]] | None:
     """The powers of (prey, predator, time) in each parameter's unit; None unless all are stated."""
-    fields = dataclasses.fields(kind)
+    fields = parameter_fields(kind)
     if not fields or any("units" not in field.metadata for field in fields):
         return None
     return {field.name: field.metadata["units"] for field in fields}
@@ -198,7 +223,7 @@ def with_array_leaves(model: Model) -> Model:
 def check_rates(model: Model) -> Model:
     """Refuse a `rates` that cannot be compiled, before it fails deep inside a solver."""
     try:
-        rates = eqx.filter_eval_shape(type(model).rates, with_array_leaves(model), np.ones(()), np.ones(()))
+        rates = eqx.filter_eval_shape(rates_at, with_array_leaves(model), *[np.ones(())] * 3)
     except TypeError as error:
         raise InputError(
             f"{type(model).__name__}.rates cannot be compiled: {str(error).splitlines()[0]} Write it with "
@@ -208,12 +233,15 @@ def check_rates(model: Model) -> Model:
         raise InputError(
             f"{type(model).__name__}.rates must return two numbers: the prey's and the predator's."
         )
-    _check_units(model)
+    check_units(model, np.ones(1))
     return model
 
 
-def _check_units(model: Model) -> None:
-    """Fits take derivatives from the declared units, so wrong ones would give wrong estimates."""
+def check_units(model: Model, times: np.ndarray) -> None:
+    """Fits take derivatives from the declared units, so wrong ones would give wrong estimates.
+
+    A forced model is checked at these times. It has no symmetry in the unit of time, and no fit assumes one.
+    """
     if (units := parameter_units(type(model))) is None:
         return
     # Any unequal numbers serve, for the prey, the predator and the parameters.
@@ -223,9 +251,12 @@ def _check_units(model: Model) -> None:
         prey, predator, *parameters = values * np.prod(scales**powers, axis=1)
         rescaled = eqx.tree_at(lambda m: [getattr(m, name) for name in units], model, parameters)
         with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
+            if forced:
+                return np.column_stack(jax.vmap(functools.partial(rates_at, rescaled, prey, predator))(times))
             return np.hstack(rescaled.rates(prey, predator)) * scales[2]
 
-    for unit, scales in zip(("prey", "predator", "time"), 1 + np.eye(3), strict=True):
+    forced = is_forced(type(model))
+    for unit, scales in zip(("prey", "predator", "time")[: 3 - forced], 1 + np.eye(3), strict=False):
         if not np.allclose(rates_in(scales), rates_in(np.ones(3)), _SAME_RATE, _SAME_RATE, equal_nan=True):
             raise InputError(
                 f"{type(model).__name__}.rates depends on the unit of {unit} in a way that its declared "
@@ -236,6 +267,10 @@ def _check_units(model: Model) -> None:
 
 class ClosedOrbits(Model):
     """A model all of whose paths are periodic. The engine then solves no further than one lap."""
+
+    def __check_init__(self) -> None:
+        if is_forced(type(self)):
+            raise InputError("An outside force breaks closed orbits, so derive the model from lvjax.Model.")
 
     @abc.abstractmethod
     def period(self, prey: Scalar, predator: Scalar) -> Scalar:

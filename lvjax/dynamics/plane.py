@@ -12,6 +12,7 @@ from ..batching import in_64_bit, map_chunks
 from ..data.series import as_numbers
 from ..errors import InputError
 from .equilibrium import coexistence
+from .forcing import is_forced
 from .model import Model, with_array_leaves
 
 PREY, PREDATOR = 0, 1
@@ -33,6 +34,11 @@ def check_model(model: object) -> Model:
     if not isinstance(model, Model):
         given = f"the class {model.__name__}" if isinstance(model, type) else type(model).__name__
         raise InputError(f"Expected a model with its values, such as Holling(growth=...), not {given}.")
+    if is_forced(type(model)):
+        raise InputError(
+            f"{type(model).__name__}.rates takes the time. Under an outside force the rules change, so there "
+            "is no fixed equilibrium, cycle or phase portrait. Study a model with the force held constant."
+        )
     return with_array_leaves(model)
 
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float
 
+from .forcing import LEAST_FORCED_STEPS, is_forced, time_in_step
 from .model import Model, Scalar, with_array_leaves
 from .stepping import log_velocity
 
@@ -23,37 +24,47 @@ _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.9, 0.2, 5.0
 _MOST_UNROLLED = 2  # equations: those of a path, but not those of its covariance
 _ERROR_ORDER = 8  # of Dopri8's error estimate, in the step's length
 _LARGE_LOG = 10  # beyond it the error allowed grows with the state, as its rounding does
+_LEAST_GAPS = 128  # that a forced path is taken to have, however few times are asked for
 
-# (elapsed time, state) -> velocity. Its arrays are leaves, so it can be differentiated.
+# (time, state) -> velocity. Its arrays are leaves, so it can be differentiated.
 Field = Callable[[Scalar, Array], Array]
 # (inputs (p,), elapsed (n,)) -> values (n, ...), of which row i depends on elapsed[i] alone.
 _Solve = Callable[[Array, Array], Array]
 
 
-def log_rates(model: Model, state: Float[Array, "2"]) -> Float[Array, "2"]:
+def log_rates(model: Model, state: Float[Array, "2"], time: Scalar = None) -> Float[Array, "2"]:
     """The vector field in log abundances."""
-    return jnp.stack(log_velocity(model, *state))
+    return jnp.stack(log_velocity(model, state[0], state[1], time))
 
 
-def _model_field(model: Model, elapsed: Scalar, state: Array) -> Array:
-    return log_rates(model, state)
+def _model_field(model: Model, time: Scalar, state: Array) -> Array:
+    return log_rates(model, state, time)
 
 
-def log_path(model: Model, start: ArrayLike, elapsed: ArrayLike) -> Float[Array, "n 2"]:
-    """Log abundances after the elapsed times, from the log state `start`."""
+def log_path(model: Model, start: ArrayLike, elapsed: ArrayLike, origin: Scalar = 0.0) -> Float[Array, "n 2"]:
+    """Log abundances after the elapsed times, from the log state `start` at the time `origin`."""
     field = eqx.Partial(_model_field, with_array_leaves(model))
-    return integrate(field, jnp.asarray(start, float), jnp.asarray(elapsed, float))
+    start, elapsed = jnp.asarray(start, float), jnp.asarray(elapsed, float)
+    if not is_forced(type(model)):
+        return integrate(field, start, elapsed)
+    least_steps = LEAST_FORCED_STEPS * max(len(elapsed), _LEAST_GAPS)
+    return integrate(field, start, elapsed, least_steps, jnp.asarray(origin, float))
 
 
 @eqx.filter_jit
-def integrate(field: Field, start: Array, elapsed: Float[Array, " n"], least_steps: int = 1) -> Array:
-    """The state after each elapsed time, in any order and of either sign; NaN where the solver fails."""
+def integrate(
+    field: Field, start: Array, elapsed: Float[Array, " n"], least_steps: int = 1, origin: Scalar = None
+) -> Array:
+    """The state after each elapsed time, in any order and of either sign; NaN where the solver fails.
+
+    The field gets the elapsed time, or with an `origin` the time that a forced model needs.
+    """
     arrays, rest = eqx.partition(field, eqx.is_inexact_array)
-    inputs, unravel = ravel_pytree((arrays, start))
+    inputs, unravel = ravel_pytree((arrays, start, origin))
 
     def solve(inputs: Array, elapsed: Array) -> Array:
-        arrays, start = unravel(inputs)
-        return _solve(eqx.combine(arrays, rest), start, elapsed, least_steps)
+        arrays, start, origin = unravel(inputs)
+        return _solve(eqx.combine(arrays, rest), start, elapsed, least_steps, origin)
 
     return _in_any_mode(solve)(inputs, elapsed)
 
@@ -65,31 +76,31 @@ class _Position(NamedTuple):
     tried: Array  # steps so far
 
 
-def _solve(field: Field, start: Array, elapsed: Array, least_steps: int) -> Array:
+def _solve(field: Field, start: Array, elapsed: Array, least_steps: int, origin: Scalar) -> Array:
     """Visits the later times in turn, then goes back to the start for the earlier ones."""
     targets = jnp.where(jnp.isfinite(elapsed), elapsed, 0)
     order = jnp.lexsort((jnp.abs(targets), targets < 0))
     longest = jax.lax.stop_gradient(jnp.abs(targets).max()) / least_steps + jnp.finfo(elapsed.dtype).tiny
-    origin = _Position(jnp.zeros((), elapsed.dtype), start, longest, jnp.zeros((), jnp.int32))
+    first = _Position(jnp.zeros((), elapsed.dtype), start, longest, jnp.zeros((), jnp.int32))
 
     def visit(here: _Position, target: Array) -> tuple[_Position, Array]:
         turning = (target < 0) & ~(here.time < 0)
-        here = jax.tree.map(functools.partial(jnp.where, turning), origin, here)
-        here = _reach(field, here, target, longest)
+        here = jax.tree.map(functools.partial(jnp.where, turning), first, here)
+        here = _reach(field, here, target, longest, origin)
         return here, here.state
 
-    path = jax.lax.scan(visit, origin, targets[order])[1][jnp.argsort(order)]
+    path = jax.lax.scan(visit, first, targets[order])[1][jnp.argsort(order)]
     # NaN unless finite. In 32 bits, XLA can compile the `exp` of a constant NaN from `where` into a number.
     return path + 0 * jax.lax.stop_gradient(path + elapsed[:, None])
 
 
-def _reach(field: Field, here: _Position, target: Array, longest: Array) -> _Position:
+def _reach(field: Field, here: _Position, target: Array, longest: Array, origin: Scalar) -> _Position:
     import diffrax
 
     from .runge_kutta import Looped, Unrolled
 
     stages = Unrolled if len(here.state) <= _MOST_UNROLLED else Looped
-    solver, term = stages(diffrax.Dopri8), diffrax.ODETerm(lambda time, state, _: field(time, state))
+    solver = stages(diffrax.Dopri8)
     tolerance, rounding = _TOLERANCE[target.dtype.name], jnp.finfo(target.dtype).eps
 
     def attempt(carry: tuple[_Position, Array]) -> tuple[_Position, Array]:
@@ -97,7 +108,15 @@ def _reach(field: Field, here: _Position, target: Array, longest: Array) -> _Pos
         remaining = target - old.time
         pieces = jnp.maximum(jnp.ceil(jax.lax.stop_gradient(jnp.abs(remaining) / old.step)), 1)
         time = jnp.where(pieces == 1, target, old.time + remaining / pieces)
-        state, error, *_ = solver.step(term, old.time, time, old.state, None, None, False)
+
+        def velocity(at: Array, state: Array, _: None) -> Array:
+            if origin is not None:
+                at = time_in_step(origin + old.time, 0, time - old.time, at - old.time)
+            return field(at, state)
+
+        state, error, *_ = solver.step(
+            diffrax.ODETerm(velocity), old.time, time, old.state, None, None, False
+        )
         # The choice of steps is not differentiated.
         length, error, before = jax.lax.stop_gradient((jnp.abs(time - old.time), error, old.state))
         relative = jnp.abs(error) / (1 + jnp.abs(before) / _LARGE_LOG)

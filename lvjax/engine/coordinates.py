@@ -9,7 +9,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..dynamics.model import Model, parameter_units, scalar_parameters, with_array_leaves
+from ..dynamics.model import Model, parameter_fields, parameter_units, scalar_parameters, with_array_leaves
+from ..errors import InputError
 from ..tracing import array_library
 
 
@@ -53,8 +54,14 @@ class Coordinates:
 
     @classmethod
     def of_kind(cls, kind: type[Model]) -> Self:
-        """For a model whose fields are all single numbers."""
-        return cls.of(kind(**{field.name: 1.0 for field in dataclasses.fields(kind)}))
+        """For a model whose fields are all single numbers, but for constants that have defaults."""
+        values = {field.name: 1.0 for field in parameter_fields(kind)}
+        for field in dataclasses.fields(kind):
+            if field.init and field.name not in values and field.default is field.default_factory:  # neither
+                raise InputError(
+                    f"{kind.__name__}.{field.name} has no default, so give a model that holds it in start=."
+                )
+        return cls.of(kind(**values))
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A copied tree structure would lose the identity of Equinox's sentinels.

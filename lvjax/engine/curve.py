@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..dynamics.forcing import is_forced
 from ..dynamics.model import Model
 from ..dynamics.pace import cosine_clock
 from ..dynamics.stepping import State
@@ -33,6 +34,14 @@ class Grid(NamedTuple):
     pace_angle: Data  # its angle at the first time, less its phase
     first_pace: Data  # a known pace at the first time, or else 1
     assay: Any = None  # an `Assay`, for the likelihoods that read one
+    origin: Any = None  # the first time, for a forced model
+
+    @property
+    def starts(self) -> list[Any]:
+        """For each regime, the times (capacity,) at which its part of each gap begins, or else None."""
+        if self.origin is None:
+            return [None] * len(self.elapsed)
+        return list(self.origin + jnp.concatenate([self.elapsed[:, :1], self.elapsed[:, :-1]], axis=1))
 
     def cut_to(self, capacity: int) -> "Grid":
         """With less padding."""
@@ -55,6 +64,10 @@ class Curve:
     @property
     def kind(self) -> type[Model]:
         return self.coordinates.kind
+
+    @property
+    def forced(self) -> bool:
+        return is_forced(self.kind)
 
     @functools.cached_property
     def scales(self) -> dict[str, Scale]:

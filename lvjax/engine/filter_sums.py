@@ -39,7 +39,7 @@ class _Directions(NamedTuple):
         units, theta = curve.coordinates.units, np.arange(curve.size)
         own, by_state = np.eye(size, curve.size), np.eye(curve.size)[curve.initial_part]
         own[curve.initial_part] = 0
-        if units is None:
+        if units is None or curve.forced:  # under `jit` a forced model's units cannot be checked at its times
             return cls(theta, own, by_state, by_units=False)
         rows = np.delete(theta, curve.initial_part)
         by_state[:, curve.model_part] = -units[:, :2].T
@@ -82,7 +82,8 @@ def filter_sums(
     directions = jnp.broadcast_to(jnp.eye(size, dtype=points.dtype)[..., None], (size, *points.shape))
     (system, gaps), (system_moves, gap_moves) = along_each(setting, (points,), (directions,))
     if not path.curve.paced:
-        gap_moves = Gaps([None] * len(gaps.clocks), None, gap_moves.memory, None)
+        unmoved = [None] * len(gaps.clocks)
+        gap_moves = Gaps(unmoved, None, gap_moves.memory, None, unmoved)
     # The lead gets the steps of a typical gap.
     usual = jnp.ceil(path.steps.sum() / jnp.maximum(grid.lengths.sum(), 1)).astype(int)
     in_lead = jnp.zeros((len(path.steps), 1 + LEAD), int).at[0].set(usual * (system.disturbance is not None))

@@ -223,8 +223,9 @@ class FilterLikelihood(Likelihood):
         gaps, clocks = grid.gaps[1:], curve.durations(theta[:, None], grid).reshape(grid.elapsed.shape)
         memory = FORGETTING.sloped(named["phi"], gaps, spacing)
         lead = spacing.gap * curve.first_pace(theta, grid) * self.disturbed
-        between = Gaps(list(clocks[:, 1:]), spacing.gap * gaps, memory, jnp.zeros_like(gaps))
-        return system, Gaps.after_lead(between, lead, lead, spacing.gap)
+        starts = jax.tree.map(lambda times: times[1:], grid.starts)
+        between = Gaps(list(clocks[:, 1:]), spacing.gap * gaps, memory, jnp.zeros_like(gaps), starts)
+        return system, Gaps.after_lead(between, lead, lead, spacing.gap, grid.origin)
 
     def _steps(self, grid: Grid, point: Array, logs: Both, rule: Rule | None = None) -> gaussian.Step:
         return gaussian.run(rule or self.rule, *self._setting(grid, point), logs, grid.assay, grid.count)
@@ -303,7 +304,7 @@ class FilterLikelihood(Likelihood):
     def draw(self, grid: Grid, point: Array, path: Both, key: Array) -> Both:
         system, gaps = self._setting(grid, point)
         # As in `Process.simulate`, the abundances are known at the first time: the lead is left out.
-        gaps = jax.tree.map(lambda rows: rows[LEAD:].at[0].set(0), gaps)
+        gaps = jax.tree.map(lambda rows: rows[LEAD:].at[0].set(0), gaps)._replace(starts=grid.starts)
         logs = _wander(system, system.first, 1, gaps, key, grid.count) if self.disturbed else path
         sigma, white = jnp.sqrt(jnp.diag(system.errors)), jax.random.normal(key, logs.T.shape)
         logs = logs + colour(white, gaps.memory, sigma, self._named(point)["rho"]).T
@@ -336,5 +337,5 @@ def _marginals(weights: np.ndarray, mean: Array, covariance: Array) -> tuple[Bot
 def _wander(system: System, start: Array, sign: Any, gaps: Gaps, key: Array, count: Array) -> Both:
     """No analysis draws from a change of rates, so there is one regime."""
     (clock,), tau = gaps.clocks, sign * root(system.disturbance)
-    legs = Legs(clock, gaps.length, jnp.zeros(len(clock), bool))
+    legs = Legs(clock, gaps.length, jnp.zeros(len(clock), bool), gaps.starts[0])
     return disturbed_path(system.regimes, start, tau, legs, key, count).T

@@ -13,6 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..compiling import padded
+from ..dynamics.forcing import refuse_pace
 from ..dynamics.model import Model
 from ..dynamics.pace import Pace, clock, is_steady, pace_at
 from ..dynamics.rounding import Precise
@@ -66,6 +67,7 @@ class Problem:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "likelihood", self.likelihood.on(self.curve))
+        refuse_pace(self.curve.kind, self.pace)
         for name in (*self.fixed, *self.held):
             check_choice("parameter", name, self.quantities)
             if name in self.curve.kind._ratios:
@@ -270,7 +272,10 @@ class Problem:
         first_pace = pace_at(None if self.curve.paced else self.pace, self.times[0])
         arrays = padded(gaps), padded(self.elapsed), padded(lengths, 0)
         assay = Assay(*map(padded, self.full_assay)) if self.likelihood.departure else None
-        return Grid(np.int64(len(self.times)), self.spacing, *arrays, frequency, angle, first_pace, assay)
+        origin = self.times[0] if self.curve.forced else None
+        return Grid(
+            np.int64(len(self.times)), self.spacing, *arrays, frequency, angle, first_pace, assay, origin
+        )
 
     # From points to what users see, and back.
 

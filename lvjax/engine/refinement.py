@@ -44,6 +44,8 @@ _CHEAP_LEVEL = 6  # up to here the rest of an iteration costs about as much as i
 # law holds only for small errors, so no jump is long.
 _ERROR_RATIO, MOST_JUMP, _MOST_DROP = 32, 3, 2
 _PATH_AGREEMENT = 3e-6  # between two solves, of which the finer is some thirty times closer
+# Where a force jumps within a step, twice the steps only halve the error. From this level on, less will do.
+_JUMP_LEVEL, _JUMP_AGREEMENT = 12, 1e-3
 # Where the noise is faint, the likelihood magnifies any error of the solver. A fit then stands if finer steps
 # neither move a coordinate nor lower the noise by more than these amounts.
 _FAINT_NOISE, _UNMOVED, _NOISE_UNCHANGED = 1e-4, 1e-7, 1e-8
@@ -85,6 +87,8 @@ def checked_path(curve: Curve, grid: Grid, theta: Array, levels: Array) -> Round
     differences = jnp.nan_to_num(fine - coarse, nan=jnp.inf)
     error = jnp.max(differences**2, axis=(0, 1))
     accurate = error < _PATH_AGREEMENT**2
+    if curve.forced:
+        accurate |= (level >= _JUMP_LEVEL) & (error < _JUMP_AGREEMENT**2)
     raised = _raised(level, _levels_short(error, _PATH_AGREEMENT**2), _MOST_PATH_LEVEL)
     result = jnp.where(accurate[:, None, None], fine.T, jnp.nan)
     return Round((theta, raised), result, accurate | (level >= _MOST_PATH_LEVEL))

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..dynamics.forcing import LEAST_FORCED_STEPS
 from ..dynamics.model import ClosedOrbits, Model
 from ..dynamics.stepping import State, advance, field, march, row
 from .coordinates import Coordinates
@@ -34,8 +35,10 @@ class SolvedPath(Path):
 
     @classmethod
     def at_level(cls, curve: Curve, grid: Grid, level: Data) -> Self:
-        """A level stands for 2^(level/2) steps to a typical gap."""
+        """A level stands for 2^(level/2) steps to a typical gap, or a multiple of that for a forced model."""
         density = jnp.exp2(jnp.asarray(level, grid.lengths.dtype) / 2)
+        if curve.forced:
+            density *= LEAST_FORCED_STEPS
         return cls(grid, curve, jnp.ceil(density * grid.lengths * (1 - _ROUNDING)).astype(int))
 
     def finer(self, factor: Data) -> "SolvedPath":
@@ -47,16 +50,17 @@ class SolvedPath(Path):
     def values(self, theta: Vector, steps: int | None = None) -> State:
         """The log path. With a constant number of `steps` to every gap, reverse mode works too."""
         (regimes, durations, start), capacity = self.inputs(theta), len(self.grid.gaps)
+        starts = self.grid.starts
 
         def cross(index: Array, state: State) -> State:
             counts = row(self.steps, index, 1) if steps is None else [steps] * len(regimes)
-            return cross_gap(regimes, row(durations, index, 1), counts, state)
+            return cross_gap(regimes, row(durations, index, 1), counts, _at(starts, index), state)
 
         return march(cross, start, capacity if steps else self.grid.count, capacity)
 
     def linearise(self, theta: Vector) -> Linearised:
         curve = self.curve
-        symmetry = None if curve.changes or curve.paced else _symmetry(curve.coordinates)
+        symmetry = None if curve.changes or curve.paced or curve.forced else _symmetry(curve.coordinates)
         if symmetry is not None:
             return _by_symmetry(self, theta, *symmetry)
         size = 1 + len(theta)
@@ -68,10 +72,14 @@ class SolvedPath(Path):
         return point + step + self.curve.bends(point, step, alone)
 
 
-def cross_gap(regimes: list[Model], durations: Array, counts: Any, state: State) -> State:
-    for models, duration, count in zip(regimes, durations, counts, strict=True):
-        state = advance(models, state, duration, count)
+def cross_gap(regimes: list[Model], durations: Array, counts: Any, starts: list[Any], state: State) -> State:
+    for models, duration, count, start in zip(regimes, durations, counts, starts, strict=True):
+        state = advance(models, state, duration, count, start)
     return state
+
+
+def _at(starts: list[Any], index: Array) -> list[Any]:
+    return jax.tree.map(lambda times: row(times, index), starts)
 
 
 class _Laps(NamedTuple):
@@ -103,13 +111,13 @@ def _with_tangents(
 
     Only the crossing of one gap is differentiated: mapping the loop would make scatters of its stores.
     """
-    grid = solved.grid
+    grid, starts = solved.grid, solved.grid.starts
     (regimes, durations, start), (regime_moves, duration_moves, start_moves) = along_each(
         solved.inputs, (theta,), (directions,)
     )
 
     def cross(index: Array, carry: tuple[State, State]) -> tuple[State, State]:
-        counts, lengths = row(solved.steps, index, 1), row(durations, index, 1)
+        counts, lengths, times = row(solved.steps, index, 1), row(durations, index, 1), _at(starts, index)
         if laps is not None:
             elapsed = row(grid.elapsed[0], index)
             within = elapsed - laps.completed(elapsed) * laps.period
@@ -121,12 +129,12 @@ def _with_tangents(
         if solved.curve.paced:
             moves = regime_moves, row(duration_moves, index, 2), carry[1]
             return along_each(
-                lambda *args: cross_gap(args[0], args[1], counts, args[2]),
+                lambda *args: cross_gap(args[0], args[1], counts, times, args[2]),
                 (regimes, lengths, carry[0]),
                 moves,
             )
         return along_each(
-            lambda *args: cross_gap(args[0], lengths, counts, args[1]),
+            lambda *args: cross_gap(args[0], lengths, counts, times, args[1]),
             (regimes, carry[0]),
             (regime_moves, carry[1]),
         )

@@ -34,7 +34,7 @@ def models_at(problem: Problem, points: np.ndarray) -> tuple[Any, np.ndarray]:
 
 
 def equilibria(problem: Problem, points: np.ndarray) -> np.ndarray:
-    """(points, 2); NaN where the species cannot coexist."""
+    """(points, 2); NaN where the species cannot coexist, or the model is forced."""
     if not has_closed_orbits(problem):
         return _near_equilibrium(problem, points)[0]
     with np.errstate(all="ignore"):
@@ -64,6 +64,8 @@ def cycle_periods(problem: Problem, points: np.ndarray) -> np.ndarray:
 
 def _near_equilibrium(problem: Problem, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The equilibria, and the periods of small oscillations. A closed form needs nothing compiled."""
+    if problem.curve.forced:
+        return np.full((len(points), 2), np.nan), np.full(len(points), np.nan)
     if problem.curve.kind._equilibrium is Model._equilibrium:
         curve = Curve(problem.curve.coordinates)
         return map_chunks(functools.partial(_linearised, curve), points[:, : curve.size])

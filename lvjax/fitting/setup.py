@@ -11,7 +11,7 @@ import numpy as np
 from ..data.series import Series, check_series
 from ..data.spacing import observed_gap
 from ..dynamics.catalogue import DEFAULT_MODEL, MODELS
-from ..dynamics.model import Model, check_rates, is_searchable
+from ..dynamics.model import Model, check_rates, check_units, is_searchable
 from ..dynamics.pace import CosinePace, Pace
 from ..engine.choice import likelihood_for
 from ..engine.coordinates import Coordinates
@@ -83,6 +83,9 @@ def pose(
         fixed |= {"phi": 0.0, "rho": 0.0}
     curve, gap = Curve(coordinates, paced=estimate_pace), observed_gap(data.times, counted_species(data))
     refuse_too_long(data, gap)
+    if curve.forced:  # a force may act for only a part of the time
+        within = np.r_[data.times, data.times[1:] - np.diff(data.times) / 2]
+        check_units(coordinates.model(np.zeros(len(coordinates.names))), within)
     observation, known_errors = observation_for(data, observation), data.relative_errors is not None
     assay = Assay.of(data, observation)
     own_error = (

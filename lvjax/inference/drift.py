@@ -90,6 +90,7 @@ def is_suspect(fit: Fit) -> bool:
     problem, _, solution, _ = estimation_of(fit)
     return bool(
         problem.likelihood.departure  # the statistic below is for plain counts
+        or problem.curve.forced  # and for constant rules, under which the phase is free
         or not _wandering(fit) < _WANDERING
         or (fit.residual_test()["pvalue"] < _PATTERN).any()
         or working_of(problem, solution, "phi")[0][0] > _LONG_MEMORY

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from ..dynamics.catalogue import MODELS, model_name
+from ..dynamics.forcing import is_forced
 from ..dynamics.model import Model, scalar_parameters
 from ..dynamics.pace import CosinePace
 from ..observation import DetectionLimit, Poisson
@@ -54,7 +55,7 @@ def describe_process(process: Process) -> dict[str, Any]:
 def _model(model: Model) -> dict[str, Any]:
     table = {"name": model_name(type(model))} | scalar_parameters(model)
     if type(model) not in MODELS.values():
-        table["program"] = program_digest(model.rates, 1.0, 1.0)
+        table["program"] = program_digest(model.rates, *[1.0] * (2 + is_forced(type(model))))
     return table
 
 

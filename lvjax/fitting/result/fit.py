@@ -153,13 +153,13 @@ class Fit(Result):
     @functools.cached_property
     @in_64_bit
     def equilibrium(self) -> np.ndarray:
-        """(prey, predator); NaN if they cannot coexist."""
+        """(prey, predator); NaN if they cannot coexist, or if the model has an outside force."""
         return self._each(equilibria(self._problem, self._solution.point))
 
     @functools.cached_property
     @in_64_bit
     def period(self) -> Any:
-        """Of the orbit or the limit cycle; without one, of small oscillations; NaN if there are none."""
+        """Of the orbit or the limit cycle; without one, of small oscillations; NaN if none, or if forced."""
         return self._each(cycle_periods(self._problem, self._solution.point))
 
     @functools.cached_property
@@ -308,7 +308,9 @@ def describe_fit(fit: Fit, intervals: pd.DataFrame, *notes: str) -> Summary:
     ]
     facts = [
         f"log-likelihood {fit.llf:.4f}, AIC {fit.aic:.2f} ({fit.df_model} parameters, {fit.nobs} counts)",
-        f"period {number(fit.period)}; equilibrium: prey {prey}, predator {predator}",
+        "the rates depend on the time, so there is no fixed period or equilibrium"
+        if fit._problem.curve.forced
+        else f"period {number(fit.period)}; equilibrium: prey {prey}, predator {predator}",
         "leftover autocorrelation (Ljung-Box): "
         + ", ".join(tests[species] for species in fit._problem.counted),
     ]

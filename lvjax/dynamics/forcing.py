@@ -1,0 +1,58 @@
+"""Outside forces: which models take the time, and the time that a solver gives them.
+
+Solvers count from the start of a gap, where small numbers keep their digits. Beside that they carry the gap's
+`start` on the data's scale, which is None for a model with constant rules.
+"""
+
+import functools
+import inspect
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ..errors import InputError
+
+# A solver must meet a force to know of it. With so many steps to a gap, Tsit5 on twice as many and Dopri8
+# both meet any force that lasts for a tenth of it.
+LEAST_FORCED_STEPS = 4
+
+
+@functools.cache
+def is_forced(kind: Any) -> bool:
+    """Whether the model's `rates` needs a third argument. One that has a default is left at it."""
+
+    def takes(count: int) -> bool:
+        try:
+            inspect.signature(kind.rates).bind(*range(1 + count))
+        except (TypeError, ValueError):
+            return False
+        return True
+
+    return takes(3) and not takes(2)
+
+
+def rates_at(model: Any, prey: Any, predator: Any, time: Any) -> Any:
+    return model.rates(prey, predator, time) if is_forced(type(model)) else model.rates(prey, predator)
+
+
+def time_in_step(start: Any, index: Any, length: Any, elapsed: Any) -> Any:
+    """The time within step number `index` from `start`, drawn towards its middle by more than rounding.
+
+    So where a force jumps at the end of a step, each step sees only its own side, whether the model says
+    `<` or `<=`.
+    """
+    if start is None:
+        return None
+    limits, size = jnp.finfo(length.dtype), jnp.abs(length)
+    margins = 4 * limits.eps * (jnp.abs(start) + index * size) + float(limits.eps) ** (2 / 3) * size
+    share = jax.lax.stop_gradient(margins / jnp.maximum(jnp.maximum(size, margins), limits.tiny))
+    return start + (index * length + elapsed + share * (length / 2 - elapsed))
+
+
+def refuse_pace(kind: Any, pace: Any) -> None:
+    if pace is not None and is_forced(kind):
+        raise InputError(
+            f"{kind.__name__}.rates takes the time, so it cannot have a pace, which runs the model on "
+            "another clock. Multiply both rates by the pace inside rates instead."
+        )
