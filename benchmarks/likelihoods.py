@@ -2,7 +2,7 @@
 
     taskset -c 0 python benchmarks/likelihoods.py
 
-Every series has 64 times, and every fit starts at the truth. `process_noise.py` has the filter's outside peer.
+Every series has 64 times, and every fit starts at the truth. `process_noise.py` has an outside peer.
 """
 
 import dataclasses

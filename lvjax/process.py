@@ -18,7 +18,7 @@ from .data.series import Series, as_times, check_series, log_counts, precise_tim
 from .data.spacing import observed_gap
 from .drawn import Drawn, drawn_counts, drawn_logs, room_for
 from .drift import filter as gaussian
-from .drift.rules import RULES, Rule
+from .drift.rules import RULES, Rule, Update, log_count_rule
 from .drift.sde import Legs
 from .drift.simulation import Course, Disturbed, draw_replicates, stops_for
 from .dynamics.forcing import is_forced, refuse_pace
@@ -242,19 +242,18 @@ class Foresight(NamedTuple):
     llf: Array  # but for a constant
     mean: Array  # the same
     variance: Array
-    precision: Array  # of the count's update; see `filter_sums`
+    update: Update
 
 
 def foresight(process: Process, data: Series) -> Foresight:
     if _needs_filter(process, data):
         steps = _filtered(process, data)
-        return Foresight(steps.updated.llf[-1], *steps.readings[:2], steps.readings.update.precision)
+        return Foresight(steps.updated.llf[-1], *steps.readings[:2], steps.readings.update)
     errors, seen, law = _errors(process, data)
     white, log_variance = whiten(errors, seen, *law)
-    variance = jnp.exp(log_variance)
-    return Foresight(
-        -jnp.sum(white**2 + log_variance) / 2, -white * jnp.sqrt(variance), variance, 1 / variance
-    )
+    mean, variance = -white * jnp.exp(log_variance / 2), jnp.exp(log_variance)  # as if the count were 1
+    update = log_count_rule(jnp.zeros_like(mean), None, mean, variance)
+    return Foresight(jnp.sum(update.log_density), mean, variance, update)
 
 
 def _log_state(process: Process, since: Scalar) -> Array:

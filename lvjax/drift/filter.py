@@ -6,6 +6,7 @@ species. All that it needs of an observation model is one of the `rules`.
 Shapes are given for one series. In `step` every array may end in an axis of lanes.
 """
 
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ from jaxtyping import Array
 from ..dynamics.model import Model, Scalar
 from ..dynamics.stepping import march, row
 from ..observation import Assay
-from .moments import Flow, Moments, adaptive_flow, constant, storing
+from .moments import Flow, Moments, adaptive_flow, storing
 from .rules import Rule, Update
 
 LEAD = 1  # the gap that ends at the first time; see `Gaps.after_lead`
@@ -56,21 +57,30 @@ class Gaps(NamedTuple):
 
 
 class Belief(NamedTuple):
-    """The normal law of the state, and the log density of the counts so far."""
+    """The normal law of the state, and the log density of the counts so far.
 
-    mean: Array  # (2, 2): z and then e, each for both species
-    covariance: Array  # (2, 2, 2, 2)
+    It is held entry by entry, so that nothing is worked out twice or for entries that are always 0.
+    """
+
+    mean: list[Array]  # z and then e, each for both species
+    covariance: dict[tuple[int, int], Array]  # the upper triangle. Without process noise z has no entries.
     llf: Array
 
     def flat(self) -> tuple[Array, Array]:
         """The mean (..., 4) and the covariance (..., 4, 4), where there are no lanes."""
-        return self.mean.reshape(*self.llf.shape, 4), self.covariance.reshape(*self.llf.shape, 4, 4)
+        zero = jnp.zeros_like(self.llf)
+        rows = [jnp.stack([self.covariance.get(_upper(i, k), zero) for k in range(4)], -1) for i in range(4)]
+        return jnp.stack(self.mean, -1), jnp.stack(rows, -1)
 
     @classmethod
-    def known(cls, log_abundances: Array) -> "Belief":
-        zero = jnp.zeros_like(log_abundances[0])
-        mean = jnp.stack([log_abundances, jnp.zeros_like(log_abundances)])
-        return cls(mean, constant(np.zeros((2, 2, 2, 2)), zero), zero)
+    def known(cls, system: System) -> "Belief":
+        zero, random = jnp.zeros_like(system.start[0]), range(2 * (system.disturbance is None), 4)
+        entries = itertools.combinations_with_replacement(random, 2)
+        return cls([*system.start, zero, zero], dict.fromkeys(entries, zero), zero)
+
+
+def _upper(i: int, k: int) -> tuple[int, int]:
+    return min(i, k), max(i, k)
 
 
 class Reading(NamedTuple):
@@ -78,20 +88,20 @@ class Reading(NamedTuple):
 
     mean: Array
     variance: Array  # with the count's own error
-    leverage: Array  # (2, 2): its covariance with the state
+    leverage: list[Array]  # its covariance with the state
     update: Update
 
 
 class Step(NamedTuple):
     """All that happened at one time."""
 
-    transition: Array  # (2, 2, 2): a matrix for z, and one for e
+    transition: list[list[Array]]  # of the state
     predicted: Belief
     readings: Reading  # with a row for each species
     updated: Belief
 
 
-def cross(flow: Flow, system: System, state: Array, gap: Gaps) -> Moments:
+def cross(flow: Flow, system: System, state: list[Array], gap: Gaps) -> Moments:
     disturbed = system.disturbance is not None
     moments = Moments.at((state[0], state[1]), disturbed)
     for regime, (model, clock, start) in enumerate(zip(system.regimes, gap.clocks, gap.starts, strict=True)):
@@ -109,54 +119,51 @@ def step(
     data: tuple[Any, Assay],
 ) -> Step:
     """Move the belief across a gap by its `moments`, and read the prey and then the predator."""
-    identity, stored = constant(np.eye(2), old.llf), storing(gap.length)
-    carrying = disturbed = jnp.zeros_like(identity)
+    zero, stored, memory = jnp.zeros_like(old.llf), storing(gap.length), gap.memory
+    weights = {(2, 2): memory, (3, 3): memory}  # the entries of the transition that are not 0
+    added = {(2 + i, 2 + k): (1 - memory**2) * system.errors[i, k] for i in (0, 1) for k in (0, 1)}
     if moments.transition is not None and moments.added is not None and system.disturbance is not None:
         whole = sum(gap.clocks)
         intensity = system.disturbance * (gap.length / jnp.where(whole > 0, whole, 1))[None]
-        prey, both, predator = (entry[0] * intensity[0] + entry[1] * intensity[1] for entry in moments.added)
-        carrying, disturbed = _pair(*moments.transition), _pair(_pair(prey, both), _pair(both, predator))
+        weights |= stored({(i, k): moments.transition[i][k] for i in (0, 1) for k in (0, 1)})
+        for entry, each in zip([(0, 0), (0, 1), (1, 1)], moments.added, strict=True):
+            added[entry] = each[0] * intensity[0] + each[1] * intensity[1]
 
-    state, memory = jnp.where(is_first, system.first, _pair(*moments.state)), gap.memory[None, None]
-    transition = stored(_pair(carrying, memory * identity))
-    added = stored(_pair(disturbed, (1 - memory**2) * system.errors))
+    def carried(i: int, k: int) -> Array:
+        pairs = ((a, b) for a in range(4) for b in range(4) if (i, a) in weights and (k, b) in weights)
+        terms = [weights[i, a] * weights[k, b] * old.covariance[_upper(a, b)] for a, b in pairs]
+        return sum(terms[1:], terms[0] + added[i, k] if (i, k) in added else terms[0])
 
-    def one_side(covariance: Array) -> Array:
-        prey, predator = (transition[:, :, k, None, None] * covariance[:, None, k] for k in (0, 1))
-        return _transposed(prey + predator)
-
-    carried = one_side(stored(one_side(old.covariance)))
-    covariance = (carried + _transposed(carried)) / 2 + added[:, :, None] * identity[:, None, :, None]
-    predicted = Belief(_pair(state, memory[0] * old.mean[1]), covariance, old.llf)
+    state = [jnp.where(is_first, system.first[k], moments.state[k]) for k in (0, 1)]
+    covariance = {entry: carried(*entry) for entry in old.covariance}
+    predicted = Belief([*state, memory * old.mean[2], memory * old.mean[3]], covariance, old.llf)
+    random = sorted({i for i, _ in covariance})
 
     def read(belief: Belief, inputs: tuple[Array, Any]) -> tuple[Belief, Reading]:
-        def summed(state: Array) -> Array:
-            return row(state[0], inputs[0]) + row(state[1], inputs[0])
+        is_prey, (log_count, assay) = inputs
 
-        leverage = stored(summed(belief.covariance))
-        log_count, assay = inputs[1]
-        mean, variance = summed(belief.mean), summed(leverage) + assay.variance + system.own_error
-        log_density, pull, precision = update = rule(log_count, assay.log_limit, mean, variance)
-        explained = leverage[:, :, None, None] * (leverage * precision[None, None])[None, None]
-        new = (
-            belief.mean + leverage * pull[None, None],
-            belief.covariance - explained,
+        def summed(entries: dict[int, Array]) -> Array:
+            """From something of each part of the state to that of this species' s."""
+            prey, predator = (entries[k] + entries[k + 2] if k in entries else entries[k + 2] for k in (0, 1))
+            return jnp.where(is_prey, prey, predator)
+
+        leverage = stored({i: summed({k: belief.covariance[_upper(i, k)] for k in random}) for i in random})
+        mean, variance = summed(dict(enumerate(belief.mean))), summed(leverage)
+        mean, variance = stored((mean, variance + assay.variance + system.own_error))
+        log_density, pull, precision, *_ = update = stored(rule(log_count, assay.log_limit, mean, variance))
+        new = Belief(
+            [old + leverage[i] * pull if i in random else old for i, old in enumerate(belief.mean)],
+            {
+                (i, k): old - leverage[i] * leverage[k] * precision
+                for (i, k), old in belief.covariance.items()
+            },
             belief.llf + log_density,
         )
-        return Belief(*new), Reading(mean, variance, leverage, update)
+        return new, Reading(mean, variance, [leverage.get(i, zero) for i in range(4)], update)
 
-    updated, readings = jax.lax.scan(read, predicted, (jnp.arange(2), data))
+    updated, readings = jax.lax.scan(read, predicted, (np.array([True, False]), data))
+    transition = [[weights.get((i, k), zero) for k in range(4)] for i in range(4)]
     return Step(transition, predicted, readings, updated)
-
-
-def _pair(first: Array, second: Array) -> Array:
-    """Stacked, in a way that XLA vectorises."""
-    is_second = jax.lax.broadcasted_iota(int, (2, *second.shape), 0) == 1
-    return jnp.where(is_second, second[None], first[None])
-
-
-def _transposed(covariance: Array) -> Array:
-    return jnp.moveaxis(covariance, (0, 1), (2, 3))
 
 
 def run(
@@ -173,12 +180,15 @@ def run(
 
     def next_step(index: Array, last: Step) -> Step:
         gap = jax.tree.map(lambda rows: row(rows, index), gaps)
-        moments = cross(flow, system, last.updated.mean[0], gap)
+        moments = cross(flow, system, last.updated.mean[:2], gap)
         return step(rule, system, last.updated, gap, moments, index == LEAD, data_at(index, logs, assay))
 
-    known, pair = Belief.known(system.start), jnp.zeros_like(system.start)
+    known, pair = Belief.known(system), jnp.zeros_like(system.start)
     first = Step(
-        known.covariance[0], known, Reading(pair, pair, known.covariance[0], Update(*[pair] * 3)), known
+        [[known.llf] * 4] * 4,
+        known,
+        Reading(pair, pair, [pair] * 4, Update(*[pair] * len(Update._fields))),
+        known,
     )
     steps = march(next_step, first, size if count is None else count + LEAD, size)
     return jax.tree.map(lambda rows: rows[LEAD:], steps)

@@ -16,29 +16,43 @@ from jax.scipy import special
 from jaxtyping import Array
 
 from ..dynamics.model import Scalar
+from ..noise import root
 from ..observation import DetectionLimit, Poisson
+from .moments import storing
 
 _LOG_TWO_PI = math.log(2 * math.pi)
-# The quadrature is right to 1e-6 in the log density up to v = 1, and to 1e-3 at v = 4.
-_HERMITE_NODES, _NEWTON_STEPS = 16, 3
+# The quadrature is right to 1e-4 in the log density up to v = 1.
+_HERMITE_NODES, _NEWTON_STEPS = 10, 2
 _TAIL_NODES, _TAIL_WIDTHS = 48, 12
 
 
 class Update(NamedTuple):
     """log Z, the density or the probability of one count, with its first two derivatives in m.
 
-    Given the count, s has mean m + v pull, and variance v - v^2 precision.
+    Given the count, s has mean m + v pull and variance v - v^2 precision. The information on moves dm and dv
+    is precision (dm + lean dv)^2 + (stretch dv)^2, which is exact for a log count and close for the others.
     """
 
     log_density: Any
     pull: Any
     precision: Any  # minus the second derivative
+    lean: Any = 0.0
+    stretch: Any = 0.0
+
+
+def information_vectors(update: Update, mean_move: Array, variance_move: Array) -> tuple[Array, Array]:
+    """The information between two moves is the sum of the products of their vectors."""
+    shift = mean_move + update.lean * variance_move
+    return root(update.precision) * shift, update.stretch * variance_move
 
 
 Rule = Callable[[Scalar, Scalar, Scalar, Scalar], Update]
 
 
-def _where(condition: Array, update: Update, other: Any = (0, 0, 0)) -> Update:
+_NOTHING = Update(0, 0, 0)
+
+
+def _where(condition: Array, update: Update, other: Update = _NOTHING) -> Update:
     return Update(*(jnp.where(condition, *pair) for pair in zip(update, other, strict=True)))
 
 
@@ -47,7 +61,7 @@ def log_count_rule(log_count: Scalar, log_limit: Scalar, mean: Scalar, variance:
     seen = log_count == log_count
     miss, variance = jnp.where(seen, log_count, 0) - mean, jnp.where(seen, variance, 1)
     log_density = -(_LOG_TWO_PI + jnp.log(variance) + miss**2 / variance) / 2
-    return _where(seen, Update(log_density, miss / variance, 1 / variance))
+    return _where(seen, Update(log_density, miss / variance, 1 / variance, 0.0, 0.5**0.5 / variance))
 
 
 def censored_rule(log_count: Scalar, log_limit: Scalar, mean: Scalar, variance: Scalar) -> Update:
@@ -60,59 +74,73 @@ def censored_rule(log_count: Scalar, log_limit: Scalar, mean: Scalar, variance: 
     hazard = jnp.exp(-(_LOG_TWO_PI + room**2) / 2 - log_share)
     # The share of the variance that is explained. Far in the tail rounding would take it out of its range.
     explained = jnp.clip(hazard * (hazard + room), 0, 1)
-    return _where(below, Update(log_share, -hazard / sd, explained / sd**2), seen)
+    lean = (room + hazard / jnp.maximum(explained, jnp.finfo(sd.dtype).eps)) / (2 * sd)
+    return _where(below, Update(log_share, -hazard / sd, explained / sd**2, lean), seen)
 
 
 def poisson_rule(log_count: Scalar, log_limit: Scalar, mean: Scalar, variance: Scalar) -> Update:
     """The count is Poisson with mean exp(s)."""
-    seen, positive = log_count == log_count, log_count > -jnp.inf
-    count = jnp.where(positive, jnp.exp(jnp.where(positive, log_count, 0)), 0)
-    return _where(seen, _poisson_update(jax.lax.stop_gradient(count), mean, jnp.where(seen, variance, 1)))
+    seen = log_count == log_count
+    log_count = jax.lax.stop_gradient(jnp.where(seen, log_count, 0))
+    update = _poisson_update(log_count, mean, jnp.where(seen, variance, 1))
+    # The mean of a small count is exp(m + v/2), but the log of a large one is centred on m.
+    lean = (1 - (variance * update[2]) ** 2) / 2
+    return _where(seen, Update(*update, lean, 0.5**0.5 * update[2]))
 
 
 RULES: dict[type | None, Rule] = {None: log_count_rule, DetectionLimit: censored_rule, Poisson: poisson_rule}
 
 
 @jax.custom_jvp
-def _poisson_update(count: Array, mean: Array, variance: Array) -> Update:
-    return _by_quadrature(count, mean, variance)
+def _poisson_update(log_count: Array, mean: Array, variance: Array) -> tuple[Array, ...]:
+    return _by_quadrature(log_count, mean, variance)
 
 
 @_poisson_update.defjvp
-def _through_two_slopes(inputs: tuple[Array, ...], moves: tuple[Array, ...]) -> tuple[Update, Update]:
+def _through_two_slopes(inputs: tuple[Array, ...], moves: tuple[Array, ...]) -> tuple[Any, Any]:
     """The nodes are then gone through twice, and not once for every parameter."""
-    (count, mean, variance), one = inputs, (jnp.ones_like(inputs[1]),)
-    update, by_mean = jax.jvp(lambda mean: _by_quadrature(count, mean, variance), (mean,), one)
-    by_variance = jax.jvp(functools.partial(_by_quadrature, count, mean), (variance,), one)[1]
-    return update, Update(*(a * moves[1] + b * moves[2] for a, b in zip(by_mean, by_variance, strict=True)))
+    (log_count, mean, variance), one = inputs, (jnp.ones_like(inputs[1]),)
+    update, by_mean = jax.jvp(lambda mean: _by_quadrature(log_count, mean, variance), (mean,), one)
+    by_variance = jax.jvp(functools.partial(_by_quadrature, log_count, mean), (variance,), one)[1]
+    by_mean, by_variance = storing(mean)((by_mean, by_variance))
+    return update, tuple(a * moves[1] + b * moves[2] for a, b in zip(by_mean, by_variance, strict=True))
 
 
-def _by_quadrature(count: Array, mean: Array, variance: Array) -> Update:
-    """Gauss-Hermite, centred and scaled at the mode of s, since a large count is far sharper than m."""
-    mode = _mode(count, mean, variance)
+def _by_quadrature(log_count: Array, mean: Array, variance: Array) -> tuple[Array, ...]:
+    """The log density, the pull and the precision. The Gauss-Hermite nodes are centred and scaled at the mode
+    of s, since a large count is far sharper than its prediction."""
+    count, stored = jnp.exp(log_count), storing(mean)
+    mode = stored(_mode(count, mean, variance))
     rate = jnp.exp(mode)
     nodes, weights = (
         jnp.asarray(values, mean.dtype).reshape(-1, *[1] * mean.ndim)
         for values in np.polynomial.hermite_e.hermegauss(_HERMITE_NODES)
     )
-    offsets = nodes * jnp.sqrt(variance / (1 + variance * rate))[None]
+    offsets = nodes * stored(jnp.sqrt(variance / (1 + variance * rate)))[None]
     excess = jnp.exp(offsets) - 1  # of the rate at each node, over that at the mode
     weights = weights * jnp.exp(-rate[None] * (excess - offsets - offsets**2 / 2))
-    mass, first, second = (
-        jnp.sum(terms, axis=0) for terms in (weights, weights * excess, weights * excess**2)
-    )
+    mass, first, second = (sum(terms) for terms in (weights, weights * excess, weights * excess**2))
+    mass = stored(mass)
     first, second = first / mass, second / mass
-    # The Poisson term is split so that no two large numbers cancel in the part that moves.
-    log_count = jnp.log(jnp.maximum(count, 1))
+    # Written so that no two large numbers cancel.
     at_mode = (
-        count * (mode - log_count) + (count - rate) + (count * log_count - count - special.gammaln(count + 1))
+        count
+        - rate
+        + jnp.where(count > 0, count * (mode - jnp.maximum(log_count, 0)) - _stirling(log_count), 0)
     )
-    spread = _LOG_TWO_PI + variance * (count - rate) ** 2 + jnp.log1p(variance * rate)
-    return Update(
-        at_mode + jnp.log(mass) - spread / 2,
+    spread = _LOG_TWO_PI + variance * (count - rate) ** 2 + jnp.log((1 + variance * rate) / mass**2)
+    return (
+        at_mode - spread / 2,
         count - rate * (1 + first),
         rate * (1 + first) - rate**2 * (second - first**2),
     )
+
+
+def _stirling(log_count: Array) -> Array:
+    """log k! - k log k + k, to 2e-6. The log gamma function would take as long as all the quadrature."""
+    inverse = jnp.exp(-jnp.maximum(log_count, 0))
+    series = inverse * (1 / 12 - inverse**2 * (1 / 360 - inverse**2 * (1 / 1260 - inverse**2 / 1680)))
+    return jnp.where(inverse > 0.75, 1, (_LOG_TWO_PI + log_count) / 2 + series)
 
 
 def _mode(count: Array, mean: Array, variance: Array) -> Array:
@@ -125,7 +153,8 @@ def _mode(count: Array, mean: Array, variance: Array) -> Array:
     held = jax.lax.stop_gradient((mean, variance))
     highest, log_variance = held[0] + held[1] * count, jnp.log(held[1])
     mode = jnp.minimum(highest, jnp.log(jnp.maximum(highest + log_variance, 1)) - log_variance)
-    mode = jax.lax.fori_loop(0, _NEWTON_STEPS, lambda _, mode: improved(mode, *held), mode)
+    for _ in range(_NEWTON_STEPS):
+        mode = improved(mode, *held)
     return improved(improved(mode, mean, variance), mean, variance)
 
 
@@ -144,7 +173,7 @@ def quantile_residual(
     width = _TAIL_WIDTHS / 2 * jnp.sqrt(variance + 2 / jnp.maximum(count, 1))
 
     def integrand(node: Array) -> Array:
-        return jnp.exp(_by_quadrature(count, mean + side * width * (1 + node), variance).log_density)
+        return jnp.exp(_by_quadrature(jnp.log(count), mean + side * width * (1 + node), variance)[0])
 
     nodes, weights = (jnp.asarray(one, mean.dtype) for one in np.polynomial.legendre.leggauss(_TAIL_NODES))
     beyond = count * width * jnp.tensordot(weights, jax.vmap(integrand)(nodes), 1)

@@ -17,7 +17,7 @@ def smoothed(steps: Step) -> tuple[Array, Array]:
 
     Going backwards, it gathers the first two derivatives of the later counts' log density in the state.
     """
-    identity, sums = (jnp.asarray(values, steps.transition.dtype) for values in (np.eye(4), SUMS))
+    identity, sums = (jnp.asarray(values, steps.updated.llf.dtype) for values in (np.eye(4), SUMS))
 
     def earlier(later: tuple[Array, Array], step: Step) -> tuple[Any, Any]:
         (pull, precision), (mean, covariance), (*_, leverage, update) = (
@@ -27,13 +27,15 @@ def smoothed(steps: Step) -> tuple[Array, Array]:
         )
         for species in (1, 0):
             seen = sums[species]
-            unexplained = identity - update.precision[species] * jnp.outer(leverage[species], seen)
+            unexplained = identity - update.precision[species] * jnp.outer(
+                jnp.array(leverage)[:, species], seen
+            )
             pull = update.pull[species] * seen + pull @ unexplained
             precision = (
                 update.precision[species] * jnp.outer(seen, seen) + unexplained.T @ precision @ unexplained
             )
         law = mean + covariance @ pull, covariance - covariance @ precision @ covariance
-        across = jax.scipy.linalg.block_diag(*step.transition)
+        across = jnp.array(step.transition)
         return (pull @ across, across.T @ precision @ across), law
 
     return jax.lax.scan(earlier, (0 * identity[0], 0 * identity), steps, reverse=True)[1]

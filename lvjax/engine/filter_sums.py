@@ -1,7 +1,6 @@
 """A pass of the Gaussian filter over time for all lanes, which gathers the sums that the iteration needs.
 
-With m and v the predicted mean and variance of a log count, h the precision of its update (1/v for a count
-that is seen exactly) and d the derivative in the point, the information sums h dm dm' + h^2 dv dv'/2.
+The information sums that of each count's `Update`.
 """
 
 import functools
@@ -17,7 +16,7 @@ from jaxtyping import Array
 from ..drift import filter as gaussian
 from ..drift.filter import LEAD, Belief, Gaps, System
 from ..drift.moments import Moments, constant, fixed_flow
-from ..drift.rules import Rule
+from ..drift.rules import Rule, information_vectors
 from ..dynamics.stepping import row
 from .curve import Curve, Grid
 from .likelihood import Observed
@@ -48,13 +47,13 @@ class _Directions(NamedTuple):
     def take(self, moves: Any) -> Any:
         return jax.tree.map(lambda leaf: leaf[self.rows], moves)
 
-    def state_moves(self, like: Array) -> Array:
-        return constant(self.by_state.T * (not self.by_units), like)
+    def state_moves(self, like: Array) -> list[Array]:
+        return [constant(moves * (not self.by_units), like) for moves in self.by_state]
 
-    def along_all(self, slopes: Moments, state_moves: Array) -> Moments:
-        """The derivatives along every coordinate, given those of the state (coordinates, 2, lanes)."""
-        own, by_state = (constant(values, state_moves[0, 0]) for values in (self.own.T, self.by_state))
-        weights = own + sum(by_state[k, :, None] * state_moves[None, :, k] for k in (0, 1))
+    def along_all(self, slopes: Moments, state_moves: list[Array]) -> Moments:
+        """The derivatives along every coordinate, given those of the state."""
+        own, by_state = (constant(values, state_moves[0][0]) for values in (self.own.T, self.by_state))
+        weights = own + sum(by_state[k, :, None] * state_moves[k][None] for k in (0, 1))
 
         def combined(slope: Array) -> Array:
             return total((weights if slope.ndim == 2 else weights[:, :, None]) * slope[:, None])
@@ -62,7 +61,7 @@ class _Directions(NamedTuple):
         moves = jax.tree.map(combined, slopes)
         if not self.by_units:
             return moves
-        return moves._replace(state=(moves.state[0] + state_moves[:, 0], moves.state[1] + state_moves[:, 1]))
+        return moves._replace(state=(moves.state[0] + state_moves[0], moves.state[1] + state_moves[1]))
 
 
 def filter_sums(
@@ -105,22 +104,22 @@ def filter_sums(
         )
         moments, slopes = along_each(
             functools.partial(gaussian.cross, flow),
-            (system, belief.mean[0], gap),
+            (system, belief.mean[:2], gap),
             (solved_moves, solved.state_moves(belief.llf), solved.take(gap_move)),
         )
-        moment_moves = solved.along_all(slopes, moves.mean[:, 0])
+        moment_moves = solved.along_all(slopes, moves.mean[:2])
         (readings, belief), (changes, moves) = along_each(
             step, (system, belief, gap, moments), (system_moves, moves, gap_move, moment_moves)
         )
-        fresh = []
-        for species, precision in enumerate(jnp.maximum(readings.update.precision, 0)[:, None]):
-            fresh.append(changes.mean[:, species] * jnp.sqrt(precision))
-            fresh.append(changes.variance[:, species] * precision * 0.5**0.5)
+        vectors_of = functools.partial(information_vectors, readings.update)
+        fresh = [
+            vector[:, k] for vector in jax.vmap(vectors_of)(changes.mean, changes.variance) for k in (0, 1)
+        ]
         # As in `exact_sums`, vectors are multiplied out a step later, so that XLA stores them.
         return belief, moves, fresh, _with_products(information, vectors)
 
     zero = jnp.zeros_like(points)
-    known = Belief.known(system.start), jax.vmap(Belief.known)(system_moves.start)
+    known = Belief.known(system), jax.vmap(Belief.known)(system_moves)
     first = *known, [zero] * 4, outer(zero, zero)
     belief, moves, vectors, information = jax.lax.fori_loop(0, grid.count + LEAD, next_time, first)
     return belief.llf, moves.llf, _with_products(information, vectors)

@@ -140,9 +140,12 @@ def _as_slice(rows: np.ndarray) -> Any:
 def _pilot_level(
     problem: Problem, data: Series, rows: np.ndarray, points: np.ndarray, precision: Precision
 ) -> int:
+    iterations = _PILOT_ITERATIONS * (
+        1 + problem.likelihood.learns_curvature
+    )  # far from a peak errors look large
     for level in USUAL_LEVEL + MOST_JUMP * np.arange(_PILOT_TRIES):
         iterates = Iterates.at(rows, points, level)
-        needed = fit_round(problem, data, iterates, precision, iterations=_PILOT_ITERATIONS).result.level
+        needed = fit_round(problem, data, iterates, precision, iterations=iterations).result.level
         known = needed < level + MOST_JUMP
         if known.mean() > 0.5:
             return int(np.ceil(np.quantile(needed[known], PILOT_SHARE)))

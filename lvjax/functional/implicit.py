@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..drift.rules import information_vectors
 from ..engine.linalg import inverse
 from ..process import Foresight
 
@@ -71,11 +72,8 @@ def terms(foresee: Callable[[Array], Foresight], coordinates: Array) -> _Terms:
         return (jax.tree.map(jnp.ravel, foresee(coordinates)),) * 2
 
     slopes, at = jax.jacfwd(twice, has_aux=True)(coordinates)
-    precision = at.precision[:, None]
-    growths = precision * slopes.variance
-    return _Terms(
-        at.llf[0], slopes.llf[0], slopes.mean.T @ (precision * slopes.mean) + growths.T @ growths / 2
-    )
+    moved = jax.vmap(information_vectors, (None, 1, 1))(at.update, slopes.mean, slopes.variance)
+    return _Terms(at.llf[0], slopes.llf[0], moved[0] @ moved[0].T + moved[1] @ moved[1].T)
 
 
 def _inverse(matrix: Array, moving: Array) -> Array:
