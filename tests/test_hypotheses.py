@@ -119,6 +119,13 @@ def test_the_closed_orbit_test_is_the_papers_formula():
         lv.efficiency_test(data, 0.5, start=TRUTH, **options)
 
 
+def test_the_default_test_says_when_a_weak_cycle_spoils_its_level():
+    for predators, weak in ((6, False), (16, True)):
+        process = standard_process(initial=(33, predators))
+        result = lv.efficiency_test(process.simulate(range(20), seed=0), 1, replicates=19, start=process)
+        assert ("may be too small" in result.notes[0]) == weak
+
+
 def test_wald_agrees_with_the_fit():
     data = lv.example("hare_lynx")
     lower, upper = lv.fit(data).conf_int(derived=True).loc["efficiency"]

@@ -20,10 +20,10 @@ from ..engine.known import ALTERNATIVES, check_exact_model, normal_power
 from ..engine.problem import Problem, check_steady
 from ..engine.solution import Solution, Status
 from ..errors import InputError, check_choice, check_probability, warn
-from ..fitting.batches import per_series
+from ..fitting.batches import counted_times, per_series
 from ..fitting.path_counts import with_path_counts
 from ..fitting.paths import log_paths
-from ..fitting.result.diagnostics import cautions
+from ..fitting.result.diagnostics import cautions, chance_evidence, cycle_evidence, if_short
 from ..fitting.result.estimation import Estimation
 from ..fitting.result.quantities import log_ratio
 from ..fitting.setup import check_options, maximum, pose
@@ -53,9 +53,14 @@ _PLUG_IN_WARNING = (
     'the time at a nominal 5%, at any sample size. Use the default, method="bootstrap".'
 )
 _CLOSED_ORBIT_WARNING = (
-    "The closed-orbit test takes the estimated growth and death as known, so it rejects a true null far more "
-    'often than it should, at any sample size. Use the default, method="bootstrap".'
+    "The closed-orbit test takes the estimated growth and death as known, so it rejects a true null over 30% "
+    'of the time at a nominal 5%, at any sample size. Use the default, method="bootstrap".'
 )
+_WEAK_CYCLE_NOTE = (
+    "and a cycle that hardly stands out from the noise, the p-value may be too small. At 20 pairs, about 8% "
+    "of true nulls give p <= 0.05. A longer series would help."
+)
+_WEAK = 1.5  # times the evidence that chance gives; it separates the manual's weak and strong cycles
 _METHOD_NOTES = {"exact": _KNOWN_NOTE, "plug-in": _PLUG_IN_WARNING, "closed-orbit": _CLOSED_ORBIT_WARNING}
 
 # alpha -> the log of the interval's ends, (series, 2).
@@ -197,7 +202,7 @@ def efficiency_test(
         method=method,
         alternative=alternative,
         null=float(null),
-        notes=(*notes, UNITS_NOTE),
+        notes=(*notes, *fields.pop("notes", ()), UNITS_NOTE),
         **fields,
     )
 
@@ -303,12 +308,20 @@ def _by_root(
             data, usable_null(fits), functools.partial(signed_root, problem, of), how
         )
         fields = outcome(data, root, bootstrap_pvalue(root, resampled, alternative), fits.status, resampled)
-        fields["seed"] = how.seed
+        fields |= {"seed": how.seed, "notes": _weak_cycle_notes(Estimation(problem, data, fits.free))}
     estimate = np.where(fits.free.converged, log_ratio(problem, fits.free, of)[0], np.nan)
     interval = functools.partial(
         _root_interval, problem, of, data, fits.free, how and how._replace(progress=False)
     )
     return fields | {"estimate": per_series(data, np.exp(estimate)), "_interval": interval}
+
+
+def _weak_cycle_notes(fitted: Estimation) -> tuple[str, ...]:
+    """The search can find a chance cycle in the data, and the resamples, which are not searched, cannot."""
+    problem, data = fitted[:2]
+    if data.replicates or not (note := if_short(problem, data, _WEAK_CYCLE_NOTE)):
+        return ()
+    return (note,) if cycle_evidence(fitted)[0] < _WEAK * chance_evidence(counted_times(data).sum()) else ()
 
 
 def _root_interval(

@@ -42,7 +42,7 @@ PROCESS = lv.Process(MODEL, (33, 6), lv.OUNoise(0.1, 0.5, 0.3), origin=1900)
 
 def solved(field, state, begin, times):
     """SciPy, started afresh at every kink and jump. `field` also learns whether the harvest is on."""
-    stops = np.unique(np.r_[begin, times, YEARS[(YEARS > begin) & (YEARS < max(times))]])
+    stops = np.unique(np.r_[begin, times, YEARS[(begin < YEARS) & (max(times) > YEARS)]])
     states = {begin: np.asarray(state)}
     for span in itertools.pairwise(stops):
         states[span[1]] = integrate.solve_ivp(
