@@ -18,7 +18,7 @@ def planned(path):
     return make_plan(**study_arguments(read_document(path)))
 
 
-@pytest.mark.filterwarnings("ignore:The plug-in test", "ignore:Without grouping")
+@pytest.mark.filterwarnings("ignore:The (plug-in|closed-orbit) test", "ignore:Without grouping")
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
 def test_every_example_is_a_valid_study(path):
     assert planned(path).replicates == read_document(path)["replicates"]
