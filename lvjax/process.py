@@ -355,7 +355,7 @@ def simulate_replicates(
     """The replicates with the given numbers, around the process's own log path or the given one."""
     if process.process_noise is not None:
         return disturbed_replicates(process, times, seed, numbers)
-    times, noise = _sorted_times(process, times), process.noise
+    times, noise = sorted_times(process, times), process.noise
     count, room = len(times), room_for(len(times), len(numbers))
     mean = padded((solved_log_path(process, times) if path is None else path).T)[:, :room].T
     shared = jax.device_put((mean, np.diff(padded(times)[:room]), np.int64(count), noise, np.uint64(seed)))
@@ -368,7 +368,7 @@ def simulate_replicates(
     return Drawn(drawn_counts(draw, np.arange(1), times), len(numbers), draw)
 
 
-def _sorted_times(process: Process, times: ArrayLike) -> np.ndarray:
+def sorted_times(process: Process, times: ArrayLike) -> np.ndarray:
     times = np.sort(as_times(times))
     if process.noise.omega is None and not isinstance(process.observation, Poisson):
         refuse_repeats(times, "Give each time once, or give OUNoise an omega, by which such counts differ.")
@@ -435,7 +435,7 @@ def disturbed_replicates(
     numbers: np.ndarray,
     change: tuple[float, Model] | None = None,
 ) -> Disturbed:
-    times = _sorted_times(process, times)
+    times = sorted_times(process, times)
     course = disturbed_course(process, Precise(padded(times)), change)
 
     def draw(rows: np.ndarray) -> Array:

@@ -2,11 +2,10 @@
 
     python scripts/process_noise.py PART [--series N]
 
-likelihood  the filter beside the regular likelihood, the linearised dense normal, and a particle filter
+likelihood  the filter beside the regular likelihood, the linearised dense normal, a particle filter and a
+            Gaussian filter that does not linearise
 search      how often the search does as well as a start at the truth, on random systems
-rates       errors of the estimates, and coverage of Wald intervals, with and without process noise in the fit
 short       how well short series tell the two noises apart
-coverage    of bootstrap intervals, and of forecasts 1 and 10 steps ahead
 check       how often `analyze` reports drift
 sizes       how often tests reject a true null, as tau grows
 real        maxima, and the check for drift, for the files that follow, of time, prey and predator
@@ -26,7 +25,13 @@ import lvjax as lv
 from lvjax.inference.drift import find_drift, is_suspect
 
 sys.path.insert(0, str(pathlib.Path(__file__).parents[1] / "tests"))
-from drift.drift_reference import RATES, dense_log_likelihood, disturbed, particle_log_likelihood, wander
+from drift.drift_reference import (
+    RATES,
+    dense_log_likelihood,
+    disturbed,
+    gaussian_log_likelihood,
+    particle_log_likelihood,
+)
 
 TIMES = np.arange(64.0)
 
@@ -52,11 +57,18 @@ def likelihood(series=20):
         )
     process, rng = disturbed(0.1, 0.3, origin=-1), np.random.default_rng(0)
     batch = process.simulate(TIMES, seed=0, replicates=series)
-    runs = np.array([[particle_log_likelihood(process, one, 10_000, rng) for _ in range(2)] for one in batch])
-    misses = np.asarray(process.log_likelihood(batch)) - runs.mean(axis=1)
+    runs = np.array([[particle_log_likelihood(process, one, 20_000, rng) for _ in range(2)] for one in batch])
     print(f"particles: their own error {np.sqrt(np.mean(np.diff(runs) ** 2)) / 2:.2f}")
-    print(f"filter less particles: mean {mean_and_error(misses)}, mean size {mean_and_error(np.abs(misses))}")
-    print(np.sort(misses).round(2))
+    filters = {
+        "lvjax": np.asarray(process.log_likelihood(batch)),
+        "first order, in NumPy": np.array([gaussian_log_likelihood(process, one, False) for one in batch]),
+        "not linearised": np.array([gaussian_log_likelihood(process, one, True) for one in batch]),
+    }
+    for name, values in filters.items():
+        misses = values - runs.mean(axis=1)
+        print(f"{name} less particles: {mean_and_error(misses)}; in size {mean_and_error(np.abs(misses))}")
+        print(f"  within 0.5: {np.sum(np.abs(misses) < 0.5)} of {series}; largest {np.abs(misses).max():.2f}")
+    print("lvjax less NumPy's:", np.abs(filters["lvjax"] - filters["first order, in NumPy"]).max())
 
 
 def search(series=100):
@@ -76,57 +88,11 @@ def search(series=100):
     print("failures:", found.failures, "misses:", {k: lead for k, lead in enumerate(leads) if lead < -0.01})
 
 
-def rates(series=300):
-    for tau in (0.05, 0.1, 0.15):
-        batch = disturbed(tau).simulate(TIMES, seed=0, replicates=series)
-        for process_noise in (False, True):
-            fit = lv.fit(batch, start=disturbed(tau), process_noise=process_noise)
-            errors = np.log(fit.params[list(RATES)] / pd.Series(RATES))[fit.converged]
-            ends = fit.conf_int()[fit.converged]
-            covered = [
-                ((ends[name, "lower"] < true) & (true < ends[name, "upper"])).mean()
-                for name, true in RATES.items()
-            ]
-            print(
-                f"tau {tau}, process_noise={process_noise}: "
-                f"RMSE {np.sqrt((errors**2).mean()).round(3).tolist()}, "
-                f"coverage {np.round(covered, 3).tolist()}, failed {sum(fit.failures.values())}"
-            )
-
-
 def short(series=300):
     for count in (20, 30, 40, 64):
         fit = lv.fit(disturbed().simulate(range(count), seed=0, replicates=series), start=disturbed())
         zero = fit.params[["sigma", "tau_prey", "tau_predator"]][fit.converged] == 0
         print(f"{count} pairs: sigma or a tau is estimated as 0 in {mean_and_error(zero.any(axis=1))}")
-
-
-def coverage(series=200):
-    """A forecast's coverage is that of 500 futures from the true state, so it has little sampling error."""
-    process, rng, rows = disturbed(), np.random.default_rng(0), []
-    truth = pd.Series(RATES | {"sigma": 0.2, "tau_prey": 0.15, "tau_predator": 0.15})
-    fits = lv.fit(process.simulate(TIMES, seed=1, replicates=series), start=process)
-    states = disturbed(sigma=0).simulate(TIMES, seed=1, replicates=series)
-    for k in np.flatnonzero(fits.converged).tolist():
-        refits = lv.bootstrap(fits[k], replicates=119, seed=k)
-        ends = refits.conf_int().loc[truth.index]
-        row = dict((ends["lower"] <= truth) & (truth <= ends["upper"])) | {
-            "failed": sum(refits.failures.values())
-        }
-        ahead = lv.forecast(fits[k], TIMES[-1] + [1, 10], replicates=32, seed=k)
-        last = np.log([[states.prey[k, -1]], [states.predator[k, -1]]]).repeat(500, axis=1)
-        for place, steps in enumerate((1, 10)):
-            counts = np.exp(
-                wander(process, last, steps, rng, 10 * steps).T + 0.2 * rng.standard_normal((500, 2))
-            )
-            row[f"{steps} ahead"] = np.mean((ahead.lower[place] < counts) & (counts < ahead.upper[place]))
-        rows.append(row)
-    table = pd.DataFrame(rows).astype(float)
-    table["the four rates"] = table[list(RATES)].mean(axis=1)
-    for name in ("tau_prey", "tau_predator"):
-        held = lv.fit(fits.data, start=process, fixed={name: truth[name]})
-        print(f"profile of {name}: {mean_and_error(2 * (fits.llf - held.llf) < 1.96**2)}")
-    print(f"{len(table)} series\n{table.apply(mean_and_error).to_string()}")
 
 
 def check(series=200):
@@ -179,7 +145,7 @@ def real(*files):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (likelihood, search, rates, short, coverage, check, sizes, real)}
+    parts = {part.__name__: part for part in (likelihood, search, short, check, sizes, real)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("part", choices=parts)
     parser.add_argument("files", nargs="*")

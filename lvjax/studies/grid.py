@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..data.series import Series, as_times
+from ..data.series import as_times
 from ..dynamics.model import scalar_parameters
 from ..errors import InputError, check_count, listing
-from ..process import Process, solved_log_path
+from ..process import Process, solved_log_path, sorted_times
 from .scenario import Change, Scenario, derived_seed
 from .values import check_number, check_table, check_value, value_names, with_values
 
@@ -21,8 +21,7 @@ MOST_SCENARIOS, MOST_TIMES, MOST_SITES = 10_000, 100_000, 1_000
 def check_times(times: Any) -> np.ndarray:
     if isinstance(times, Collection) and len(times) > MOST_TIMES:
         raise InputError(f"A study's series can have at most {MOST_TIMES:,} times, not {len(times):,}.")
-    times = as_times(times)
-    return Series(times, np.ones_like(times), np.ones_like(times)).times
+    return np.sort(as_times(times))
 
 
 def check_missing(share: Any) -> float:
@@ -87,7 +86,7 @@ def scenarios(
                 values,
                 with_values(process, {name: values[name] for name in values if name in of_process}),
                 process,
-                first_times(times, values.get("n", len(times))),
+                first_times(times, values["n"]) if "n" in values else times,
                 _change(change, {name: drawn[name] for name in drawn if name not in of_process}, process),
                 {**options, **{name: values[name] for name in values if name in arguments}},
                 # By its values and not its place, so that a scenario keeps its draws in another grid.
@@ -112,15 +111,16 @@ def naming(values: Mapping[str, Any]) -> Iterator[None]:
 
 
 def first_times(times: np.ndarray, count: int) -> np.ndarray:
-    """The first `count` times; evenly spaced ones carry on past their end."""
-    if count <= len(times):
-        return times[:count]
-    if count > MOST_TIMES:
-        raise InputError(f"n can be at most {MOST_TIMES:,}.")
-    gaps = np.diff(times)
+    """The first `count` distinct times; evenly spaced ones carry on past their end, repeated like the last."""
+    distinct, repeats = np.unique(times, return_counts=True)
+    if count <= len(distinct):
+        return times[: repeats[:count].sum()]
+    if count * repeats[-1] > MOST_TIMES:
+        raise InputError(f"n can be at most {MOST_TIMES // repeats[-1]:,}.")
+    gaps = np.diff(distinct)
     if not len(gaps) or np.ptp(gaps) > 1e-6 * gaps[0]:
-        raise InputError(f"There are only {len(times)} times, and they have no even step to carry on with.")
-    return np.r_[times, times[-1] + gaps.mean() * np.arange(1, count - len(times) + 1)]
+        raise InputError(f"There are only {len(distinct)} times, and no even step to carry on with.")
+    return np.r_[times, times[-1] + gaps.mean() * np.arange(1, count - len(distinct) + 1).repeat(repeats[-1])]
 
 
 def _change(stated: Any, varied: Mapping[str, Any], process: Process) -> Change | None:
@@ -146,6 +146,7 @@ def _change(stated: Any, varied: Mapping[str, Any], process: Process) -> Change 
 
 
 def _check_series(scenario: Scenario) -> None:
+    sorted_times(scenario.process, scenario.times)
     change, sites, (first, last) = scenario.change, scenario.sites, scenario.times[[0, -1]]
     if sites is not None:
         check_count("sites", sites, least=2, most=MOST_SITES)

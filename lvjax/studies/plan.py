@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import batching
-from ..data.series import Series
+from ..data.series import as_counted
 from ..errors import InputError, check_choice, check_count, check_probability, check_seed
 from ..process import Process, check_process
 from . import grid
@@ -132,7 +132,9 @@ def _rehearse(analysis: Analysis, scenarios: list[Scenario]) -> list[float | Non
                 # Constant counts pass every check of the arguments, and are then not fitted. These are whole
                 # numbers above any detection limit.
                 counts = np.full((scenario.sites or 1, count), 1e15)
-                analysis.run(scenario, Series(scenario.times, counts, counts), np.arange(1))
+                analysis.run(
+                    scenario, scenario.as_read(as_counted(scenario.times, counts, counts)), np.arange(1)
+                )
                 rehearsed.add(design)
             powers.append(analysis.exact_power(scenario))
     return powers

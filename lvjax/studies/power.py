@@ -14,7 +14,7 @@ from ..results import Result, Summary, plain
 from .analyses.analysis import OK
 from .analyses.catalogue import built_in
 from .cluster import connected
-from .grid import check_times
+from .grid import check_times, first_times
 from .plan import Plan, make_plan
 from .result import Study
 from .study import Folder, carry_out, plan_arguments
@@ -170,7 +170,7 @@ def sample_size(
     rows: dict[int, dict[str, Any]] = {}
 
     def simulate(plan: Plan, cluster: Any) -> float:
-        count = len(plan.scenarios[0].times)
+        count = len(np.unique(plan.scenarios[0].times))
         studies[count] = (_test_study if quantity is None else carry_out)(plan, None, cluster, progress)
         rows[count] = studies[count].table.drop(columns="scenario").to_dict("records")[0]
         if quantity is None:
@@ -182,9 +182,9 @@ def sample_size(
 
     def value_at(count: int, cluster: Any) -> float:
         try:
-            plan = make_plan(times=every[:count], **arguments)
+            plan = make_plan(times=first_times(every, count), **arguments)
         except InputError:
-            if count == len(every):
+            if count == len(np.unique(every)):
                 raise
             return np.nan  # the arguments suit the longest series, so this one is too short for the analysis
         if quantity is not None or (exact := plan.exact_powers[0]) is None:
@@ -195,7 +195,7 @@ def sample_size(
     def reaches(value: float) -> bool:
         return value >= target if quantity is None else value <= target
 
-    short, enough = 0, len(every)
+    short, enough = 0, len(np.unique(every))
     with connected(client) as cluster:
         if not reaches(best := value_at(enough, cluster)):
             found = f"power is only {best:.3f}" if quantity is None else f"median width is still {best:.4g}"
@@ -204,7 +204,7 @@ def sample_size(
             middle = (short + enough) // 2
             short, enough = (short, middle) if reaches(value_at(middle, cluster)) else (middle, enough)
         if enough not in studies:
-            simulate(make_plan(times=every[:enough], **arguments), cluster)
+            simulate(make_plan(times=first_times(every, enough), **arguments), cluster)
     table = pd.DataFrame([{"n": count} | rows[count] for count in sorted(rows)])
     return SampleSize(enough, target, table, studies[enough], quantity)
 

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -13,14 +13,18 @@ import numpy as np
 from jaxtyping import Array
 
 from ..compiling import capacity, compiled
+from ..data.checks import check_counts
 from ..data.series import Series, log_counts
 from ..drawn import Drawn, drawn_logs
 from ..drift.simulation import Disturbed
 from ..dynamics.model import scalar_parameters
+from ..errors import check_choice
 from ..noise import replicate_key
 from ..observation import Poisson
 from ..process import Process, disturbed_replicates, simulate_replicates, solved_log_path
 from .values import with_values
+
+_ROLES = ("prey", "predator")
 
 
 class Change(NamedTuple):
@@ -35,6 +39,14 @@ def derived_seed(seed: int, label: Any) -> int:
     """A seed for a stream of its own, the same on every machine."""
     digest = hashlib.sha256(json.dumps([seed, label], sort_keys=True).encode()).digest()
     return int.from_bytes(digest[:8]) >> 1
+
+
+def _with_each_species(data: Series, change: Callable[[int, np.ndarray], np.ndarray]) -> Series:
+    changed = copy.copy(data.stored if isinstance(data, Drawn) else data)  # which knows what collapsed
+    vars(changed).update(
+        {role: change(species, getattr(changed, role)) for species, role in enumerate(_ROLES)}
+    )
+    return changed
 
 
 def _uniforms(length: int, seed: Array, numbers: Array) -> Array:
@@ -86,15 +98,31 @@ class Scenario:
 
     def simulate(self, numbers: np.ndarray) -> Series:
         """The replicates with these numbers. A panel has a row for each site of each, site by site."""
-        data = self._complete(numbers)
+        data = self.as_read(self._complete(numbers))
         if not self.missing:
             return data
         sites = range(self.sites or 1)
         lost = np.vstack([self._lost(numbers, derived_seed(self.seed, ["missing", site])) for site in sites])
-        thinned = copy.copy(data.stored if isinstance(data, Drawn) else data)  # which knows what collapsed
-        for species, name in enumerate(("prey", "predator")):
-            vars(thinned)[name] = np.where(lost[:, species], np.nan, getattr(thinned, name))
-        return thinned
+        return _with_each_species(data, lambda species, counts: np.where(lost[:, species], np.nan, counts))
+
+    @property
+    def hidden(self) -> int | None:
+        only = self.options.get("only")
+        return None if only is None else 1 - _ROLES.index(check_choice("value of only", only, _ROLES))
+
+    @property
+    def keeps_zeros(self) -> bool:
+        return bool(self.options.get("zeros", "keep") == "keep")
+
+    def as_read(self, data: Series) -> Series:
+        """After the options `zeros` and `only`, which mean what they do to the reader."""
+
+        def read(species: int, counts: np.ndarray) -> np.ndarray:
+            counts = counts + (np.nan if species == self.hidden else 0)
+            check_counts(_ROLES[species], self.times, counts, self.options.get("zeros", "keep"))
+            return counts
+
+        return data if self.keeps_zeros and self.hidden is None else _with_each_species(data, read)
 
     def _lost(self, numbers: np.ndarray, seed: int) -> np.ndarray:
         """(replicates, 2, n). A longer series loses the same counts among its first."""

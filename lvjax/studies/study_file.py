@@ -10,7 +10,7 @@ from typing import Any
 
 from ..data.decoding import decode_text
 from ..dynamics.catalogue import DEFAULT_MODEL, MODELS
-from ..errors import InputError, check_choice
+from ..errors import InputError, check_choice, check_count
 from ..noise import OUNoise, ProcessNoise
 from ..process import Process
 from .grid import MOST_TIMES, check_times
@@ -55,14 +55,17 @@ def _times(times: Any) -> list[float]:
         return [check_number("A time", time) for time in times]
     if not isinstance(times, Mapping):
         raise InputError("times must be a list, or a range such as { start = 0, stop = 39, step = 1 }.")
-    table = {"step": 1} | check_table("times", times, ("start", "stop", "step"), required=("start", "stop"))
+    table = {"step": 1, "repeats": 1} | check_table(
+        "times", times, ("start", "stop", "step", "repeats"), ("start", "stop")
+    )
+    repeats = check_count("The repeats of times", table["repeats"])
     start, stop, step = (check_number(f"The {key} of times", table[key]) for key in ("start", "stop", "step"))
-    if step <= 0 or not 0 <= (stop - start) / step < MOST_TIMES:
+    if step <= 0 or not 0 <= (stop - start) / step * repeats < MOST_TIMES:
         raise InputError(
             f"times must run forwards, by a positive step, and hold at most {MOST_TIMES:,} times."
         )
     count = math.floor((stop - start) / step + 1e-9) + 1
-    return [float(f"{start + index * step:.15g}") for index in range(count)]
+    return [float(f"{start + index * step:.15g}") for index in range(count) for _ in range(repeats)]
 
 
 def _process(document: Mapping[str, Any], first_time: float) -> Process:

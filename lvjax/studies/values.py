@@ -10,7 +10,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from ..dynamics.model import ClosedOrbits, Model, as_leaf, scalar_parameters
+from ..dynamics.model import ClosedOrbits, Model, as_leaf, check_positive, parameter_units, scalar_parameters
 from ..dynamics.pace import CosinePace, is_steady
 from ..engine.filtered import TAUS
 from ..errors import InputError, check_choice, listing
@@ -75,12 +75,13 @@ def value_names(process: Process) -> list[str]:
     """What `with_values` can replace."""
     names = [*scalar_parameters(process.model), *["efficiency"] * _has_efficiency(process.model)]
     names += ["initial", *_PAIRS["initial"], "sigma", *_PAIRS["sigma"], "phi", "rho"]
-    names += [name for name in ("omega", "tau", *TAUS) if name not in names]
+    names += [name for name in ("omega", "tau", *TAUS, "sample", "detection_limit") if name not in names]
     return names + [f"pace_{key}" for key in PACE_KEYS] * isinstance(process.pace, CosinePace)
 
 
 def with_values(process: Process, values: Mapping[str, Any]) -> Process:
-    """The process with these values. An efficiency is reached by changing the gain."""
+    """The process with these values. An efficiency is reached by changing the gain, and a `sample` multiplies
+    the units of both species."""
     values = {
         name: check_value(name, value)
         for name, value in check_table("the process", values, value_names(process)).items()
@@ -95,19 +96,39 @@ def with_values(process: Process, values: Mapping[str, Any]) -> Process:
     noise, pace = process.noise, process.pace
     if paced := {key: values[f"pace_{key}"] for key in PACE_KEYS if f"pace_{key}" in values}:
         pace = dataclasses.replace(pace, **paced)  # type: ignore[type-var]
-    return Process(
+    own = {name: value for name, value in values.items() if name not in rates}
+    if "detection_limit" in own and isinstance(process.observation, Poisson):
+        raise InputError("Poisson counts have no detection limit. To vary how much is counted, vary sample.")
+    changed = Process(
         _with_rates(process.model, {name: values[name] for name in rates if name in values}),
         _pair("initial", process.initial, values),
         OUNoise(
             _pair("sigma", noise.sigma, values),
             values.get("phi", noise.phi),
             values.get("rho", noise.rho),
-            omega=noise.omega if "omega" in rates else values.get("omega", noise.omega),
+            own.get("omega", noise.omega),
         ),
         process.origin,
         pace,
-        _with_taus(process.process_noise, {name: values[name] for name in values if name not in rates}),
-        process.observation,
+        _with_taus(process.process_noise, own),
+        DetectionLimit(own["detection_limit"]) if "detection_limit" in own else process.observation,
+    )
+    return _in_sample(changed, own["sample"]) if "sample" in own else changed
+
+
+def _in_sample(process: Process, size: float) -> Process:
+    """The same populations, counted in a sample so many times as large."""
+    check_positive("sample", size)
+    if (units := parameter_units(type(process.model))) is None:
+        raise InputError(
+            "To vary sample, the model must declare the units of its parameters with lvjax.parameter."
+        )
+    rates = {
+        name: getattr(process.model, name) * size ** (prey + predator)
+        for name, (prey, predator, _) in units.items()
+    }
+    return dataclasses.replace(
+        process, model=_with_rates(process.model, rates), initial=size * process.initial
     )
 
 

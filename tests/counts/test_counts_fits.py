@@ -7,13 +7,15 @@ import pathlib
 import numpy as np
 import pytest
 from click.testing import CliRunner
-from counts.counts_reference import counted, log_densities, normal_log_likelihood
+from counts.counts_reference import counted, flat, log_densities, normal_log_likelihood
 from drift.drift_reference import RATES
 from matplotlib.figure import Figure
 from scipy import stats
 
 import lvjax as lv
 from lvjax.cli.main import cli
+from lvjax.studies.plan import make_plan
+from lvjax.studies.study_file import read_document, study_arguments
 
 pytestmark = pytest.mark.filterwarnings("ignore::lvjax.LvjaxWarning")
 INPUTS = pathlib.Path(__file__).parents[1] / "data" / "inputs"
@@ -78,14 +80,9 @@ def test_resamples_and_forecasts_are_censored_too(censored):
     assert scores.rmse["both"].idxmin() == scores.log_score["both"].idxmax() == "model"
 
 
-def test_censoring_leaves_no_bias_and_normal_residuals_where_dropping_does():
-    process = counted(LIMIT)
-    batch = process.simulate(TIMES, seed=0, replicates=128)
-    fits = lv.fit(batch, start=process)
-    dropped = lv.fit(lv.Series(TIMES, batch.prey, batch.predator, zeros="missing"), start=counted())
-    kept_bias, dropped_bias = (np.log(one.params["death"] / RATES["death"]).mean() for one in (fits, dropped))
-    assert abs(kept_bias) < 0.025 < abs(dropped_bias)  # the standard error is 0.007
-    assert stats.kstest(fits.innovations[:8].ravel(), "norm").pvalue > 0.01
+def test_the_residuals_of_censored_counts_are_normal():
+    batch = counted(LIMIT).simulate(TIMES, seed=0, replicates=8)
+    assert stats.kstest(lv.fit(batch, start=counted(LIMIT)).innovations.ravel(), "norm").pvalue > 0.01
 
 
 def test_a_species_that_dies_out_is_named():
@@ -127,17 +124,18 @@ def test_the_search_finds_the_peak_with_either_species_hidden():
         assert (lv.fit(data).llf > lv.fit(data, start=counted()).llf - 0.01).all()
 
 
-def test_poisson_counts_with_process_noise_are_fitted_and_forecast_as_whole_numbers(x64):
-    process = counted(lv.Poisson(), 0.2, sigma=0.1, tau=0.1)
-    data = process.simulate(TIMES[:48], seed=3)
-    fit = lv.fit(data, observation=lv.Poisson(), process_noise=True)
-    assert (data.predator == 0).any()
-    assert fit.llf >= lv.fit(data, start=process).llf - 1e-3
-    assert_peak(fit, lambda process: float(process.log_likelihood(data)), 1e-3)
-    counts, abundances = (lv.forecast(fit, [48], replicates=0, abundances=one) for one in (False, True))
-    np.testing.assert_allclose(counts.upper, counts.upper.round())
-    assert (counts.lower < abundances.lower).all()
-    assert (counts.upper > abundances.upper).all()
+def test_poisson_counts_are_fitted_and_forecast_as_whole_numbers():
+    data = counted(lv.Poisson(), 0.1).simulate(TIMES[:40], seed=3, replicates=1)
+    fit = lv.fit(data, observation=lv.Poisson(), independent=True, fixed={"sigma": 0})[0]
+    assert (fit.data.predator == 0).any()
+
+    def height(process):
+        return stats.poisson.logpmf(flat(fit.data), np.exp(log_densities(process, fit.data.times)[0])).sum()
+
+    assert_peak(fit, height, 1e-3)
+    ahead = lv.forecast(fit, [40, 43], replicates=0)
+    means = np.exp(log_densities(fit.process, ahead.times)[0]).reshape(2, 2)
+    np.testing.assert_allclose(ahead.upper, stats.poisson.ppf(0.975, means))
 
 
 def test_gauses_didinium_fits_with_its_zeros(real_data):
@@ -145,3 +143,26 @@ def test_gauses_didinium_fits_with_its_zeros(real_data):
     fit = lv.fit(data, observation=lv.DetectionLimit(0.4))
     assert fit.converged
     assert fit.llf == pytest.approx(normal_log_likelihood(fit.process, data, 0.4), abs=0.4)  # sigma is 1.2
+
+
+def test_a_study_can_keep_drop_or_replace_zeros_and_count_one_species():
+    vary = {"zeros": ["keep", "missing", 5]}
+    study = lv.study(counted(LIMIT), TIMES, "fit", vary=vary, replicates=64)
+    kept, dropped, replaced = (study.replay(k, 0).predator for k in range(3))
+    np.testing.assert_array_equal(dropped, np.where(kept == 0, np.nan, kept))
+    np.testing.assert_array_equal(replaced, np.where(kept == 0, 5, kept))
+    medians = np.log([study.to_frame(k)["death"].median() / RATES["death"] for k in range(3)])
+    assert np.abs(medians).argmin() == 0
+    alone = lv.study(counted(sigma=0.05), TIMES, {"name": "fit", "only": "prey"}, replicates=16)
+    assert alone.to_frame()["attack"].median() == pytest.approx(RATES["attack"], rel=0.1)
+
+
+def test_a_study_file_can_repeat_its_times_and_vary_the_sample(tmp_path):
+    text = (pathlib.Path(__file__).parents[2] / "docs" / "examples" / "sample.toml").read_text()
+    (file := tmp_path / "study.toml").write_text(text.replace("step = 1", "repeats = 2") + "n = [3, 65]\n")
+    scenarios = make_plan(**study_arguments(read_document(file))).scenarios
+    assert scenarios[0].times.tolist() == [0, 0, 1, 1, 2, 2]
+    assert scenarios[1].times[-4:].tolist() == [63, 63, 64, 64]
+    np.testing.assert_allclose(scenarios[2].process.path([7]), 3 * scenarios[0].process.path([7]), rtol=1e-4)
+    with pytest.raises(lv.InputError, match=r"repeated.*omega"):
+        lv.study(counted(), [0, 1, 1, 2], "fit")

@@ -80,3 +80,27 @@ def particle_log_likelihood(process, data, particles, rng, steps=10):
         places = (rng.random() + np.arange(particles)) / particles
         logs = logs[:, np.searchsorted(np.cumsum(special.softmax(weights)), places).clip(max=particles - 1)]
     return total
+
+
+def gaussian_log_likelihood(process, data, averaged):
+    """By a Gaussian filter, for independent errors and an origin before the first time. It takes the rates at
+    the mean, or `averaged` over the normal law, for which Lotka-Volterra has a closed form."""
+    model, intensity = process.model, np.diag(np.broadcast_to(process.process_noise.tau, 2) ** 2)
+
+    def field(_, state):
+        covariance = state[2:].reshape(2, 2)
+        logs = state[:2] + averaged * np.diag(covariance) / 2
+        half = [[0, -model.attack], [model.gain, 0]] * np.exp(logs) @ covariance
+        return np.r_[velocity(model, logs), (half + half.T + intensity).ravel()]
+
+    state, total = np.r_[np.log(process.initial), np.zeros(4)], 0.0
+    for gap, seen in zip(
+        np.diff(data.times, prepend=process.origin), flat_logs(data).reshape(-1, 2), strict=True
+    ):
+        state = integrate.solve_ivp(field, (0, gap), state, method="DOP853", rtol=1e-9, atol=1e-11).y[:, -1]
+        mean, covariance = state[:2], state[2:].reshape(2, 2)
+        predicted = covariance + process.noise.sigma**2 * np.eye(2)
+        total += stats.multivariate_normal(mean, predicted).logpdf(seen)
+        weights = covariance @ np.linalg.inv(predicted)
+        state = np.r_[mean + weights @ (seen - mean), (covariance - weights @ covariance).ravel()]
+    return total

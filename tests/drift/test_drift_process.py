@@ -9,6 +9,7 @@ from drift.drift_reference import (
     RATES,
     dense_log_likelihood,
     disturbed,
+    gaussian_log_likelihood,
     linearised,
     particle_log_likelihood,
     wander,
@@ -58,6 +59,9 @@ def test_the_likelihood_is_near_a_particle_filters(x64):
     series, rng = [process.simulate(TIMES, seed=seed) for seed in range(6)], np.random.default_rng(0)
     particles = np.array([particle_log_likelihood(process, data, 4000, rng) for data in series])  # to 0.1
     assert np.abs([process.log_likelihood(data) for data in series] - particles).mean() < 0.4
+    assert process.log_likelihood(series[0]) == pytest.approx(
+        gaussian_log_likelihood(process, series[0], False), abs=1e-5
+    )
     assert np.abs([regular(process).log_likelihood(data) for data in series] - particles).mean() > 3
 
 

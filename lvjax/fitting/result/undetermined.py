@@ -93,7 +93,7 @@ def hidden_cautions(fitted: Estimation) -> list[str]:
         scaled = [name for name, move in zip(problem.names, moves, strict=True) if move and name != start]
         unit = (
             f"Its unit cannot be estimated, so {start} is held at {problem.fixed[start]:g}. "
-            f"That choice also scales {listing([*scaled, *['the efficiency'] * problem.has_efficiency])}."
+            f"That choice also scales {' and '.join([*scaled, *['the efficiency'] * problem.has_efficiency])}."
         )
     else:
         unit = "Its unit comes from the values that were fixed."

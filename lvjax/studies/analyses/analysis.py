@@ -10,6 +10,7 @@ import numpy as np
 from ...data.series import Series
 from ...dynamics.catalogue import MODELS
 from ...dynamics.model import ClosedOrbits, Model
+from ...engine.curve import INITIAL
 from ...engine.solution import CAUSES, Status
 from ...errors import check_choice
 from ...fitting.setup import pose
@@ -24,6 +25,7 @@ OK = "ok"
 
 # The study sets these itself.
 _RESERVED = ("data", "seed", "first_replicate", "progress", "options")
+READING = ("zeros", "only")  # options of the reader, which every analysis that fits takes too
 _SEARCH_COST, _RICHER_SEARCH_COST = 256, 1024
 _FILTER_COST = 16
 
@@ -82,6 +84,7 @@ def arguments_of(function: Callable[..., Any], *more: str, without: tuple[str, .
     names = list(inspect.signature(function).parameters)
     if "options" in names:
         names += inspect.signature(pose).parameters
+    names += READING * ("observation" in names)
     return (*(name for name in names if name not in (*_RESERVED, *without)), *more)
 
 
@@ -110,7 +113,15 @@ def start_of(scenario: Scenario) -> str:
 def fit_options(scenario: Scenario) -> dict[str, Any]:
     """The options with the start filled in. Unless told otherwise, a fit knows the true form of the noise and
     the true pace, wherever it starts."""
-    options, process = dict(scenario.options), scenario.process
+    options = {name: value for name, value in scenario.options.items() if name not in READING}
+    process = (
+        scenario.process if scenario.keeps_zeros else dataclasses.replace(scenario.process, observation=None)
+    )
+    if scenario.hidden is not None and isinstance(fixed := options.get("fixed", {}), Mapping):
+        # Unless the user sets a hidden species' unit, it is the true one, so that estimates have a truth.
+        start = INITIAL[scenario.hidden]
+        if not fixed.keys() & {*model_truth(process), start}:
+            options["fixed"] = {**fixed, start: shared_truth(process, scenario.times[0])[start]}
     pace = options.get("pace", True)
     if isinstance(pace, bool):
         pace = process.pace if pace else None
@@ -138,7 +149,10 @@ def fit_cost(scenario: Scenario) -> float:
 
 def refit_cost(scenario: Scenario) -> int:
     options = fit_options(scenario)
-    return _FILTER_COST if options.get("process_noise") or "observation" in options else 1
+    filtered = (
+        options.get("process_noise") or "observation" in options or scenario.process.noise.omega is not None
+    )
+    return _FILTER_COST if filtered else 1
 
 
 def start_note(scenario: Scenario) -> str:

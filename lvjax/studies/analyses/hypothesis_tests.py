@@ -17,11 +17,12 @@ from ...inference.hypothesis import HypothesisTest, extremity
 from ...panel.joint.fit import joint_test
 from ...panel.regressions.batch import common_structure_batch
 from ...panel.regressions.resampling import Status as PanelStatus
-from ...process import Process
+from ...process import Process, departure
 from ..scenario import Scenario
 from ..values import with_values
 from .analysis import (
     OK,
+    READING,
     Analysis,
     Columns,
     arguments_of,
@@ -73,7 +74,8 @@ def _resamples(scenario: Scenario) -> int:
 def _call(
     test: Callable[..., Any], scenario: Scenario, data: Series, numbers: np.ndarray, **more: Any
 ) -> Any:
-    options = more | (dict(scenario.options) if _method(scenario) == "exact" else fit_options(scenario))
+    given = {name: value for name, value in scenario.options.items() if name not in READING}
+    options = more | (given if _method(scenario) == "exact" else fit_options(scenario))
     options["replicates"] = max(_resamples(scenario), 1)
     options.pop("shortcut", None)
     if _method(scenario) == "closed-orbit" and start_of(scenario) == "truth":
@@ -112,7 +114,7 @@ def _note(scenario: Scenario) -> str:
 def _normal_power(scenario: Scenario, assumed: Process, test: Callable[[Series], Any]) -> float | None:
     """An exact statistic is linear in the log counts, so its mean is its value on the noise-free path. Its
     variance is 1 if the test assumes the true noise."""
-    if _is_disturbed(scenario) or scenario.missing:
+    if departure(scenario.process) or scenario.missing or scenario.hidden is not None:
         return None
     ours, theirs = (
         [*np.broadcast_to(n.sigma, 2), n.phi, n.rho] for n in (scenario.process.noise, assumed.noise)

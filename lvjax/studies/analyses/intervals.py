@@ -104,7 +104,7 @@ def _profile_cost(scenario: Scenario) -> float:
 def _horizons(scenario: Scenario) -> np.ndarray:
     """How long after the last time each forecast is for."""
     if (given := _listed(scenario, "ahead")) is None:
-        return np.median(np.diff(scenario.times))[None]
+        return np.median(np.diff(np.unique(scenario.times)))[None]
     ahead = np.unique([check_number("ahead", value) for value in given])
     if ahead[0] <= 0:
         raise InputError(
@@ -123,7 +123,9 @@ def _run_forecast(scenario: Scenario, data: Series, numbers: np.ndarray) -> Colu
     how = Calibration(_resamples(scenario, _FORECAST_RESAMPLES), scenario.seed, int(numbers[0]), False)
     logs, status, failed = batch_forecasts(fits, times, scenario.alpha, how)
     # A longer series begins with the draws of a shorter one.
-    whole = dataclasses.replace(scenario, times=np.r_[scenario.times, times], missing=0).simulate(numbers)
+    whole = dataclasses.replace(scenario, times=np.r_[scenario.times, times], missing=0, options={}).simulate(
+        numbers
+    )
     future = log_counts(whole)[:, len(scenario.times) :]
     status = np.where((status == 0) & np.isnan(future).any(axis=(1, 2)), Status.COLLAPSED, status)
     columns = {"status": fit_status(causes(status)), "failed_resamples": failed}
