@@ -130,8 +130,9 @@ def _is_given(name: str) -> bool:
 
 def _load(keyword: str, file: str, zeros: Any, **chosen: Any) -> Any:
     options = Options(**chosen)
-    if not _is_given("zeros") and (_is_given("observation") or _is_given("detection_limit")):
-        zeros = "keep"  # the observation model says what they mean
+    has_controls = click.get_current_context().params.get("share") == "all"
+    if not _is_given("zeros") and (_is_given("observation") or _is_given("detection_limit") or has_controls):
+        zeros = "keep"  # another option says what they mean
 
     from ..data.panel import Panel
     from ..data.reader import load

@@ -21,6 +21,10 @@ from .series import Series, as_counted, with_counts
 from .table import Table
 
 _ZERO_COUNT = "{name} is zero in {place}, and the model needs logarithms. " + ABOUT_ZEROS
+_ALWAYS_ZERO = (
+    "{name} is zero in {place}, and never more. If that species was absent, this is a control: keep the "
+    'zeros (zeros="keep"), and fit it beside other cultures with joint_fit(share="all") (panel --share all).'
+)
 _MISSING_ERROR = (
     "The standard error of {name} is missing in {place}. Fill it in, or leave the count empty too."
 )
@@ -108,7 +112,8 @@ def _checked(table: Table, each: Observations, name: str, zeros: Zeros) -> Obser
     counts, errors, censored = each.counts.copy(), each.errors, each.limits > 0
     refuse(counts < 0, "Counts cannot be negative, but {name} is in {place}.")
     refuse(np.isinf(counts), "Counts must be finite, but {name} is infinite in {place}.")
-    refuse((counts == 0) & ~censored & (zeros == "refuse"), _ZERO_COUNT)
+    is_absent = not ((counts > 0) | censored).any()
+    refuse((counts == 0) & ~censored & (zeros == "refuse"), _ALWAYS_ZERO if is_absent else _ZERO_COUNT)
     check_counts(name, each.times, counts, zeros, censored)
     if errors is not None:
         wrong = ((errors < 0) | np.isinf(errors)) & ~np.isnan(counts)

@@ -18,10 +18,9 @@ def likelihood_for(
     own_error: bool,
     known_errors: bool,
 ) -> Likelihood:
-    filtered = FilterLikelihood(
-        sigma_per_species, process_noise, kind_of(observation), own_error, known_errors
-    )
-    return filtered if filtered.departure else ExactLikelihood(sigma_per_species)
+    if observation is None and not (process_noise or own_error or known_errors):
+        return ExactLikelihood(sigma_per_species)
+    return FilterLikelihood(sigma_per_species, process_noise, kind_of(observation), own_error, known_errors)
 
 
 def likelihood_of(process: Process, observation: Observation, known_errors: bool = False) -> Likelihood:

@@ -75,7 +75,8 @@ class FilterLikelihood(Likelihood):
 
     @property
     def departure(self) -> str | None:
-        return describe_departure(self.disturbed, self.observation, self.own_error or self.known_errors)
+        cause = describe_departure(self.disturbed, self.observation, self.own_error or self.known_errors)
+        return cause or "noise that several series share"  # the one other use of the filter
 
     @property
     def random_path(self) -> bool:

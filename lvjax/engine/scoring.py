@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from ..tracing import array_library
 from .likelihood import Constraints, Evaluation, Likelihood, Observed
 from .linalg import Data, Matrix, Vector, inverse, outer, sandwich, total, transposed_times
 from .path import Path
@@ -204,12 +205,17 @@ def _secant_update(learnt: Matrix, old: Evaluation, new: Evaluation, free: Array
     All is forgotten after a step that failed, or that was not `near` the peak.
     """
     step, fall = jnp.where(free[:, None], new.stepped - old.stepped, 0), old.score - new.score
-    expected = transposed_times(new.information + learnt, step)
+    update, defined = secant_correction(new.information + learnt, step, fall)
+    return jnp.where((near & defined)[None, None], learnt + update, 0)
+
+
+def secant_correction(curvature: Data, step: Data, fall: Data) -> tuple[Data, Data]:
+    """What BFGS with Powell's damping adds to a curvature, and the lanes where that is defined."""
+    expected, where = transposed_times(curvature, step), array_library(curvature).where
     bend, seen = total(step * expected), total(step * fall)
-    share = jnp.where(seen < _LEAST_CURVATURE * bend, (1 - _LEAST_CURVATURE) * bend / (bend - seen), 1)[None]
+    share = where(seen < _LEAST_CURVATURE * bend, (1 - _LEAST_CURVATURE) * bend / (bend - seen), 1)[None]
     fall = share * fall + (1 - share) * expected
-    update = outer(fall, fall / total(step * fall)[None]) - outer(expected, expected / bend[None])
-    return jnp.where((near & (bend > 0))[None, None], learnt + update, 0)
+    return outer(fall, fall / total(step * fall)[None]) - outer(expected, expected / bend[None]), bend > 0
 
 
 def _damped_step(at: Evaluation, limits: Constraints, ridge: Vector, damping: Array) -> tuple[Vector, Array]:

@@ -120,19 +120,19 @@ def fit(
             solution = estimator(problem, data, starts, advance)
             refuse_failed(data, solution)
             name = "maximum-likelihood" if penalty is None else "penalised-likelihood"
-            result = Fit(data, problem, _tidy_pace(problem, solution), estimator, name)
+            result = Fit(data, problem, tidy_pace(problem, solution), estimator, name)
         else:
             with counting_paths() as paths:
                 found = maximum(problem, data, starts, advance)
             agreed = int(found.agreed[0]) if data.replicates is None else found.agreed
-            solution, peaks = _tidy_pace(problem, found.solution), found.peaks
+            solution, peaks = tidy_pace(problem, found.solution), found.peaks
             result = Fit(
                 data, problem, solution, starts=found.starts, starts_agreed=agreed, path_counts=paths
             )
     return _with_warnings(result, Estimation(problem, data, solution), peaks, starts)
 
 
-def _tidy_pace(problem: Problem, solution: Solution) -> Solution:
+def tidy_pace(problem: Problem, solution: Solution) -> Solution:
     """The same cosine with a positive amplitude and a phase between -pi and pi."""
     if problem.curve.paced and problem.is_free("pace_phase"):
         amplitude, phase = problem.index("pace_amplitude"), problem.index("pace_phase")

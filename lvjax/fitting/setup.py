@@ -88,16 +88,13 @@ def pose(
         check_units(coordinates.model(np.zeros(len(coordinates.names))), within)
     observation, known_errors = observation_for(data, observation), data.relative_errors is not None
     assay = Assay.of(data, observation)
+    all_known = assay.variance[counted_species(data)].all()
     own_error = (
         ("omega" in fixed and "omega" not in coordinates.names)
         or (isinstance(start, Process) and start.noise.omega is not None)
-        or (has_repeats(data) and not assay.variance.all())
+        or (has_repeats(data) and not all_known)
     )
-    if (
-        has_repeats(data)
-        and fixed.get("omega") == 0
-        and not (assay.variance.all() or isinstance(observation, Poisson))
-    ):
+    if has_repeats(data) and fixed.get("omega") == 0 and not (all_known or isinstance(observation, Poisson)):
         raise InputError("omega cannot be 0, since it is all that lets counts at one time differ.")
     likelihood = likelihood_for(
         bool(sigma_per_species), bool(process_noise), observation, own_error, known_errors

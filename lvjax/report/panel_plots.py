@@ -5,10 +5,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ..batching import in_64_bit
 from ..errors import InputError
-from ..panel.joint.result import JointFit
+from ..fitting.batches import rough_logs
+from ..fitting.paths import log_paths
+from ..fitting.result.estimation import Estimation
+from ..panel.joint.result import JointFit, stack_of
 from ..panel.regressions.grouping import SiteGroups
-from .style import COLOURS, GUIDE, MARKERS, axes, label, log_scale, series_style
+from .style import COLOURS, GUIDE, MARKERS, SPECIES_COLOURS, axes, label, log_scale, name_legend, series_style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -16,6 +20,7 @@ if TYPE_CHECKING:
 
 _BETWEEN_GROUPS = "0.55"
 _MOST_NAMES, _MOST_NAMES_ON_MAP = 100, 30
+_LINE_POINTS = 128
 _NAME_ROOM = np.array([0.1, 0.02])  # the width and height of a name, as shares of the map's extent
 
 
@@ -122,13 +127,18 @@ def plot_group_fits(result: SiteGroups, ax: "Axes | None" = None) -> "Axes":
 
 
 def plot_site_estimates(result: JointFit, ax: "Axes | None" = None) -> "Axes":
-    """Each site's separate estimates, as multiples of the values that the joint fit shares."""
+    """Each site's separate estimates of the rates, as multiples of the values that the joint fit shares."""
     if not isinstance(result, JointFit) or np.ndim(result.llf):
         raise InputError("Expected the result of joint_fit for one panel, or the `fit` of a joint_test.")
     sites = result.sites
     ax, rows = axes(ax, (6.4, min(1.8 + 0.2 * len(sites), 9))), np.arange(len(sites))
-    for index, (name, shared) in enumerate(result.params.items()):
-        ax.plot(sites[f"{name}_alone"] / shared, rows, ls="", ms=5, label=name, **series_style(index))
+    problem = stack_of(result).problem
+    others = problem.names[problem.curve.model_part.stop :]  # a ratio says little of the noise or the pace
+    rates = [name for name in result.params.index if f"{name}_alone" in sites and name not in others]
+    for index, name in enumerate(rates):
+        ax.plot(
+            sites[f"{name}_alone"] / result.params[name], rows, ls="", ms=5, label=name, **series_style(index)
+        )
     ax.axvline(1, **GUIDE)
     log_scale(ax, "x")
     named = rows if len(sites) <= _MOST_NAMES else rows[:0]
@@ -137,6 +147,30 @@ def plot_site_estimates(result: JointFit, ax: "Axes | None" = None) -> "Axes":
     ax.set(ylim=(len(sites) - 0.5, -0.5), xlabel="the site's own estimate / the shared one")
     ax.set_title("Each site fitted alone", loc="left")
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return ax
+
+
+@in_64_bit
+def plot_culture(site: str, fitted: Estimation, ax: "Axes | None" = None) -> "Axes":
+    """One site's counts and its abundances in the joint fit. A zero is drawn at half its limit."""
+    (problem, data, solution, _), ax = fitted, axes(ax, (6.4, 2.8))
+    if problem.likelihood.random_path:
+        times, logs = data.times, fitted.log_abundances(log_paths(problem, solution.point))[0]
+    else:
+        times = np.linspace(data.times[0], data.times[-1], max(_LINE_POINTS, 4 * len(data.times)))
+        logs = log_paths(problem.at_times(times), solution.point)[0]
+    shown, lines = np.exp(rough_logs(problem, data)[0]), {}
+    for species in np.flatnonzero(np.exp(logs[0])):  # not an absent one
+        counts, colour = (data.prey, data.predator)[species], SPECIES_COLOURS[species]
+        name = data.names[1 + species] + " (not counted)" * (species == problem.hidden)
+        lines[name] = ax.plot(times, np.exp(logs[:, species]), color=colour, lw=1.6)[0]
+        for rows, marker, face in ((counts > 0, MARKERS[species], colour), (counts == 0, "v", "white")):
+            ax.plot(data.times[rows], shown[species, rows], marker, color=colour, mfc=face, ms=4)
+    log_scale(ax, "y")
+    ax.set_xlabel(label(data.names[0]), parse_math=False)
+    ax.set_ylabel("count")
+    ax.set_title(label(site), loc="left", parse_math=False)
+    name_legend(ax, list(lines.values()), list(lines))
     return ax
 
 

@@ -1,5 +1,6 @@
 """The reports on a panel: its groups of sites, or one model for them all."""
 
+import functools
 from collections.abc import Iterator, Mapping
 
 import pandas as pd
@@ -7,17 +8,25 @@ import pandas as pd
 from ..data.panel import Panel
 from ..dynamics.catalogue import MODELS, model_name
 from ..panel.joint.fit import JointTest
-from ..panel.joint.result import JointFit, describe_sharing, stack_of
+from ..panel.joint.result import JointFit, describe_sharing, site_fits, stack_of
 from ..panel.regressions.cautions import THRESHOLD_NOTES
 from ..panel.regressions.grouping import LEVEL, SiteGroups
 from ..panel.regressions.resampling import HYPOTHESES
 from ..results import number
 from .document import Block, Code, Report, Table, facts, picture, section
-from .panel_plots import plot_dendrogram, plot_group_fits, plot_similarity, plot_site_estimates, plot_site_map
+from .panel_plots import (
+    plot_culture,
+    plot_dendrogram,
+    plot_group_fits,
+    plot_similarity,
+    plot_site_estimates,
+    plot_site_map,
+)
 from .wording import ESTIMATE_HEADINGS, columns_read, full_title, meanings
 
 GROUP_TABLES = ("sites.csv", "fits.csv", "pairs.csv")
 JOINT_TABLES = ("estimates.csv", "sites.csv")
+_MOST_CULTURES = 24  # that get a plot
 
 
 def panel_report(panel: Panel, result: SiteGroups | JointTest) -> Report:
@@ -49,14 +58,15 @@ def _joint_report(panel: Panel, test: JointTest) -> Report:
     model = model_name(stack_of(fit).problem.curve.kind)
     estimates = pd.DataFrame({"estimate": fit.params, "std_error": fit.bse}).join(fit.conf_int())
     estimates = estimates.rename_axis("parameter").reset_index()
+    shared = "rates and noise" if stack_of(fit).problem.shares_all else "rates"
     return Report(
         kind="joint",
         title=f"One model for {len(fit.sites)} sites",
-        subtitle=f"The {full_title(model)} model with shared rates, tested against separate fits",
+        subtitle=f"The {full_title(model)} model with shared {shared}, tested against separate fits",
         warnings=[*fit.warnings, *_left_out(fit.skipped)],
         sections=[
             section("Data", _data(panel)),
-            section("Do the sites share their rates?", _verdict(test)),
+            section(f"Do the sites share their {shared}?", _verdict(test)),
             section("Shared estimates", _shared(fit, model, estimates)),
             section("Sites", _sites(fit)),
         ],
@@ -157,3 +167,7 @@ def _sites(fit: JointFit) -> Iterator[Block]:
     yield Table(sites.drop(columns=list(alone)).reset_index())
     yield "Each site fitted alone."
     yield Table(sites[list(alone)].reset_index(), alone, file="sites.csv")
+    if stack_of(fit).problem.shares_all:
+        yield "The counts of each site, with the abundances of the joint fit. An open triangle is a zero."
+        for site, fitted in list(site_fits(fit).items())[:_MOST_CULTURES]:
+            yield picture(functools.partial(plot_culture, site), fitted, site)

@@ -16,7 +16,7 @@ from lvjax.data.panel import Panel
 from lvjax.dynamics.model import parameter
 from lvjax.engine.coordinates import Coordinates
 from lvjax.inference import resampling
-from lvjax.panel.joint.sharing import sharing_of
+from lvjax.panel.joint.sharing import scale_free
 
 TIMES = np.arange(24.0)
 TRUTH = {
@@ -145,9 +145,9 @@ def test_units_do_not_matter(sites, fit, log_prey, log_predator, log_time):
     ],
 )
 def test_shared_values_are_free_of_the_scales(model, names):
-    sharing = sharing_of(Coordinates.of_kind(model))
-    assert sharing.names == names
-    np.testing.assert_allclose(sharing.weights @ sharing.rescaling.T, 0, atol=1e-12)
+    products, rescaling = scale_free(Coordinates.of_kind(model))
+    assert list(products) == names
+    np.testing.assert_allclose(list(products.values()) @ rescaling[:, :-2].T, 0, atol=1e-12)
 
 
 def test_models_without_usable_units_share_everything():
@@ -163,8 +163,8 @@ def test_models_without_usable_units_share_everything():
         (Unitless(**RATES), list(RATES)),
         (Signed(growth=1, crowding=-1), ["growth", "crowding"]),
     ):
-        sharing = sharing_of(Coordinates.of(model))
-        assert (sharing.names, sharing.rescaling) == (names, None)
+        products, rescaling = scale_free(Coordinates.of(model))
+        assert (list(products), rescaling) == (names, None)
 
 
 def test_the_statistic_compares_with_separate_fits(sites, fit):

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from ...dynamics.catalogue import DEFAULT_MODEL
 from ...errors import InputError
-from ..fitting import process_noise_option
+from ..fitting import noise_and_pace_options
 from ..models import MODEL_NAMES
 from ..output import emit, json_option, replicates_type, seed_option
 from ..reading import panel_source
@@ -15,6 +16,8 @@ from ..reporting import ReportingCommand, deliver, out_option
 
 if TYPE_CHECKING:
     from ...data.panel import Panel
+
+_DEFAULT = click.core.ParameterSource.DEFAULT
 
 
 @click.command("panel", cls=ReportingCommand)
@@ -50,7 +53,12 @@ if TYPE_CHECKING:
     type=click.Choice(MODEL_NAMES, case_sensitive=False),
     help="Instead of grouping, fit this model to all sites with shared rates, and test that.",
 )
-@process_noise_option
+@click.option(
+    "--share",
+    type=click.Choice(["scale-free", "all"]),
+    help="In a joint fit: what each site's own scales leave (the default), or every rate and the noise.",
+)
+@noise_and_pace_options
 @click.option(
     "--replicates",
     type=replicates_type(1),
@@ -62,7 +70,8 @@ if TYPE_CHECKING:
 def command(
     panel: "Panel",
     joint: str | None,
-    process_noise: bool | None,
+    share: str | None,
+    options: dict[str, Any],
     replicates: int | None,
     seed: int,
     out: pathlib.Path | None,
@@ -74,11 +83,14 @@ def command(
     FILE has a row for each site and time. Try: lvjax panel simulated_panel --out report
     """
     source = click.get_current_context().get_parameter_source
-    given = [name for name in grouping if source(name) is not click.core.ParameterSource.DEFAULT]
+    given = [name for name in grouping if source(name) is not _DEFAULT]
+    joint = joint or (share and DEFAULT_MODEL)
     if joint is not None and given:
         raise InputError(f"--{given[0]} belongs to the grouping by regressions, which --joint replaces.")
-    if process_noise and joint is None:
-        raise InputError("--process-noise goes with --joint.")
+    if joint is None:
+        for option in click.get_current_context().command.params:
+            if option.name in (*options, "detection_limit") and source(option.name) is not _DEFAULT:
+                raise InputError(f"{option.opts[0]} goes with --joint.")
     if named := grouping.pop("group"):
         if grouping["groups"] is not None:
             raise InputError("Either name the groups with --group, or give their number with --groups.")
@@ -95,7 +107,7 @@ def command(
     if replicates is not None:
         resampling["replicates"] = replicates
     result = (
-        joint_test(panel, joint, process_noise=process_noise, **resampling)
+        joint_test(panel, joint, share=share or "scale-free", **options, **resampling)
         if joint
         else group_sites(panel, **grouping, **resampling)
     )

@@ -73,7 +73,7 @@ def cautions(fitted: Estimation, peaks: Solution | None, starts: np.ndarray | No
     problem, data, solution, _ = fitted
     yield from stray_time_cautions(data)
     yield from hidden_cautions(fitted)
-    yield from _absences(data)
+    yield from absences(data)
     if not solution.converged[0]:
         yield "The fit did not converge: these are the best values found, not a maximum."
     if fitted.is_exact[0]:
@@ -105,7 +105,7 @@ def cautions(fitted: Estimation, peaks: Solution | None, starts: np.ndarray | No
         )
 
 
-def _absences(data: Series) -> Iterator[str]:
+def absences(data: Series) -> Iterator[str]:
     """A run of zeros at either end that is over twice as long as any other."""
     for name, counts in zip(data.names[1:], (data.prey, data.predator), strict=True):
         times, present = np.unique(data.times[counts == counts]), np.unique(data.times[counts > 0])

@@ -1,6 +1,7 @@
 """One differential-equation model for several sites, and the test of it against separate fits."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 
 from ...batching import in_64_bit
 from ...data.series import Series
+from ...dynamics.pace import Pace
 from ...engine.solution import CAUSES
 from ...errors import InputError, check_choice, warn
 from ...fitting.batches import describe_failures
@@ -16,6 +18,7 @@ from ...fitting.setup import ModelChoice
 from ...inference.hypothesis import HypothesisTest, bootstrap_pvalue, outcome
 from ...inference.nested import METHODS
 from ...inference.resampling import Calibration, Source, null_distribution
+from ...observation import Observation
 from .result import JointFit, describe_sharing, estimate_blocks, joint_result
 from .search import Fits, fits_near
 from .setup import Sites, Starts, fit_panel
@@ -37,25 +40,31 @@ def joint_fit(
     panel: Sites,
     model: ModelChoice = None,
     *,
+    share: str = "scale-free",
     start: Starts = None,
+    fixed: Mapping[str, float] | None = None,
     independent: bool = False,
     sigma_per_species: bool | None = None,
     process_noise: bool | None = None,
+    observation: Observation = None,
+    pace: Pace | None = None,
+    estimate_pace: bool = False,
 ) -> JointFit:
     """Fit one model to all sites by maximum likelihood, with shared rates.
 
-    Each site has its own initial state, its own noise, and its own scale for each species. The sites share
-    whatever a change of those scales leaves alone: in Lotka-Volterra, growth and death. A model that
-    states no units gets no scales, and shares all its parameters. A site that cannot be fitted is named
-    and left out.
+    Each site has its own initial state. A site that cannot be fitted is named and left out.
 
     Args:
         panel: a Panel, a file or table for `read_panel`, or site name -> Series. Those Series may be
             batches of one size, which give a result for each replicate.
-        model, independent, sigma_per_species, process_noise: as in `fit`. Each site has its own taus, and
-            its disturbances are independent of the others'.
+        share: with "scale-free", each site has its own noise and its own scale for each species, and the
+            sites share whatever a change of those scales leaves alone: in Lotka-Volterra, growth and death.
+            A model that states no units gets no scales. With "all", replicate cultures share every rate and
+            the noise. A culture where one species is always zero is then a control.
         start: a process or a model with its values, or site name -> one of these, in place of the search.
-            It is rescaled to each site's counts.
+            It is rescaled to the counts of a site that has its own scales.
+        model, fixed, independent, sigma_per_species, process_noise, observation, pace, estimate_pace: as in
+            `fit`, for all sites alike. The sites' disturbances are independent, and their pace is shared.
 
     >>> import lvjax as lv
     >>> model = lv.LotkaVolterra(growth=0.55, attack=0.028, gain=0.024, death=0.8)
@@ -64,7 +73,12 @@ def joint_fit(
     >>> list(lv.joint_fit(sites).params.index)
     ['growth', 'death']
     """
-    fit = joint_result(fit_panel(panel, model, start, independent, sigma_per_species, process_noise))
+    fitted = fit_panel(
+        panel, share, start, testing=False, model=model, fixed=fixed, independent=independent,
+        sigma_per_species=sigma_per_species, process_noise=process_noise, observation=observation, pace=pace,
+        estimate_pace=estimate_pace,
+    )  # fmt: skip
+    fit = joint_result(fitted)
     if np.ndim(fit.llf) == 0 and np.isnan(fit.llf):
         raise InputError(f"The joint fit failed: {fit.status}.")
     if np.ndim(fit.llf) and fit.failures:
@@ -80,10 +94,15 @@ def joint_test(
     panel: Sites,
     model: ModelChoice = None,
     *,
+    share: str = "scale-free",
     start: Starts = None,
+    fixed: Mapping[str, float] | None = None,
     independent: bool = False,
     sigma_per_species: bool | None = None,
     process_noise: bool | None = None,
+    observation: Observation = None,
+    pace: Pace | None = None,
+    estimate_pace: bool = False,
     method: str = "bootstrap",
     replicates: int = 999,
     seed: int = 0,
@@ -98,13 +117,18 @@ def joint_test(
         replicates: how many panels are drawn.
         first_replicate: where the batches are part of larger ones, the number of their first replicate.
 
-    The other arguments are those of `joint_fit`, whose result is this one's `fit`.
+    The other arguments are those of `joint_fit`, whose result is this one's `fit`. The test leaves out
+    a culture that has too few counts to be fitted alone.
     """
     from scipy.special import chdtrc
 
     check_choice("method", method, METHODS)
     how = Calibration(replicates, seed, first_replicate, progress).checked()
-    stack, fits, _ = fitted = fit_panel(panel, model, start, independent, sigma_per_species, process_noise)
+    stack, fits, _ = fitted = fit_panel(
+        panel, share, start, testing=True, model=model, fixed=fixed, independent=independent,
+        sigma_per_species=sigma_per_species, process_noise=process_noise, observation=observation, pace=pace,
+        estimate_pace=estimate_pace,
+    )  # fmt: skip
     data = stack.series[0]
     if data.replicates is None and fits.status[0]:
         which = "joint fit" if fits.joint.status[0] else "separate fits"
@@ -118,10 +142,11 @@ def joint_test(
         pvalue = bootstrap_pvalue(fits.ratio, resampled, "greater")
         fields = outcome(data, fits.ratio, pvalue, fits.status, resampled) | {"seed": how.seed}
     else:
-        freedom = len(stack.problem.sharing.names) * (len(stack.names) - 1)
+        freedom = stack.free_apart - fit.df_model
         fields = outcome(data, fits.ratio, chdtrc(freedom, fits.ratio), fits.status)
+    shared = "rates and noise" if stack.problem.shares_all else "rates"
     return JointTest(
-        title=f"Test of shared rates at {len(stack.names)} sites",
+        title=f"Test of shared {shared} at {len(stack.names)} sites",
         hypothesis=f"Null: {describe_sharing(stack)}",
         method=method,
         alternative="greater",

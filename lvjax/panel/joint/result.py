@@ -8,17 +8,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ...data.spacing import observed_gap
 from ...dynamics.catalogue import model_name
 from ...dynamics.model import is_searchable
+from ...engine.scales import Memory
+from ...engine.solution import Solution
 from ...errors import InputError, check_probability, listing
-from ...fitting.batches import as_rows, causes, count_failures, describe_failures, per_series
+from ...fitting.batches import as_rows, causes, count_failures, counted_species, describe_failures, per_series
 from ...fitting.paths import log_paths
 from ...fitting.periods import natural_period
-from ...fitting.result.diagnostics import VAGUE, chance_evidence, cycle_evidence
+from ...fitting.result.diagnostics import VAGUE, absences, chance_evidence, cycle_evidence
 from ...fitting.result.estimation import Estimation
 from ...fitting.result.outliers import error_cautions
-from ...fitting.result.quantities import UNLIMITED, interval_table
-from ...fitting.result.undetermined import undetermined_cautions
+from ...fitting.result.quantities import UNLIMITED, Working, interval_table, natural, standard_errors
+from ...fitting.result.undetermined import undetermined, undetermined_cautions, without_errors
 from ...fitting.sampling import stray_time_cautions
 from ...fitting.setup import precision_for
 from ...process import Process
@@ -26,8 +29,10 @@ from ...results import Result, Summary, plain
 from ..regressions.autoregression import LEAST_OVERLAP, synchrony_note
 from ..regressions.common_structure import skipped_blocks
 from .ascent import inverse, slopes_at
+from .controls import ROLES, undetermined_alone
 from .search import Fits
 from .setup import FittedPanel
+from .sharing import SiteProblem
 from .site_stack import SiteStack
 
 
@@ -44,7 +49,7 @@ class JointFit(Result):
 
     _stack: SiteStack
     _fits: Fits
-    _errors: np.ndarray  # of the shared coordinates
+    _shared: Working
     skipped: Mapping[str, str]
     warnings: tuple[str, ...]
 
@@ -52,50 +57,60 @@ class JointFit(Result):
     def _replicates(self) -> int | None:
         return self._stack.series[0].replicates
 
-    @property
-    def _shared(self) -> np.ndarray:
-        values = self._stack.problem.sharing.values(self._fits.joint.sites.point[:, 0])
-        return np.where(np.isnan(self._fits.joint.llf)[:, None], np.nan, values)
-
     def _each(self, values: np.ndarray) -> Any:
         return per_series(self._stack.series[0], values)
 
     def _table(self, values: np.ndarray) -> Any:
-        table = pd.DataFrame(values, columns=self._stack.problem.sharing.names).rename_axis("replicate")
+        table = pd.DataFrame(values, columns=self._shared.names).rename_axis("replicate")
         return table if self._replicates else table.iloc[0].rename(None)
 
     @property
     def params(self) -> Any:
-        """What the sites share."""
-        return self._table(self._stack.problem.shared_values(self._shared))
+        """What the sites share, the fixed values among it too."""
+        values = _shared_values(self._stack.problem, self._fits.joint.sites.point[:, 0])
+        return self._table(np.where(np.isnan(self._fits.joint.llf)[:, None], np.nan, values))
 
     @property
     def bse(self) -> Any:
-        """Standard errors from the Fisher information; infinite if the data set no limit."""
-        problem = self._stack.problem
-        scale = np.where(problem.shared_logged, problem.shared_values(self._shared), 1)
-        return self._table(self._errors * scale)
+        """Standard errors from the Fisher information: 0 if fixed, infinite if the data set no limit."""
+        return self._table(standard_errors(self._stack.problem, self._shared))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald intervals, formed on the log scale. In short series they are too narrow."""
+        """Wald intervals, formed on the same scales as a `Fit`'s. In short series they are too narrow."""
         quantile = statistics.NormalDist().inv_cdf(1 - check_probability("alpha", alpha) / 2)
-        problem = self._stack.problem
-        ends = (problem.shared_values(self._shared + z * self._errors) for z in (-quantile, quantile))
-        return interval_table(problem.sharing.names, *map(self._each, ends))
+        names, estimate, error = self._shared
+        ends = (natural(self._stack.problem, names, estimate + z * error) for z in (-quantile, quantile))
+        return interval_table(names, *map(self._each, ends))
+
+    @property
+    def controls(self) -> dict[str, str]:
+        """The cultures that were taken as controls, each with its absent species: "prey" or "predator"."""
+        return _lacking(self._stack, is_control=True)
 
     @property
     def sites(self) -> pd.DataFrame:
-        """Each site's own parameters and `llf` in the joint fit, then (`_alone`) its separate fit."""
-        stack, sharing = self._stack, self._stack.problem.sharing
+        """Each site's own parameters and `llf` in the joint fit, then (`_alone`) its separate fit.
+
+        A separate fit has NaN for what it cannot estimate without one of the species.
+        """
+        stack, shared = self._stack, self._stack.problem.shared
         joint, apart = self._fits.joint.sites, self._fits.apart
         values = np.stack([one.values(joint.point[:, k]) for k, one in enumerate(stack.problems)], axis=1)
-        own = {name: values[..., k] for k, name in enumerate(stack.problem.names) if k not in sharing.leads}
+        leads = [np.flatnonzero(weights)[-1] for weights in shared.values()]
+        own = {name: values[..., k] for k, name in enumerate(stack.problem.names) if k not in leads}
         lost = np.isnan(self._fits.joint.llf)[:, None]
         columns = {
             name: np.where(lost, np.nan, column) for name, column in (own | {"llf": joint.llf}).items()
         }
-        alone = stack.problem.shared_values(sharing.values(apart.point))
-        columns |= {f"{name}_alone": alone[..., k] for k, name in enumerate(sharing.names)}
+        alone, unknown = (
+            _shared_values(stack.problem, apart.point),
+            list(map(undetermined_alone, stack.problems)),
+        )
+        for k, name in enumerate(shared):
+            if name not in stack.problem.fixed:
+                columns[f"{name}_alone"] = np.where(
+                    [name in names for names in unknown], np.nan, alone[..., k]
+                )
         columns["llf_alone"] = apart.llf
         index = pd.MultiIndex.from_product([stack.panels, stack.names], names=["replicate", "site"])
         table = pd.DataFrame({name: column.ravel() for name, column in columns.items()}, index)
@@ -103,11 +118,14 @@ class JointFit(Result):
 
     @property
     def processes(self) -> dict[str, Process]:
-        """Each site's process in the joint fit, with its origin at the site's first time."""
+        """Each site's process in the joint fit, with its origin at the site's first time.
+
+        A process has both species, so the controls are not among them.
+        """
         if self._replicates:
             raise InputError("processes needs the fit of one panel, and this is a batch.")
         sites = zip(self._stack.names, self._stack.problems, self._fits.joint.sites.point[0], strict=True)
-        return {site: problem.process(point) for site, problem, point in sites}
+        return {site: problem.process(point) for site, problem, point in sites if not problem.is_control}
 
     @property
     def llf(self) -> Any:
@@ -116,15 +134,15 @@ class JointFit(Result):
 
     @property
     def nobs(self) -> Any:
-        """The number of observed counts, all sites and both species together."""
+        """The number of counts at all sites. The zeros of an absent species are not among them."""
         seen = [np.isfinite(as_rows(data)).sum(axis=(0, 2)) for data in self._stack.series]
         return self._each(np.sum(seen, axis=0))
 
     @property
     def df_model(self) -> int:
         """The number of estimated parameters, the noise's included."""
-        problem = self._stack.problem
-        return len(problem.sharing.names) + len(self._stack.names) * int(problem.tied.free.sum())
+        own = sum(int(problem.tied.free.sum()) for problem in self._stack.problems)
+        return len(self._stack.problem.sharing.names) + own
 
     @property
     def aic(self) -> Any:
@@ -152,7 +170,7 @@ class JointFit(Result):
 
     def to_dict(self) -> dict[str, Any]:
         shown = ["params", "bse", "llf", "aic", "nobs", "df_model", "converged", "status", "failures"]
-        values = {name: getattr(self, name) for name in [*shown, "skipped", "warnings"]}
+        values = {name: getattr(self, name) for name in [*shown, "controls", "skipped", "warnings"]}
         values["sites"] = self.sites.reset_index() if self._replicates else self.sites
         return plain({"model": model_name(self._stack.problem.curve.kind)} | values)
 
@@ -162,15 +180,58 @@ def stack_of(fit: JointFit) -> SiteStack:
     return fit._stack
 
 
+def site_fits(fit: JointFit) -> dict[str, Estimation]:
+    """Each site's part in the joint fit."""
+    return _estimations(fit._stack, fit._fits.joint.sites)
+
+
+def _estimations(stack: SiteStack, fits: Solution) -> dict[str, Estimation]:
+    sites = enumerate(zip(stack.names, stack.problems, stack.series, strict=True))
+    return {site: Estimation(problem, data, fits.take(np.s_[:, k])) for k, (site, problem, data) in sites}
+
+
+def _shared_values(problem: SiteProblem, points: np.ndarray) -> np.ndarray:
+    columns = [
+        problem.fixed[name] + 0 * points[..., 0]  # to the last digit
+        if name in problem.fixed
+        else problem.scale(name).value(points @ weights, problem.spacing)
+        for name, weights in problem.shared.items()
+    ]
+    return np.stack(columns, axis=-1)
+
+
+def _lacking(stack: SiteStack, is_control: bool) -> dict[str, str]:
+    return {
+        site: ROLES[problem.hidden]
+        for site, problem in zip(stack.names, stack.problems, strict=True)
+        if problem.hidden is not None and problem.is_control == is_control
+    }
+
+
 def describe_sharing(stack: SiteStack) -> str:
-    sharing = stack.problem.sharing
-    shared = f"The sites share {listing(sharing.names)}."
-    if sharing.rescaling is not None:
-        return f"{shared} Each has its own scale for each species, initial state and noise."
-    return (
-        f"{shared} Each has its own initial state and noise, but no scales, so all must count in the same "
-        "units. Scales need the units of every parameter, and no unit of a species on a signed one."
-    )
+    problem = stack.problem
+    if problem.shares_all:
+        sentences = ["The sites share every rate and the noise. Each has its own initial state."]
+    elif problem.rescaling is not None:
+        sentences = [
+            f"The sites share {listing(problem.shared)}.",
+            "Each has its own scale for each species, initial state and noise.",
+        ]
+    else:
+        sentences = [
+            f"The sites share {listing(problem.shared)}.",
+            "Each has its own initial state and noise, but no scales, so all must count in the same units.",
+            "Scales need the units of every parameter, and no signed one.",
+        ]
+    fixed = [f"{name} = {value:g}" for name, value in stack.problems[stack.whole[0]].fixed.items()]
+    controls, hidden = (_lacking(stack, is_control).items() for is_control in (True, False))
+    for heading, items in (
+        ("Fixed at every site", fixed),
+        ("Taken as controls", [f"{site} (no {role})" for site, role in controls]),
+        ("Present but never counted", [f"the {role} at {site}" for site, role in hidden]),
+    ):
+        sentences += [f"{heading}: {', '.join(items)}."] * bool(items)
+    return " ".join(sentences)
 
 
 def estimate_blocks(fit: JointFit) -> list[str | pd.DataFrame]:
@@ -184,12 +245,12 @@ def estimate_blocks(fit: JointFit) -> list[str | pd.DataFrame]:
             *skipped_blocks(fit.skipped),
         ]
     sites, stack = fit.sites, fit._stack
-    apart = 2 * len(stack.names) * stack.problem.free.sum() - 2 * sites["llf_alone"].sum()
+    apart = 2 * stack.free_apart - 2 * sites["llf_alone"].sum(skipna=False)
     alone = [name for name in sites if name.endswith("_alone")]
     return [
         pd.DataFrame({"estimate": fit.params, "std_error": fit.bse}).join(fit.conf_int()),
         f"95% Wald intervals. Log-likelihood {fit.llf:.4f}, AIC {fit.aic:.2f} ({fit.df_model} parameters, "
-        f"{fit.nobs} counts); separate fits have AIC {apart:.2f}.",
+        f"{fit.nobs} counts)" + ("." if np.isnan(apart) else f"; separate fits have AIC {apart:.2f}."),
         sites.drop(columns=alone),
         sites[alone],
         *(f"Warning: {warning}" for warning in fit.warnings),
@@ -197,28 +258,61 @@ def estimate_blocks(fit: JointFit) -> list[str | pd.DataFrame]:
     ]
 
 
-def _standard_errors(stack: SiteStack, fits: Fits) -> np.ndarray:
-    slopes, ridge = slopes_at(stack, stack.panels, fits.joint.sites, precision_for(stack.series[0]))
-    errors = np.sqrt(np.einsum("rss->rs", inverse(ridge.information.sum(axis=1))))
-    # Each site brings a ridge of its own.
-    unlimited = (errors > UNLIMITED / np.sqrt(len(stack.names))) & stack.problem.shared_logged
-    return np.where(np.isnan(slopes).any(axis=(1, 2))[:, None], np.nan, np.where(unlimited, np.inf, errors))
+def _working(stack: SiteStack, fits: Fits) -> Working:
+    """The shared values on the scales of their intervals."""
+    problem, joint = stack.problem, fits.joint.sites
+    slopes, ridge = slopes_at(stack, stack.panels, joint, precision_for(stack.series[0]))
+    moves = problem.sharing.moves
+    covariance = moves.T @ inverse(ridge.information.sum(axis=1)) @ moves
+    # What every site leaves undetermined, even with the errors of the joint fit.
+    pooled = joint._replace(
+        covariance=covariance[:, None, problem.stepped, problem.stepped] + 0 * joint.covariance
+    )
+    doubts = [undetermined(fitted) for fitted in _estimations(stack, pooled).values()]
+    lost, columns = np.isnan(fits.joint.llf + slopes.sum(axis=(1, 2))), []
+    for name, weights in problem.shared.items():
+        scale, coordinate = problem.scale(name), joint.point[:, 0] @ weights
+        estimate = scale.working(coordinate, problem.spacing)
+        error = np.sqrt(np.abs(weights @ covariance @ weights)) * scale.working_slope(
+            coordinate, problem.spacing
+        )
+        if name in problem.sharing.names:
+            if isinstance(scale, Memory) and any((one.gaps != 1).any() for one in stack.problems):
+                usual = sum(counted_species(data).sum() for data in stack.series) ** -0.5  # as in a `Fit`
+                error = np.maximum(error, np.where(estimate <= usual, usual, 0))
+            unknown = np.all([doubt.get(name, False) for doubt in doubts], axis=0)
+            unknown = unknown | (name in ("phi", "rho") and without_errors(problem, joint.take(np.s_[:, 0])))
+            error = np.where(unknown, np.inf, error)
+        # Each site brings a ridge of its own.
+        error = np.where(scale.logged & (error > UNLIMITED / np.sqrt(len(stack.names))), np.inf, error)
+        columns.append((np.where(np.isnan(fits.joint.llf), np.nan, estimate), np.where(lost, np.nan, error)))
+    return Working(list(problem.shared), *np.transpose(columns, (1, 2, 0)))
 
 
-def _cautions(stack: SiteStack, fits: Fits, errors: np.ndarray) -> Iterator[str]:
-    """For the fit of one panel."""
+def _shared_cautions(problem: SiteProblem, fits: Fits, shared: Working) -> Iterator[str]:
     if fits.joint.status[0]:
         yield "The joint fit did not converge: these are the best values found, not a maximum."
-    vague = np.array(stack.problem.sharing.names)[(errors > VAGUE) & stack.problem.shared_logged]
-    if len(vague):
+    errors = dict(zip(shared.names, shared.error[0], strict=True))
+    if vague := [name for name, error in errors.items() if error > VAGUE and problem.scale(name).logged]:
         yield (
             f"Some shared values are poorly determined: {listing(vague)}. Their 95% intervals span more "
             "than a factor of seven."
         )
+    if unknown := [name for name, error in errors.items() if np.isinf(error) and name not in vague]:
+        yield f"The counts leave {listing(unknown)} undetermined: any value fits, as the intervals show."
+    bounded = np.array(problem.names)[np.logical_or(*problem.on_bounds(fits.joint.sites.point[0, 0]))]
+    if names := [name for name in bounded if name in errors and name not in unknown]:
+        yield f"On a boundary, where an interval is only a guide: {listing(names)}."
+
+
+def _site_cautions(stack: SiteStack, fits: Fits) -> Iterator[str]:
+    """From the separate fits of the sites that have both species."""
     exact, weak, aliased, residuals = [], [], [], {}
-    for k, (site, problem, data) in enumerate(zip(stack.names, stack.problems, stack.series, strict=True)):
-        apart = fits.apart.take(np.s_[:, k])
-        fitted = Estimation(problem, data, apart)
+    for k, (site, fitted) in enumerate(_estimations(stack, fits.apart).items()):
+        problem, data, apart, _ = fitted
+        yield from (f"Site {site}: {message}" for message in absences(data))
+        if problem.hidden is not None or np.isnan(apart.llf[0]):
+            continue
         if fitted.is_exact[0]:
             exact.append(site)
             continue
@@ -226,16 +320,16 @@ def _cautions(stack: SiteStack, fits: Fits, errors: np.ndarray) -> Iterator[str]
         for message in (
             *stray_time_cautions(data),
             *error_cautions(fitted, starts),
-            *undetermined_cautions(fitted),
+            *(() if stack.problem.shares_all or problem.curve.paced else undetermined_cautions(fitted)),
         ):
             yield f"Site {site}, fitted alone: {message}"
-        if cycle_evidence(fitted)[0] < chance_evidence(len(data.times)):
+        if cycle_evidence(fitted)[0] < chance_evidence(len(np.unique(data.times))):
             weak.append(site)
         both = np.vstack([apart.point, fits.joint.sites.point[:, k]])
-        if (natural_period(problem, both) < 2 * problem.gap).any():
+        if (natural_period(problem, both) < 2 * observed_gap(data.times, counted_species(data))).any():
             aliased.append(site)
         white = fitted.innovations(log_paths(problem, apart.point))[0]
-        residuals[site] = pd.Series(white.ravel(), pd.MultiIndex.from_product([data.times, (0, 1)]))
+        residuals[site] = pd.DataFrame(white).groupby(data.times).mean().unstack()
     if exact:
         yield f"The path meets the counts exactly at {listing(exact)}, so likelihoods there mean nothing."
     if weak:
@@ -252,6 +346,7 @@ def _cautions(stack: SiteStack, fits: Fits, errors: np.ndarray) -> Iterator[str]
 
 def joint_result(fitted: FittedPanel) -> JointFit:
     stack, fits, skipped = fitted
-    errors = _standard_errors(stack, fits)
-    cautions = () if stack.series[0].replicates else tuple(_cautions(stack, fits, errors[0]))
-    return JointFit(stack, fits, errors, skipped, cautions)
+    shared, cautions = _working(stack, fits), []
+    if not stack.series[0].replicates:
+        cautions = [*_shared_cautions(stack.problem, fits, shared), *_site_cautions(stack, fits)]
+    return JointFit(stack, fits, shared, skipped, tuple(cautions))

@@ -9,11 +9,14 @@ import numpy as np
 
 from ...data.series import Series
 from ...engine.refinement import BATCH, ROUGH, USUAL_LEVEL, Iterates, Precision
-from ...engine.solution import Solution
+from ...engine.solution import Solution, Status
+from ...fitting.batches import rough_logs
 from ...fitting.driver import solve
+from ...fitting.fit import tidy_pace
 from ...fitting.rounds import fit_round
 from ...fitting.search.multistart import AGREEMENT, search
-from .ascent import Joint, Ridge, ascend, inverse, slide
+from ...fitting.search.starts import first_logs
+from .ascent import Joint, Ridge, ascend, inverse, slide, slopes_at
 from .sharing import SiteProblem
 from .site_stack import SiteStack, heights, keep_better
 
@@ -21,6 +24,7 @@ _PROPOSING_SITES = 8
 _MOST_HOPS = 4
 _BLOCK_SERIES = 4096  # fitted together, from each of some ten starts
 _SLACK = 1e-3
+_HIDDEN_STARTS = (0, -1, 1, -2, 2, -3.5, 3.5)  # in logs, from the level of that species in other cultures
 _TRIAL_LEVEL, _TRIAL_ITERATIONS = USUAL_LEVEL + 2, 20
 # Leaves a resample's statistic within 0.002, which no p-value feels.
 _RESAMPLES = BATCH._replace(tolerance=5e-5)
@@ -50,7 +54,26 @@ def fits_near(stack: SiteStack, points: np.ndarray) -> Fits:
 
 
 def site_peaks(stack: SiteStack, starts: Sequence[np.ndarray], precision: Precision) -> list[Solution]:
-    """Each site's best fit on its own, then its other peaks: from the starts, or without any by search."""
+    """Each site's best fit on its own, then its other peaks: from the starts, or without any by search.
+
+    A site that lacks a species has none, since it is fitted alone only from where the joint fit ends.
+    """
+    shape, whole = (len(stack.panels), len(stack.names)), stack.only(stack.whole)
+    peaks = []
+    for found in _peaks(whole, starts, precision):
+        failed = Solution.failed(stack.problem, np.full(np.prod(shape), Status.LOST_PATH))
+        peaks.append(failed.take(np.arange(np.prod(shape)).reshape(shape)))
+        peaks[-1].put(np.s_[:, stack.whole], _tidied(whole, found))
+    return peaks
+
+
+def _tidied(stack: SiteStack, fits: Solution) -> Solution:
+    if not stack.problem.curve.paced:
+        return fits
+    return stack.map(lambda problem, _, *fit: tidy_pace(problem, Solution(*fit)), stack.panels, *fits)
+
+
+def _peaks(stack: SiteStack, starts: Sequence[np.ndarray], precision: Precision) -> list[Solution]:
     if not starts:
         return stack.map(functools.partial(_searched, precision), stack.panels)
     peaks = [stack.solve_apart(stack.panels, points, precision) for points in starts]
@@ -78,19 +101,23 @@ def highest_fits(stack: SiteStack, peaks: list[Solution], searching: bool, preci
     joint = jax.tree.map(lambda *fields: np.concatenate(fields), *parts)
     apart = peaks[0].take(stack.panels)
     keep_better(apart, stack.solve_apart(stack.panels, joint.sites.point, precision), _SLACK)
-    return Fits(joint, apart)
+    return Fits(joint._replace(sites=_tidied(stack, joint.sites)), _tidied(stack, apart))
 
 
 def _highest(
     stack: SiteStack, panels: np.ndarray, peaks: list[Solution], searching: bool, precision: Precision
 ) -> Joint:
-    sharing, rows = stack.problem.sharing, np.arange(len(panels))
-    ridges = [Ridge.of(sharing, peak.covariance, peak.point.shape[-1]) for peak in peaks]
+    problem, sharing, rows = stack.problem, stack.problem.sharing, np.arange(len(panels))
+    if problem.shares_all:
+        ridges = [slopes_at(stack, panels, peak, ROUGH)[1] for peak in peaks]
+    else:
+        ridges = [Ridge.of(problem, peak.covariance) for peak in peaks]
+    plain = _at_first_counts(stack, panels) if problem.shares_all else []
 
     def tied_to(rows: np.ndarray, values: np.ndarray) -> Solution:
         """Each site's best fit with these shared values, coming from any of its own peaks."""
-        starts = [
-            slide(sharing, peak.point[rows], ridge.direction[rows], values)
+        starts = [sharing.imposed(points[rows], values[:, None]) for points in plain] + [
+            slide(problem, peak.point[rows], ridge.direction[rows], values)
             for peak, ridge in zip(peaks, ridges, strict=True)
         ]
         return stack.map(_best_tied, panels[rows], np.stack(starts, axis=2))
@@ -109,7 +136,7 @@ def _highest(
             break
         sites, values = joint.sites.take(rows), sharing.values(joint.sites.point[rows, 0])
         rivals = tied_to(rows, values)
-        if searching:
+        if searching and not problem.shares_all:  # a culture has only its start left to choose
             for k, row in enumerate(rows):
                 found = stack.map(functools.partial(_searched_with, values[k]), panels[[row]])
                 keep_better(rivals.take(slice(k, k + 1)), found)
@@ -124,10 +151,24 @@ def _highest(
     return joint
 
 
+def _at_first_counts(stack: SiteStack, panels: np.ndarray) -> list[np.ndarray]:
+    """Points that lack only the shared values. A hidden species gets several, which are NaN elsewhere."""
+    firsts = stack.map(lambda problem, data: first_logs(rough_logs(problem, data)), panels)
+    hidden = np.array([[problem.hidden == species for species in (0, 1)] for problem in stack.problems])
+    unknown = hidden.any(axis=1) & [not problem.is_control for problem in stack.problems]
+    level, starts = firsts[:, stack.whole].mean(axis=1, keepdims=True), []
+    for shift in _HIDDEN_STARTS if unknown.any() else (0,):
+        points = np.zeros((*firsts.shape[:2], len(stack.problem.names)))
+        points[..., stack.problem.curve.initial_part] = np.where(hidden, level + shift, firsts)
+        points[:, ~unknown & (shift != 0)] = np.nan
+        starts.append(stack.map(lambda problem, _, at: problem.constrained(at), panels, points))
+    return starts
+
+
 def _best_tied(problem: SiteProblem, data: Series, starts: np.ndarray) -> Solution:
     """From starts (series, starts, point). A short round weeds out stiff ones, which are dear to finish."""
     count, each, width = starts.shape
-    best, flat = starts[:, 0].copy(), starts.reshape(-1, width)
+    best, flat = starts[:, 0].copy(), problem.admissible(starts.reshape(-1, width))
     if each > 1 and len(known := np.flatnonzero(np.isfinite(flat).all(axis=1))):
         iterates = Iterates.at(known // each, flat[known], _TRIAL_LEVEL, damping=1.0)
         end = fit_round(problem.tied, data, iterates, ROUGH, iterations=_TRIAL_ITERATIONS)
@@ -144,18 +185,20 @@ def _proposals(stack: SiteStack, peaks: list[Solution], ridges: list[Ridge]) -> 
     Where a site says little it takes the mean, or it would propose rates that have run off to infinity.
     """
     sharing, information = stack.problem.sharing, ridges[0].information
-    weighted = np.einsum("rkst,rkt->rs", information, sharing.values(peaks[0].point))
+    weighted = np.einsum("rkst,rkt->rs", information, np.nan_to_num(sharing.values(peaks[0].point)))
+    weighted[np.isnan(peaks[0].llf).all(axis=1)] = np.nan
     mean = np.einsum("rst,rt->rs", inverse(information.sum(axis=1)), weighted)[:, None]
     # The sites with most to say, so that their order does not matter.
     sharpest = np.argsort(-np.linalg.slogdet(information)[1], axis=1)[:, :_PROPOSING_SITES, None]
     proposals = [mean]
     for peak, ridge in zip(peaks, ridges, strict=False):
-        trust = inverse(ridge.information + np.diag(stack.problem.shared_logged)) @ ridge.information
+        trust = inverse(ridge.information + np.diag(stack.problem.shared_limits.logged)) @ ridge.information
         own = mean + np.einsum("rkst,rkt->rks", trust, sharing.values(peak.point) - mean)
         proposals.append(np.take_along_axis(own, sharpest, axis=1))
     return np.concatenate(proposals, axis=1)
 
 
 def _searched_with(values: np.ndarray, problem: SiteProblem, data: Series) -> Solution:
-    fixed = problem.fixing(dict(zip(problem.sharing.names, problem.shared_values(values), strict=True)))
+    named = zip(problem.sharing.names, values, strict=True)
+    fixed = problem.fixing({name: problem.scale(name).value(at, problem.spacing) for name, at in named})
     return solve(problem.tied, data, search(fixed, data, ROUGH).solution.point, ROUGH)

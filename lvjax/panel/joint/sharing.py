@@ -1,4 +1,4 @@
-"""What sites share when each counts its species in units of its own."""
+"""What the sites of a joint fit share: everything but their starts, or all that their own scales leave."""
 
 import dataclasses
 import functools
@@ -7,38 +7,44 @@ from typing import Any, NamedTuple, Self, final
 import numpy as np
 
 from ...engine.coordinates import Coordinates
+from ...engine.curve import INITIAL
+from ...engine.likelihood import Constraints
 from ...engine.problem import Problem
+from ...engine.subspace import Subspace
+
+SHARES = ("scale-free", "all")
+# The log abundance of an absent species. Its exponential is exactly 0, and rounding absorbs every step of the
+# solver, so the model and its compiled program serve as they are. Minus infinity would breed NaNs.
+ABSENT = -1e30
 
 
 class Sharing(NamedTuple):
-    """The products of parameters that no change in the units of prey or predator alters.
+    """The shared values that are estimated. Each is a sum of coordinates."""
+
+    names: list[str]
+    weights: np.ndarray  # (shared, point): the values are `weights @ point`
+    moves: np.ndarray  # (shared, point): raises one value by 1, and leaves the others and all that is fixed
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        return points @ self.weights.T
+
+    def imposed(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The points with exactly these shared values."""
+        return points + (values - self.values(points)) @ self.moves
+
+
+@functools.cache
+def scale_free(coordinates: Coordinates) -> tuple[dict[str, np.ndarray], np.ndarray | None]:
+    """The products of parameters that no change in the units of prey or predator alters, as weights on the
+    model's coordinates; and how those and the initial state move with each species' log scale, if they do.
 
     The first parameters that carry those units are each site's own. Every other parameter is shared, once
     divided by the powers of them that cancel its units.
     """
-
-    names: list[str]
-    weights: np.ndarray  # (shared, theta): the shared values are `weights @ theta`
-    leads: list[int]  # for each shared value, a coordinate that appears in it alone, with weight 1
-    rescaling: np.ndarray | None  # (2, theta): the move with each species' log scale; None without scales
-
-    def values(self, points: np.ndarray) -> np.ndarray:
-        return points[..., : self.weights.shape[1]] @ self.weights.T
-
-    def imposed(self, points: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """The points with exactly these shared values."""
-        moved = points.copy()
-        moved[..., self.leads] += values - self.values(points)
-        return moved
-
-
-@functools.cache
-def sharing_of(coordinates: Coordinates) -> Sharing:
     names, units = coordinates.names, coordinates.units
-    identity = np.eye(len(names) + 2)
-    # A scale would multiply a signed parameter, which no constraint on the coordinates can express.
-    if units is None or units[~np.array(coordinates.logged), :2].any():
-        return Sharing(names, identity[: len(names)], list(range(len(names))), None)
+    identity = np.eye(len(names))
+    if units is None:
+        return dict(zip(names, identity, strict=True)), None
     units = units[:, :2]
     own: list[int] = []
     leads: list[int] = []
@@ -49,7 +55,8 @@ def sharing_of(coordinates: Coordinates) -> Sharing:
         names[lead] + "".join(_divisor(names[index], power) for index, power in zip(own, row, strict=True))
         for lead, row in zip(leads, powers, strict=True)
     ]
-    return Sharing(labels, identity[leads] - powers @ identity[own], leads, np.vstack([units, np.eye(2)]).T)
+    products = dict(zip(labels, identity[leads] - powers @ identity[own], strict=True))
+    return products, np.vstack([units, np.eye(2)]).T
 
 
 def _divisor(name: str, power: float) -> str:
@@ -62,19 +69,75 @@ def _divisor(name: str, power: float) -> str:
 class SiteProblem(Problem):
     """A problem in which the shared values can be held or fixed by name."""
 
+    shares_all: bool = False
+    is_control: bool = False  # the `hidden` species is not there at all
+    inert: tuple[str, ...] = ()  # parameters of which this site alone says nothing
+    ridged: bool = False  # every coordinate gets the ridge of a log, so that the covariance can be inverted
+
+    hidden_rescaling = None  # the other sites give a hidden species its unit
+
     @classmethod
-    def of(cls, problem: Problem) -> Self:
-        sharing = sharing_of(problem.curve.coordinates)
-        weights = np.pad(sharing.weights, ((0, 0), (0, len(problem.names) - problem.curve.size)))
-        fields: dict[str, Any] = {
-            field.name: getattr(problem, field.name) for field in dataclasses.fields(problem)
-        }
-        fields["ratios"] = dict(zip(sharing.names, weights, strict=True))
-        return cls(**fields)
+    def of(cls, problem: Problem, **changes: Any) -> Self:
+        fields = {field.name: getattr(problem, field.name) for field in dataclasses.fields(problem)}
+        return cls(**fields | changes)
+
+    def _padded(self, weights: np.ndarray) -> np.ndarray:
+        return np.pad(weights, (0, len(self.names) - len(weights)))
+
+    @functools.cached_property
+    def quantities(self) -> dict[str, np.ndarray]:
+        products = scale_free(self.curve.coordinates)[0]
+        return super().quantities | {name: self._padded(weights) for name, weights in products.items()}
+
+    @functools.cached_property
+    def shared(self) -> dict[str, np.ndarray]:
+        """All that the sites have in common, the fixed values too."""
+        if self.shares_all:
+            names = [name for name in self.names if name not in INITIAL]
+        else:
+            names = [*scale_free(self.curve.coordinates)[0], *self.curve.names[self.curve.change_part.stop :]]
+        return {name: self.quantities[name] for name in names}
+
+    @functools.cached_property
+    def sharing(self) -> Sharing:
+        equations, names = {name: (self.quantities[name], 0.0) for name in self.fixed}, []
+        for name, weights in self.shared.items():
+            if (weights @ Subspace.where(len(self.names), equations).ties).any():
+                equations[name] = weights, 0.0
+                names.append(name)
+        moves = [
+            Subspace.where(len(self.names), equations | {name: (self.shared[name], 1.0)}) for name in names
+        ]
+        return Sharing(
+            names, np.array([self.shared[name] for name in names]), np.array([move.offset for move in moves])
+        )
+
+    @functools.cached_property
+    def shared_limits(self) -> Constraints:
+        """The bounds of the shared values that are estimated, and which of them are logs."""
+        leads = [np.flatnonzero(weights)[-1] for weights in self.sharing.weights]
+        return Constraints(np.eye(len(leads)), *(field[leads] for field in self.constraints[1:]))
+
+    @functools.cached_property
+    def rescaling(self) -> np.ndarray | None:
+        """(2, point): the move with each species' own log scale; zero where the fixed values set that."""
+        if self.shares_all or (moves := scale_free(self.curve.coordinates)[1]) is None:
+            return None
+        moves = np.array([self._padded(move) for move in moves])
+        return moves * [[not any(self.quantities[name] @ move for name in self.fixed)] for move in moves]
+
+    @functools.cached_property
+    def constraints(self) -> Constraints:
+        usual = super().constraints
+        return usual._replace(logged=usual.logged | self.ridged)
+
+    def constrained(self, points: Any) -> Any:
+        points = super().constrained(points)
+        return np.where(np.isin(self.names, self.absent_start), ABSENT, points) if self.is_control else points
 
     @property
-    def sharing(self) -> Sharing:
-        return sharing_of(self.curve.coordinates)
+    def absent_start(self) -> tuple[str, ...]:
+        return (INITIAL[self.hidden],) if self.is_control and self.hidden is not None else ()
 
     @functools.cached_property
     def tied(self) -> Self:
@@ -82,9 +145,14 @@ class SiteProblem(Problem):
         return self.holding(*self.sharing.names)
 
     @functools.cached_property
-    def shared_logged(self) -> np.ndarray:
-        return self.constraints.logged[self.sharing.leads]
+    def alone(self) -> Self:
+        """For the site's separate fit."""
+        problem = self
+        for name in self.inert:
+            problem = problem.holding(name) if problem.is_free(name) else problem
+        return problem
 
-    def shared_values(self, values: np.ndarray) -> np.ndarray:
-        """From coordinates to the numbers that users see."""
-        return np.exp(values, out=values.copy(), where=self.shared_logged)
+    @functools.cached_property
+    def for_slopes(self) -> Self:
+        """A culture may say nothing of some shared value, or only of a sum of two."""
+        return dataclasses.replace(self, ridged=self.shares_all)

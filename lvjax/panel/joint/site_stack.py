@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ...data.series import Series
+from ...data.series import Series, as_counted
 from ...engine.refinement import Precision
 from ...engine.solution import Solution
 from ...fitting.batches import as_rows
@@ -29,22 +29,34 @@ class SiteStack:
 
     @property
     def problem(self) -> SiteProblem:
-        """For what is the same at all sites: everything but the times and the pace."""
+        """For what is the same at all sites: the parameters, and what is shared."""
         return self.problems[0]
 
     @property
     def panels(self) -> np.ndarray:
         return np.arange(self.series[0].replicates or 1)
 
+    @property
+    def whole(self) -> list[int]:
+        """The sites where both species are counted."""
+        return [k for k, problem in enumerate(self.problems) if problem.hidden is None]
+
+    @property
+    def free_apart(self) -> int:
+        """How many parameters the separate fits estimate."""
+        return sum(int(problem.alone.free.sum()) for problem in self.problems)
+
     def only(self, sites: Any) -> "SiteStack":
         return SiteStack(*([field[k] for k in sites] for field in (self.names, self.problems, self.series)))
 
     @functools.cached_property
     def _cohorts(self) -> list[tuple[list[int], np.ndarray]]:
-        """Sites with the same times, which make one batch, and their counts (2, panels, sites, n)."""
+        """Sites that were counted alike, which make one batch, and their counts (2, panels, sites, n)."""
         members: dict[Any, list[int]] = {}
         for site, problem in enumerate(self.problems):
-            members.setdefault((problem.times.tobytes(), id(problem.pace)), []).append(site)
+            counting = (array.tobytes() for array in (problem.times, *problem.full_assay))
+            key = *counting, problem.gap, id(problem.pace), problem.hidden, problem.is_control
+            members.setdefault(key, []).append(site)
         return [
             (sites, np.stack([as_rows(self.series[site]) for site in sites], axis=2))
             for sites in members.values()
@@ -55,7 +67,7 @@ class SiteStack:
 
         def run(sites: list[int], counts: np.ndarray) -> Any:
             problem = self.problems[sites[0]]
-            batch = Series(problem.times, *counts[:, panels].reshape(2, -1, len(problem.times)))
+            batch = as_counted(problem.times, *counts[:, panels].reshape(2, -1, len(problem.times)))
             found = function(
                 problem, batch, *(a[:, sites].reshape(len(batch.prey), *a.shape[2:]) for a in arrays)
             )
@@ -67,7 +79,7 @@ class SiteStack:
 
     def solve_apart(self, panels: np.ndarray, starts: np.ndarray, precision: Precision) -> Solution:
         """Each site's own maximum."""
-        return self.map(lambda problem, data, at: solve(problem, data, at, precision), panels, starts)
+        return self.map(lambda problem, data, at: solve(problem.alone, data, at, precision), panels, starts)
 
     def solve_tied(self, panels: np.ndarray, starts: np.ndarray, precision: Precision) -> Solution:
         """Each site's maximum with the shared values that its start has."""

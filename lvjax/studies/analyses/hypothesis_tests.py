@@ -202,9 +202,7 @@ def _panel_cost(scenario: Scenario) -> float:
 
 
 def _run_joint(scenario: Scenario, data: Series, numbers: np.ndarray) -> Columns:
-    def test(data: Series, sites: int, pace: Any, **options: Any) -> HypothesisTest:
-        if pace is not None:
-            raise InputError("The joint test knows no pace; set pace = false to ignore the true one.")
+    def test(data: Series, sites: int, **options: Any) -> HypothesisTest:
         size = len(numbers)
         return joint_test({f"site {k + 1}": data[k * size : (k + 1) * size] for k in range(sites)}, **options)
 
@@ -239,7 +237,7 @@ PANEL = Analysis(
 )
 JOINT = Analysis(
     "joint-test",
-    arguments_of(joint_test, "sites", "shortcut", "pace", without=("panel",)),
+    arguments_of(joint_test, "sites", "shortcut", without=("panel",)),
     _run_joint,
     required=("sites",),
     cost=lambda scenario: 8 * scenario.options["sites"] * _cost(scenario),
