@@ -98,7 +98,8 @@ def _checked_gap(
 
     first = jnp.array(_FIRST_LEVEL), start + jnp.nan, jnp.isnan(start).any()
     _, end, agreed = jax.lax.while_loop(lambda carry: ~carry[2] & (carry[0] <= _MOST_LEVEL), finer, first)
-    return jnp.where(agreed & (jnp.abs(end) < FARTHEST_LOG).all(), end, jnp.nan)
+    within = (jnp.abs(end) < FARTHEST_LOG) | (end == start)  # a species that is absent has not collapsed
+    return jnp.where(agreed & within.all(), end, jnp.nan)
 
 
 def _slope(brownian: Array, key: Array, level: Array, index: Array) -> Array:

@@ -160,7 +160,7 @@ def plot_culture(site: str, fitted: Estimation, ax: "Axes | None" = None) -> "Ax
         times = np.linspace(data.times[0], data.times[-1], max(_LINE_POINTS, 4 * len(data.times)))
         logs = log_paths(problem.at_times(times), solution.point)[0]
     shown, lines = np.exp(rough_logs(problem, data)[0]), {}
-    for species in np.flatnonzero(np.exp(logs[0])):  # not an absent one
+    for species in np.flatnonzero(np.exp(logs[0])).tolist():  # not an absent one
         counts, colour = (data.prey, data.predator)[species], SPECIES_COLOURS[species]
         name = data.names[1 + species] + " (not counted)" * (species == problem.hidden)
         lines[name] = ax.plot(times, np.exp(logs[:, species]), color=colour, lw=1.6)[0]

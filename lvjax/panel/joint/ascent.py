@@ -21,6 +21,7 @@ from .site_stack import SiteStack, heights
 _MOST_STEPS = 80
 _LONGEST_STEP, _LONGEST_SLIDE = 1.0, 2.0  # of a shared value, and of any coordinate along a ridge
 _NEGLIGIBLE = 1e-2  # log-likelihood that a fit may still promise when it can go no further
+_ROUNDING = 1e-13  # of a step that ends on a bound
 _TOLERANCE_FACTOR = 20  # over a site's tolerance, so that the sites' own errors cannot keep it going
 
 
@@ -146,7 +147,9 @@ def ascend(stack: SiteStack, panels: np.ndarray, starts: np.ndarray, precision: 
 
 
 def _rested(problem: SiteProblem, points: np.ndarray) -> np.ndarray:
-    """Where a shared sigma is 0, phi and rho go to 0, which is where the filter takes its slopes."""
+    """Exactly on the bounds that were met. Where a shared sigma is 0, phi and rho go to 0, which is where the
+    filter takes its slopes."""
+    points = np.where(points < problem.constraints.lower + _ROUNDING, problem.constraints.lower, points)
     sigmas = [scale == VARIANCE for scale in problem.scales.values()]
     idle = np.isin(problem.names, [name for name in ("phi", "rho") if name in problem.sharing.names])
     resting = idle & (points[..., sigmas] <= BOUND_SLACK).all(axis=-1, keepdims=True)

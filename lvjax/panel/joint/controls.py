@@ -1,11 +1,13 @@
 """Cultures that lack one species: controls, where it is absent, and those where it is never counted."""
 
 import dataclasses
-import inspect
+import functools
 
+import jax
 import numpy as np
 
 from ...data.series import Series, with_counts
+from ...dynamics.forcing import rates_at
 from ...engine.curve import INITIAL
 from ...engine.problem import Problem
 from ...errors import InputError
@@ -63,12 +65,14 @@ def _idle_rates(problem: Problem, absent: int) -> list[str]:
     coordinates = problem.curve.coordinates
 
     def rates(vector: np.ndarray) -> np.ndarray:
-        model = coordinates.model(vector)
-        is_forced = len(inspect.signature(model.rates).parameters) > 2
-        times = [(time,) for time in problem.times] if is_forced else [()]
-        states = np.outer(_ABUNDANCES, np.arange(2) != absent)
+        model, states = coordinates.model(vector), np.outer(_ABUNDANCES, np.arange(2) != absent)
         with np.errstate(all="ignore"):
-            return np.array([np.hstack(model.rates(*state, *time)) for state in states for time in times])
+            if not problem.curve.forced:
+                return np.array([np.hstack(model.rates(*state)) for state in states])
+            at_times = (
+                jax.vmap(functools.partial(rates_at, model, *state))(problem.times) for state in states
+            )
+            return np.vstack([np.column_stack(pair) for pair in at_times])
 
     values = np.linspace(0.1, 0.5, len(coordinates.names))
     if not np.isfinite(usual := rates(values)).all():
