@@ -32,7 +32,7 @@ class Fished(lv.Model):
     warmth: tuple = eqx.field(static=True, default=WARMTH)
 
     def rates(self, prey, predator, time):
-        growth = self.growth * jnp.interp(time, YEARS, np.array(self.warmth))
+        growth = self.growth * jnp.interp(time, np.array(YEARS), np.array(self.warmth))
         return growth - self.attack * predator, self.gain * prey - self.death - self.harvest * (time >= ONSET)
 
 
