@@ -118,7 +118,7 @@ def fit(
             estimator = functools.partial(optimise, optimizer, penalty, check_count("iterations", iterations))
             starts = maximum(problem, data, None).solution.point if starts is None else starts
             solution = estimator(problem, data, starts, advance)
-            refuse_failed(data, solution)
+            refuse_failed(problem, data, solution)
             name = "maximum-likelihood" if penalty is None else "penalised-likelihood"
             result = Fit(data, problem, tidy_pace(problem, solution), estimator, name)
         else:

@@ -191,9 +191,11 @@ def refuse_unusable(problem: Problem, data: Series, least: int | None = None) ->
         raise InputError(f"The {role} count is constant, so there is no cycle to fit.")
 
 
-def refuse_failed(data: Series, solution: Solution) -> None:
+def refuse_failed(problem: Problem, data: Series, solution: Solution) -> None:
     if data.replicates is None and np.isnan(solution.llf[0]):
         hint = " Try another start." if solution.status[0] == Status.LOST_PATH else ""
+        if hint and problem.curve.forced:
+            hint += " If a force jumps between two counts, add a row with no counts at the time of the jump."
         raise InputError(f"The fit failed: {CAUSES[solution.status[0]]}.{hint}")
 
 
@@ -207,7 +209,7 @@ def maximum(
     """The nearest maximum from the starts, or without them the highest that the search finds."""
     refuse_unusable(problem, data)
     found = attempt_maximum(problem, data, starts, advance)
-    refuse_failed(data, found.solution)
+    refuse_failed(problem, data, found.solution)
     return found
 
 

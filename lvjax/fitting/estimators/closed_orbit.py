@@ -219,7 +219,7 @@ def _refuse_no_estimate(
     method: _Method, problem: Problem, data: Series, first: Solution, second: Solution
 ) -> None:
     if second.status[0] not in (Status.FEW_CYCLES, Status.NO_ORBIT):
-        return refuse_failed(data, second)
+        return refuse_failed(problem, data, second)
     (period,), (cycles,) = _periods(method, problem, log_rows(data, [0]))
     which = f"the {'estimated' if method.period is None else 'given'} period, {period:.4g}"
     if second.status[0] == Status.FEW_CYCLES:
