@@ -124,7 +124,11 @@ class Process(eqx.Module):
 
     @_as_closure
     def path(self, times: ArrayLike) -> Float[Array, "n 2"]:
-        """Noise-free abundances at any times, before `origin` too. NaN where the solver fails."""
+        """Noise-free abundances at any times, before `origin` too. NaN where the solver fails.
+
+        Args:
+            times: shape (n,), in any order. The result has shape (n, 2).
+        """
         return jnp.exp(process_log_path(self, as_precise(times)))
 
     @_as_closure
@@ -134,6 +138,9 @@ class Process(eqx.Module):
         With process noise or an observation model it is the Gaussian filter's approximation. As in a fit,
         the disturbances begin at least one typical gap before the first time. A Poisson count, or one below
         a limit, adds its probability.
+
+        Args:
+            data: one series or a batch.
         """
         if check_series(data).times.ndim > 1:  # `vmap` has given each replicate its times
             return jax.vmap(self.log_likelihood)(data)
@@ -150,6 +157,11 @@ class Process(eqx.Module):
         """Counts with exactly drawn noise. Replicate i is the same in a batch of any size.
 
         Under process noise a population can collapse. In a batch that replicate is NaN, with a warning.
+
+        Args:
+            times: of the counts, shape (n,).
+            seed: the same seed gives the same counts.
+            replicates: the size of a batch; by default one series is drawn.
         """
         count = 1 if replicates is None else check_count("replicates", replicates)
         drawn = simulate_replicates(self, times, check_seed(seed), np.arange(count))

@@ -23,6 +23,9 @@ def example(name: str) -> Series | Panel:
 
     "simulated_panel": not real data. 18 invented sites over 25 years, with invented coordinates, drawn
     from three threshold models. A site's name (west, central or east) tells which.
+
+    Args:
+        name: "hare_lynx" or "simulated_panel".
     """
     check_choice("example", name, ["hare_lynx", "simulated_panel"])
     with (resources.files(__package__) / "examples" / f"{name}.csv").open(encoding="utf-8") as file:

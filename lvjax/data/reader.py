@@ -107,10 +107,13 @@ def read_panel(
 ) -> Panel:
     """Read the counts of one or two species at many sites, which the column `site` tells apart.
 
-    `site` may list several columns, such as `["treatment", "flask"]`, for sites named like "low / a".
-    The other arguments are those of `read`. A single species counts as the prey, unless `only` says
-    otherwise. Columns of longitude and latitude become `coordinates`. A site that cannot be used goes into
-    `skipped`, with a warning.
+    A single species counts as the prey, unless `only` says otherwise. Columns of longitude and latitude
+    become `coordinates`. A site that cannot be used goes into `skipped`, with a warning.
+
+    Args:
+        site: the column of sites, or several, such as `["treatment", "flask"]` for sites named "low / a".
+        source, time, prey, predator, zeros, predator_time, long, where, rows, sheet: as in `read`.
+        decimal, date_order, encoding, errors, repeats, only: as in `read`.
 
     >>> read_panel(pd.DataFrame({"site": ["a", "a", "b"], "year": [1, 2, 1], "muskrat": [14, 36, 67]}))
     Panel(2 sites from 1 to 2, species='muskrat')

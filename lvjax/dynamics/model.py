@@ -91,6 +91,9 @@ class Model(eqx.Module):
         """The per-capita growth rates of prey and predator at these abundances.
 
         For an outside force, add a third argument with no default. It gets the time, on the data's scale.
+
+        Args:
+            prey, predator: the abundances, one number each.
         """
 
     @classmethod
@@ -98,9 +101,12 @@ class Model(eqx.Module):
         """Define this, and declare every unit with `parameter`, to let a fit search with no `start`.
 
         Return rough values by name, for a model whose equilibrium is near (1, 1) and whose period is near
-        2 pi. The search moves them to the units and the periods of the data. `shape.ratio` is the prey's log
-        amplitude over the predator's; `shape.trace`, from -0.3 to 1, says how fast small swings grow; and
-        `shape.saturation` lies between 0 and 1. All three are arrays, and any may be ignored.
+        2 pi. The search moves them to the units and the periods of the data.
+
+        Args:
+            shape: three arrays with an entry for each start, any of which may be ignored. `shape.ratio` is
+                the prey's log amplitude over the predator's; `shape.trace`, from -0.3 to 1, says how fast
+                small swings grow; and `shape.saturation` lies between 0 and 1.
         """
         return None
 

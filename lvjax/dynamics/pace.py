@@ -27,6 +27,11 @@ _CHECKED_TIMES = 2 * _LEAST_STEPS + 1  # at which a pace must be positive: the e
 class CosinePace(eqx.Module):
     """kappa(t) = 1 + amplitude cos(2 pi t/period + phase), whose mean is 1.
 
+    Args:
+        amplitude: below 1, so that the pace stays positive.
+        period: in the data's unit of time.
+        phase: in radians.
+
     >>> float(CosinePace(amplitude=0.5, period=10)(0.0))
     1.5
     """

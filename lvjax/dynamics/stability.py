@@ -35,6 +35,7 @@ class Stability(Result):
     """A model's behaviour around its coexistence equilibrium.
 
     Attributes:
+        model: the model that was studied.
         equilibrium: (prey, predator).
         jacobian: of (prey', predator') with respect to (prey, predator), at the equilibrium.
         outcome: the fate of paths that start nearby: "equilibrium", "limit cycle", "closed orbits",
@@ -52,10 +53,12 @@ class Stability(Result):
 
     @property
     def trace(self) -> float:
+        """Of the Jacobian."""
         return float(np.trace(self.jacobian))
 
     @property
     def determinant(self) -> float:
+        """Of the Jacobian."""
         return float(np.linalg.det(self.jacobian))
 
     @property
@@ -69,11 +72,19 @@ class Stability(Result):
         return classify(self.eigenvalues)
 
     def prey_isocline(self, prey: ArrayLike) -> np.ndarray:
-        """The lowest predator abundance that holds each prey abundance still; NaN where none does."""
+        """The lowest predator abundance that holds each prey abundance still; NaN where none does.
+
+        Args:
+            prey: one abundance or several.
+        """
         return self._isocline(PREY, as_numbers("prey", prey))
 
     def predator_isocline(self, predator: ArrayLike) -> np.ndarray:
-        """The lowest prey abundance that holds each predator abundance still; NaN where none does."""
+        """The lowest prey abundance that holds each predator abundance still; NaN where none does.
+
+        Args:
+            predator: one abundance or several.
+        """
         return self._isocline(PREDATOR, as_numbers("predator", predator))
 
     def _isocline(self, species: int, abundances: np.ndarray) -> np.ndarray:

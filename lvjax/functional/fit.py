@@ -51,6 +51,7 @@ class LocalFit(eqx.Module):
 
     @property
     def converged(self) -> Array:
+        """Whether `status` is 0."""
         return self.status == int(Status.CONVERGED)
 
 

@@ -39,7 +39,12 @@ class _Matched(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Bootstrap(Result):
-    """The result of `lvjax.bootstrap`: the fit, and its refits to resampled series."""
+    """The result of `lvjax.bootstrap`: the fit, and its refits to resampled series.
+
+    Attributes:
+        fit, method, seed: as given to `bootstrap`.
+        path_counts: as in `Fit`.
+    """
 
     fit: Fit
     method: str
@@ -50,6 +55,7 @@ class Bootstrap(Result):
 
     @property
     def replicates(self) -> int:
+        """The number of resamples."""
         return len(self._refits.llf)
 
     @property
@@ -66,6 +72,7 @@ class Bootstrap(Result):
 
     @property
     def status(self) -> np.ndarray:
+        """For each resample, "converged" or the cause of failure."""
         return causes(self._refits.status)
 
     @property

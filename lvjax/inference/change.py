@@ -41,7 +41,11 @@ class ChangeTest(HypothesisTest):
     distance: Any
 
     def power(self, alpha: float = 0.05) -> Any:
-        """The exact chance of rejecting when the alternative is true."""
+        """The exact chance of rejecting when the alternative is true.
+
+        Args:
+            alpha: the level of the test.
+        """
         return normal_power(-np.asarray(self.distance), "less", check_probability("alpha", alpha))[()]
 
     def _details(self) -> list[str | pd.DataFrame]:
@@ -61,6 +65,10 @@ def change_test(data: Series, null: Process, alternative: Process) -> ChangeTest
     The initial state must truly be known: an error of 10% in it can make the test reject almost always.
     With real data, use `rate_change_test` or `likelihood_ratio_test`, which estimate it. After Nkurunziza,
     Froda and Ahmed, with corrections.
+
+    Args:
+        data: one series or a batch.
+        null, alternative: the two processes.
 
     >>> import lvjax as lv
     >>> noise = lv.OUNoise(sigma=0.25, phi=0.5)
@@ -118,15 +126,15 @@ def rate_change_test(
     """Test whether the model's parameters changed at a given time, with everything estimated.
 
     The abundances carry on across the change. `estimate` holds each parameter's value after the change
-    over its value before (for one that may be negative, the difference).
+    over its value before (for one that may be negative, the difference). A value in `fixed` is the one
+    before the change.
 
     Args:
         data: one series or a batch.
         time: of the change. It must be chosen without looking at the counts, or the p-value is too small.
         rates: the parameters that may have changed; by default all. Fewer give more power.
         method: "bootstrap" resamples the fit with no change; "likelihood-ratio" uses the chi-square law.
-
-    The other arguments are those of `efficiency_test`. A value in `fixed` is the one before the change.
+        replicates, seed, first_replicate, progress, options: as in `efficiency_test`.
     """
     check_choice("method", method, METHODS)
     how = Calibration(replicates, seed, first_replicate, progress).checked()

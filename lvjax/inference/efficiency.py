@@ -69,7 +69,11 @@ _Interval = Callable[[float], np.ndarray]
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class EfficiencyTest(HypothesisTest):
-    """The result of `lvjax.efficiency_test`. The statistic is positive where the estimate is above `null`."""
+    """The result of `lvjax.efficiency_test`. The statistic is positive where the estimate is above `null`.
+
+    Attributes:
+        null: the value that was tested.
+    """
 
     null: float
     _interval: _Interval
@@ -79,7 +83,11 @@ class EfficiencyTest(HypothesisTest):
 
     @in_64_bit
     def conf_int(self, alpha: float = 0.05) -> Any:
-        """The two-sided interval that belongs to the method; for a batch, a row per replicate."""
+        """The two-sided interval that belongs to the method; for a batch, a row per replicate.
+
+        Args:
+            alpha: 0.05 gives 95% intervals.
+        """
         if (alpha := check_probability("alpha", alpha)) not in self._log_ends:
             self._log_ends[alpha] = self._interval(alpha)
         ends = np.exp(self._log_ends[alpha])
@@ -87,7 +95,12 @@ class EfficiencyTest(HypothesisTest):
         return table if np.ndim(self.statistic) else table.iloc[0].rename(None)
 
     def power(self, true: ArrayLike, alpha: float = 0.05) -> Any:
-        """The exact test's chance of rejecting at these true values, with the times and gaps of the data."""
+        """The exact test's chance of rejecting at these true values, with the times and gaps of the data.
+
+        Args:
+            true: one value of the tested quantity, or several.
+            alpha: the level of the test.
+        """
         if self._known_error is None:
             raise InputError(
                 "Only the exact test (known=) has a formula for its power. Use lvjax.power_curve."

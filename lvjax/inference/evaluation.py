@@ -34,6 +34,7 @@ class ForecastEvaluation(Result):
             model failed, and for a VAR(2) that has too few rows with both species.
         failures: why it failed, by the time that was to be forecast.
         warnings: those of the first fit, and what else to beware of.
+        data, horizon, rolling: as given to `evaluate_forecasts`.
     """
 
     data: Series
@@ -139,7 +140,7 @@ def evaluate_forecasts(
         horizon: each forecast uses the counts up to this many rows before it.
         rolling: estimate again before every forecast, instead of once.
         progress: show a bar on standard error.
-        **options: for `fit`, such as `model`, `pace` or `method`.
+        options: for `fit`, such as `model`, `pace` or `method`.
 
     >>> import lvjax as lv
     >>> list(lv.evaluate_forecasts(lv.example("hare_lynx"), holdout=5).rmse.index)

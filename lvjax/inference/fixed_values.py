@@ -39,8 +39,7 @@ def likelihood_ratio_test(
         null: values by name, as in `fit(fixed=...)`. `{"tau": 0}` tests whether there is any process noise.
         method: "bootstrap" resamples the null fit. "likelihood-ratio" uses the chi-square law, which
             rejects too often in short series, and too seldom for phi = 0.
-
-    The other arguments are those of `efficiency_test`.
+        replicates, seed, first_replicate, progress, options: as in `efficiency_test`.
 
     >>> import lvjax as lv
     >>> lv.likelihood_ratio_test(lv.example("hare_lynx"), {"phi": 0}, replicates=199).pvalue < 0.05

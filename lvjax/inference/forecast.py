@@ -39,6 +39,7 @@ class Forecast(Result):
         abundances: whether all these are of the true abundance, and not of a count.
         failures: the bootstrap replicates that failed, by cause. Intervals come from the others.
         path_counts: how many of the fits behind it ended on the "expanded" path, and on the "solved" one.
+        fit, one_step, alpha, replicates, seed: as given to `forecast`.
     """
 
     fit: Fit

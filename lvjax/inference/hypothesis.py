@@ -55,13 +55,16 @@ class HypothesisTest(Result):
     """The result of a test. For a batch, numbers become arrays with an entry per replicate, NaN if it failed.
 
     Attributes:
-        statistic, pvalue: the test's.
+        title, hypothesis, method: what was tested and how, in words.
+        statistic, pvalue: the test statistic and its p-value.
         estimate: of what was tested, where there is one.
         alternative: which values of the statistic speak against the null.
         status: "converged", or the cause of failure.
         resampled: a bootstrap's statistics, NaN where a resample could not be fitted; otherwise None.
         seed: of the bootstrap.
         path_counts: how many of the fits behind it ended on the "expanded" path, and on the "solved" one.
+        failures: the number of series that failed, by cause.
+        notes: what to beware of, in plain words.
     """
 
     title: str

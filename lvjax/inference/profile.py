@@ -35,6 +35,8 @@ class Profile(Result):
     """The result of `lvjax.profile`.
 
     Attributes:
+        fit, name: as given to `profile`.
+        estimate: the parameter's value at the maximum.
         table: a row for each value, with its `llf`, its `deviance` (twice the drop from the maximum) and
             the `status` of its fit.
     """
@@ -49,6 +51,9 @@ class Profile(Result):
 
         An end that the profile does not reach is NaN, or the limit of the parameter's range if the profile
         has come to that. A parameter that the design cannot determine gets its whole range.
+
+        Args:
+            alpha: 0.05 gives 95% intervals.
         """
         cutoff, fitted = _cutoff(alpha), estimation_of(self.fit)
         scale, spacing = fitted.problem.scale(self.name), fitted.problem.spacing

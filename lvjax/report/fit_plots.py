@@ -31,6 +31,10 @@ def plot_fit(fit: Fit, ax: "Axes | None" = None) -> "Axes":
     The bands show the noise at the estimates, not the uncertainty of the path. With process noise the lines
     are the smoothed abundances, and the bands should hold 95% of the true abundances. A zero is
     an open triangle, at its detection limit or at half an animal.
+
+    Args:
+        fit: the fit of one series.
+        ax: where to draw; a new figure by default.
     """
     counted = estimation_of(fit, "plot_fit").problem.counted
     ax = axes(ax)
@@ -47,7 +51,12 @@ def plot_fit(fit: Fit, ax: "Axes | None" = None) -> "Axes":
 
 @in_64_bit
 def plot_phase_plane(fit: Fit, ax: "Axes | None" = None) -> "Axes":
-    """Predator against prey on log scales: the counts in order, the fitted path and its equilibrium."""
+    """Predator against prey on log scales: the counts in order, the fitted path and its equilibrium.
+
+    Args:
+        fit: the fit of one series.
+        ax: where to draw; a new figure by default.
+    """
     estimation_of(fit, "plot_phase_plane")
     ax, data = axes(ax, SQUARE), fit.data
     path = fine_path(fit)[1]
@@ -69,7 +78,12 @@ def plot_phase_plane(fit: Fit, ax: "Axes | None" = None) -> "Axes":
 
 
 def plot_residuals(fit: Fit, ax: "Axes | None" = None) -> "Axes":
-    """The whitened residuals over time. If the model holds, they show no pattern and 95% lie in the band."""
+    """The whitened residuals over time. If the model holds, they show no pattern and 95% lie in the band.
+
+    Args:
+        fit: the fit of one series.
+        ax: where to draw; a new figure by default.
+    """
     estimation_of(fit, "plot_residuals")
     ax = axes(ax)
     ax.axhspan(-_Z, _Z, color="0.94", lw=0, zorder=0)
@@ -82,7 +96,12 @@ def plot_residuals(fit: Fit, ax: "Axes | None" = None) -> "Axes":
 
 
 def plot_profile(profile: Profile, ax: "Axes | None" = None) -> "Axes":
-    """Twice the drop in log-likelihood as one parameter moves. The 95% interval is under the dashes."""
+    """Twice the drop in log-likelihood as one parameter moves. The 95% interval is under the dashes.
+
+    Args:
+        profile: the result of `profile`.
+        ax: where to draw; a new figure by default.
+    """
     if not isinstance(profile, Profile):
         raise InputError(f"plot_profile needs the result of lvjax.profile, not {type(profile).__name__}.")
     ax = axes(ax)

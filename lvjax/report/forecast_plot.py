@@ -19,6 +19,10 @@ def plot_forecast(forecast: Forecast, ax: "Axes | None" = None) -> "Axes":
     """Draw both species on a log scale: counts as dots, the fitted path thin, the forecast's median bold.
 
     Intervals are bands, or bars where the times are few or scattered.
+
+    Args:
+        forecast: the result of `forecast`.
+        ax: where to draw; a new figure by default.
     """
     if not isinstance(forecast, Forecast):
         raise InputError(f"plot_forecast needs the result of lvjax.forecast, not {type(forecast).__name__}.")

@@ -25,7 +25,12 @@ _NAME_ROOM = np.array([0.1, 0.02])  # the width and height of a name, as shares 
 
 
 def plot_similarity(result: SiteGroups, ax: "Axes | None" = None) -> "Axes":
-    """A heat map of the sites' similarity, with each group framed. Untested pairs are grey."""
+    """A heat map of the sites' similarity, with each group framed. Untested pairs are grey.
+
+    Args:
+        result: that of `group_sites`.
+        ax: where to draw; a new figure by default.
+    """
     from matplotlib import colormaps
     from matplotlib.patches import Rectangle
     from scipy.cluster.hierarchy import leaves_list
@@ -48,7 +53,12 @@ def plot_similarity(result: SiteGroups, ax: "Axes | None" = None) -> "Axes":
 
 
 def plot_dendrogram(result: SiteGroups, ax: "Axes | None" = None) -> "Axes":
-    """The complete-linkage tree: a branch's height is 1 less the similarity of its least similar pair."""
+    """The complete-linkage tree: a branch's height is 1 less the similarity of its least similar pair.
+
+    Args:
+        result: that of `group_sites`.
+        ax: where to draw; a new figure by default.
+    """
     from scipy.cluster.hierarchy import leaves_list
 
     ax = _axes(result, ax, (6.4, 4))
@@ -74,7 +84,12 @@ def plot_dendrogram(result: SiteGroups, ax: "Axes | None" = None) -> "Axes":
 
 
 def plot_site_map(result: SiteGroups, ax: "Axes | None" = None) -> "Axes":
-    """The sites by longitude and latitude, marked by group."""
+    """The sites by longitude and latitude, marked by group.
+
+    Args:
+        result: that of `group_sites`.
+        ax: where to draw; a new figure by default.
+    """
     if isinstance(result, SiteGroups) and result.sites.reindex(columns=["latitude"]).dropna().empty:
         raise InputError(
             "A map needs coordinates, and the panel has none. Add columns longitude and latitude."
@@ -107,6 +122,10 @@ def plot_group_fits(result: SiteGroups, ax: "Axes | None" = None) -> "Axes":
     """Each group's pooled fit against the previous prey: a line for each regime, dotted at the threshold.
 
     The other regressors are held at the group's means. The points are the lines plus the residuals.
+
+    Args:
+        result: that of `group_sites`.
+        ax: where to draw; a new figure by default.
     """
     ax, handles = _axes(result, ax, (6.4, 4.4)), []
     table, level, response = result._fitted
@@ -127,7 +146,12 @@ def plot_group_fits(result: SiteGroups, ax: "Axes | None" = None) -> "Axes":
 
 
 def plot_site_estimates(result: JointFit, ax: "Axes | None" = None) -> "Axes":
-    """Each site's separate estimates of the rates, as multiples of the values that the joint fit shares."""
+    """Each site's separate estimates of the rates, as multiples of the values that the joint fit shares.
+
+    Args:
+        result: that of `joint_fit`.
+        ax: where to draw; a new figure by default.
+    """
     if not isinstance(result, JointFit) or np.ndim(result.llf):
         raise InputError("Expected the result of joint_fit for one panel, or the `fit` of a joint_test.")
     sites = result.sites

@@ -24,6 +24,10 @@ def plot_power_curve(result: PowerCurve | SampleSize | Study, ax: "Axes | None" 
 
     The exact power is a line where there is a formula. A sample-size search also shows its target and answer,
     and one that aimed at a width shows the width.
+
+    Args:
+        result: that of `power_curve` or `sample_size`.
+        ax: where to draw; a new figure by default.
     """
     if isinstance(result, SampleSize) and result.quantity is not None:
         ax = axes(ax)
@@ -62,10 +66,13 @@ def plot_power_curve(result: PowerCurve | SampleSize | Study, ax: "Axes | None" 
 def plot_study(result: Study, quantity: str | None = None, ax: "Axes | None" = None) -> "Axes":
     """One result of a study against the first varied value.
 
-    `quantity` is an estimate, shown by its median and quartiles beside the truth, or a rate in `table`.
-    "coverage" shows that of all intervals, and a name such as "death_width" the median width of one. By
-    default: the power of a test, the coverage of a bootstrap, profile or forecast, how often each model was
-    chosen, or else the first estimate or rate.
+    Args:
+        result: that of `study` or `load_study`.
+        quantity: an estimate, shown by its median and quartiles beside the truth, or a rate in `table`.
+            "coverage" shows that of all intervals, and a name such as "death_width" the median width of one.
+            By default: the power of a test, the coverage of a bootstrap, profile or forecast, how often each
+            model was chosen, or else the first estimate or rate.
+        ax: where to draw; a new figure by default.
     """
     if not isinstance(result, Study):
         raise InputError(f"Expected the result of study, not {type(result).__name__}.")

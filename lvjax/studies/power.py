@@ -113,8 +113,9 @@ def power_curve(
 ) -> PowerCurve:
     """A study of a test, read as a curve over the first name in `vary`. Further names make further curves.
 
-    The arguments are those of `study`; `settings` are `change`, `missing`, `replicates`, `seed`, `alpha` and
-    `dtype`.
+    Args:
+        process, times, analysis, vary, out, client, progress: as in `study`.
+        settings: `change`, `missing`, `replicates`, `seed`, `alpha` and `dtype`, as in `study`.
 
     >>> import lvjax as lv
     >>> model = lv.LotkaVolterra(growth=0.55, attack=0.028, gain=0.028, death=0.8)
@@ -147,9 +148,10 @@ def sample_size(
 
     `times` is the longest series that you could afford. The search halves the range, so it assumes that
     longer series do better. All lengths share their draws, which keeps the simulated curve smooth. Where a
-    formula gives the power, the formula decides. The other arguments are those of `power_curve`.
+    formula gives the power, the formula decides.
 
     Args:
+        process, times, analysis, client, progress, settings: as in `power_curve`.
         power: that a test should have.
         width: in place of a power, the median width that one quantity's interval should have, as in
             `{"death": 0.2}`. Any analysis that gives intervals will do.

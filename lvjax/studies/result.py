@@ -50,23 +50,30 @@ class Study(Result):
 
     @property
     def varied(self) -> list[str]:
+        """The names that differ between the scenarios."""
         return list(self.description["vary"])
 
     @property
     def replicates(self) -> int:
-        """Of each scenario."""
+        """The number of replicates of each scenario."""
         return self.description["replicates"]
 
     @property
     def seed(self) -> int:
+        """The seed of all the draws."""
         return self.description["seed"]
 
     @property
     def alpha(self) -> float:
+        """The level of the tests and intervals."""
         return self.description["alpha"]
 
     def to_frame(self, scenario: int | None = None) -> pd.DataFrame:
-        """A row for each replicate, of one scenario or of all. `status` is "ok" or the cause of failure."""
+        """A row for each replicate, of one scenario or of all. `status` is "ok" or the cause of failure.
+
+        Args:
+            scenario: its number, counted from 0; by default all.
+        """
         parts = self._rows()
         if scenario is not None:
             _check_index("scenario", scenario, len(self.table))
@@ -76,7 +83,11 @@ class Study(Result):
 
     @in_64_bit
     def replay(self, scenario: int, replicate: int) -> Series:
-        """The counts that one replicate drew. A panel comes as a batch with a row for each site."""
+        """The counts that one replicate drew. A panel comes as a batch with a row for each site.
+
+        Args:
+            scenario, replicate: their numbers, counted from 0.
+        """
         _check_index("scenario", scenario, len(self.table))
         _check_index("replicate", replicate, self.replicates)
         chosen = self._scenarios()[scenario]

@@ -127,7 +127,11 @@ def read_record(folder: pathlib.Path) -> dict[str, Any]:
 
 
 def load_study(folder: str | os.PathLike[str]) -> Study:
-    """Open the results that `study(..., out=folder)` or `lvjax study` wrote. No code in them is run."""
+    """Open the results that `study(..., out=folder)` or `lvjax study` wrote. No code in them is run.
+
+    Args:
+        folder: that of a finished study.
+    """
     folder = pathlib.Path(folder).absolute()
     record = read_record(folder)
     if "results" not in record:

@@ -12,7 +12,12 @@ from . import common
 
 @final
 class Arditi(Model):
-    """The ratio-dependent model of Arditi and Ginzburg."""
+    """The ratio-dependent model of Arditi and Ginzburg.
+
+    Args:
+        growth, capacity, attack, gain, death: as in `Holling`.
+        interference: the prey per predator at which a predator eats at half its greatest rate.
+    """
 
     growth: Scalar = parameter(time=-1)
     capacity: Scalar = parameter(prey=1)

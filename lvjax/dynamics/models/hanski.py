@@ -12,7 +12,13 @@ from . import common
 
 @final
 class Hanski(Model):
-    """The Holling-Tanner model: the prey set the predator's carrying capacity."""
+    """The Holling-Tanner model: the prey set the predator's carrying capacity.
+
+    Args:
+        growth, capacity, attack, half_saturation: as in `Holling`.
+        predator_growth: the predators' rate of growth when prey are plentiful.
+        prey_per_predator: the number of prey that supports one predator.
+    """
 
     growth: Scalar = parameter(time=-1)
     capacity: Scalar = parameter(prey=1)

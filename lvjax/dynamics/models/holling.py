@@ -15,7 +15,14 @@ _NEAR_LIMIT = ((17, 17), (17, 2), (2, 17), (1.5, 1.5), (3, 3), (1, 0.5), (2.5, 1
 
 @final
 class Holling(Model):
-    """The Rosenzweig-MacArthur model: Holling's type II response."""
+    """The Rosenzweig-MacArthur model: Holling's type II response.
+
+    Args:
+        growth, capacity, death: as in `LogisticLotkaVolterra`.
+        attack: the most prey that one predator takes in a unit of time.
+        half_saturation: the number of prey at which a predator eats at half its greatest rate.
+        gain: the predators' birth rate when prey are plentiful.
+    """
 
     growth: Scalar = parameter(time=-1)
     capacity: Scalar = parameter(prey=1)

@@ -17,6 +17,10 @@ _NEAR_LIMIT = (17, 5, 3.5, 2, 1)
 class LogisticLotkaVolterra(Model):
     """Lotka-Volterra with logistic prey. Its cycles die down to the equilibrium.
 
+    Args:
+        growth, attack, gain, death: as in `LotkaVolterra`.
+        capacity: the number of prey at which they would settle without predators.
+
     >>> import lvjax as lv
     >>> model = LogisticLotkaVolterra(growth=0.55, capacity=400, attack=0.028, gain=0.024, death=0.8)
     >>> lv.stability(model).kind

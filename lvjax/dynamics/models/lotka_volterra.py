@@ -15,6 +15,12 @@ from ..orbit import counted_period, log_period_slopes, orbit_energy, orbit_perio
 class LotkaVolterra(ClosedOrbits):
     """Exponential prey, eaten in proportion to encounters. Every path is a closed orbit.
 
+    Args:
+        growth: the prey's rate of growth without predators.
+        attack: how much each predator lowers the prey's rate of growth.
+        gain: how much each prey raises the predators' rate of growth.
+        death: the rate at which predators decline without prey.
+
     >>> model = LotkaVolterra(growth=0.55, attack=0.028, gain=0.024, death=0.8)
     >>> round(float(model.period(33, 6)), 3)
     10.138
@@ -43,14 +49,22 @@ class LotkaVolterra(ClosedOrbits):
         return self.growth - self.attack * predator, self.gain * prey - self.death
 
     def conserved(self, prey: Scalar, predator: Scalar) -> Scalar:
-        """H = gain prey + attack predator - death log prey - growth log predator, constant along a path."""
+        """H = gain prey + attack predator - death log prey - growth log predator, constant along a path.
+
+        Args:
+            prey, predator: the abundances.
+        """
         log = array_library(prey, predator).log
         return (
             self.gain * prey + self.attack * predator - self.death * log(prey) - self.growth * log(predator)
         )
 
     def period(self, prey: Scalar, predator: Scalar) -> Scalar:
-        """The exact period of the orbit through this point. Differentiable."""
+        """The exact period of the orbit through this point. Differentiable.
+
+        Args:
+            prey, predator: the abundances.
+        """
         return orbit_period(self.growth, self.death, self._energy(prey, predator))
 
     def _offsets(self, prey: Scalar, predator: Scalar) -> tuple[Scalar, Scalar]:

@@ -37,7 +37,7 @@ class Fit(Result):
 
     Attributes:
         data: the series that was fitted.
-        method: how.
+        method: the estimator that was used.
         starts, starts_agreed: how many starts were tried, and how many reached the best peak.
         warnings: what to beware of, in plain words.
         preliminary: the closed-orbit method's Step I, as a `Fit`; otherwise None.
@@ -92,6 +92,7 @@ class Fit(Result):
 
     @property
     def fixed(self) -> dict[str, float]:
+        """The values that were held, by name."""
         return dict(self._problem.fixed)
 
     @property
@@ -113,19 +114,23 @@ class Fit(Result):
 
     @property
     def aic(self) -> Any:
+        """Akaike's information criterion. Lower is better."""
         return 2 * self.df_model - 2 * self.llf
 
     @property
     def aicc(self) -> Any:
+        """The AIC with its correction for short series."""
         size = self.df_model
         return self.aic + 2 * size * (size + 1) / np.where(self.nobs > size + 1, self.nobs - size - 1, np.nan)
 
     @property
     def bic(self) -> Any:
+        """Schwarz's Bayesian information criterion."""
         return self.df_model * np.log(np.maximum(self.nobs, 1)) - 2 * self.llf
 
     @property
     def converged(self) -> Any:
+        """Whether the fit reached a maximum."""
         return self._each(self._solution.converged)
 
     @property
@@ -200,7 +205,9 @@ class Fit(Result):
     def conf_int(self, alpha: float = 0.05, *, derived: bool = False) -> pd.DataFrame:
         """Wald intervals, formed on the log scale. In short series they are too narrow: use `bootstrap`.
 
-        `derived` adds the efficiency and Lotka-Volterra's period.
+        Args:
+            alpha: 0.05 gives 95% intervals.
+            derived: add the efficiency and Lotka-Volterra's period.
         """
         quantile = statistics.NormalDist().inv_cdf(1 - check_probability("alpha", alpha) / 2)
         names, estimate, error = working_scales(self._estimation, derived)

@@ -27,7 +27,11 @@ from .site_stack import SiteStack
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class JointTest(HypothesisTest):
-    """The result of `joint_test`. `fit` is the joint fit, and `estimate` its shared values."""
+    """The result of `joint_test`. Its `estimate` holds the shared values.
+
+    Attributes:
+        fit: the joint fit.
+    """
 
     fit: JointFit
 
@@ -116,9 +120,12 @@ def joint_test(
             the chi-square law, which rejects too often in short series.
         replicates: how many panels are drawn.
         first_replicate: where the batches are part of larger ones, the number of their first replicate.
+        seed: of the resamples.
+        progress: show a bar on standard error.
+        panel, model, share, start, fixed, independent, sigma_per_species: as in `joint_fit`.
+        process_noise, observation, pace, estimate_pace: as in `joint_fit`.
 
-    The other arguments are those of `joint_fit`, whose result is this one's `fit`. The test leaves out
-    a culture that has too few counts to be fitted alone.
+    The test leaves out a culture that has too few counts to be fitted alone.
     """
     from scipy.special import chdtrc
 

@@ -76,7 +76,11 @@ class JointFit(Result):
         return self._table(standard_errors(self._stack.problem, self._shared))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald intervals, formed on the same scales as a `Fit`'s. In short series they are too narrow."""
+        """Wald intervals, formed on the same scales as a `Fit`'s. In short series they are too narrow.
+
+        Args:
+            alpha: 0.05 gives 95% intervals.
+        """
         quantile = statistics.NormalDist().inv_cdf(1 - check_probability("alpha", alpha) / 2)
         names, estimate, error = self._shared
         ends = (natural(self._stack.problem, names, estimate + z * error) for z in (-quantile, quantile))
@@ -146,10 +150,12 @@ class JointFit(Result):
 
     @property
     def aic(self) -> Any:
+        """Akaike's information criterion. Lower is better."""
         return 2 * self.df_model - 2 * self.llf
 
     @property
     def converged(self) -> Any:
+        """Whether the fit reached a maximum."""
         return self._each(self._fits.joint.status == 0)
 
     @property

@@ -40,6 +40,9 @@ class CommonStructureTest(Result):
         threshold: that of the pooled fit; None in a model without one.
         rows: the number of rows of each group.
         skipped: why sites of a panel were left out.
+        df, failed_resamples: the degrees of freedom, and the number of resamples that could not be fitted.
+        of, model, replicates, seed: as given to the test.
+        notes: what to beware of, in plain words.
     """
 
     of: str
@@ -122,6 +125,8 @@ def common_structure_test(
         lags: the order of an autoregression. Its X holds 1, then lag 1, lag 2 and so on.
         standardize: whether a Panel's log counts get mean 0 and variance 1 at each site; by default they do.
         replicates: the number of resamples.
+        seed: of the resamples.
+        progress: show a bar on standard error.
 
     >>> ones, y = np.ones((8, 1)), np.array([1, 2, 4, 7, 3, 9, 5, 6])
     >>> round(common_structure_test([(ones, y), (ones, y + 3)]).statistic, 2)

@@ -37,6 +37,8 @@ class SiteGroups(Result):
         linkage: the tree in SciPy's format, with heights 1 - similarity.
         skipped: why sites were left out.
         notes: cautions about synchrony, sharp regimes, sites in no group and failures.
+        equation: the regression, in words.
+        of, model, threshold, replicates, seed: as given to `group_sites`.
     """
 
     sites: pd.DataFrame
@@ -127,6 +129,8 @@ def group_sites(
         lags: by default 1 for two species and 2 for one.
         standardize: give each log series mean 0 and variance 1, so that sampling effort does not matter.
         replicates: resamples for each pair.
+        seed: of the resamples.
+        progress: show a bar on standard error.
     """
     from scipy.cluster.hierarchy import linkage
     from scipy.spatial.distance import squareform
