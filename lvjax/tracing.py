@@ -16,11 +16,17 @@ def is_traced(value: Any) -> bool:
 
 def refuse_traced(*arguments: Any) -> None:
     """An analysis checks, searches and warns, so it needs values."""
-    if is_traced(arguments):
+    if is_traced(_without_keys(arguments)):
         raise InputError(
             "This analysis cannot run inside jax.jit, jax.vmap or jax.grad. lvjax.functional has the "
             "simulations, fits and tests that can."
         )
+
+
+def _without_keys(tree: Any) -> Any:
+    """JAX sorts a dictionary's keys, which fails for sites named both 1 and "north"."""
+    leaves = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, dict))
+    return [_without_keys([*leaf.values()]) if isinstance(leaf, dict) else leaf for leaf in leaves]
 
 
 def array_library(*values: Any) -> ModuleType:

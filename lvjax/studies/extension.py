@@ -7,11 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, listing, warn
+from ..errors import InputError
 from . import stored
 from .checkpoints import Checkpoints
 from .plan import Block, Plan
-from .running import Finished, versions
+from .running import Finished
 from .tables import POOLED
 
 
@@ -30,11 +30,6 @@ def extended(plan: Plan, folder: pathlib.Path) -> tuple[Plan, Iterator[Finished]
         raise InputError(
             f"The study in {folder} has {earlier.replicates:,} replicates already. To extend it, set "
             "replicates to the larger total."
-        )
-    if others := {place["lvjax"] for place in earlier.environments} - {versions()["lvjax"]}:
-        warn(
-            f"The replicates in {folder} come from lvjax {listing(sorted(others))}. If the analysis has "
-            "changed since, the extended study mixes two methods."
         )
     plan, blocks = dataclasses.replace(plan, inherited=earlier.replicates), list(smaller.blocks())
     store = Checkpoints(folder / stored.CHECKPOINTS, smaller.fingerprint)

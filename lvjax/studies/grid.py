@@ -111,7 +111,7 @@ def naming(values: Mapping[str, Any]) -> Iterator[None]:
 
 
 def first_times(times: np.ndarray, count: int) -> np.ndarray:
-    """The first `count` distinct times; evenly spaced ones carry on past their end, repeated like the last."""
+    """The first `count` distinct times; even ones carry on past their end, repeated like the last."""
     distinct, repeats = np.unique(times, return_counts=True)
     if count <= len(distinct):
         return times[: repeats[:count].sum()]

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 
 from ..errors import LvjaxWarning
 
+_COUNTED_OR_ASKED_FOR = r"(A population collapses in )?\d+ of \d+ |The \w+ is never counted"
+
 
 class _Silence:
     """Warning filters belong to the process, so the first thread in sets them and the last out restores."""
@@ -19,7 +21,7 @@ class _Silence:
         with self._lock:
             if not self._inside:
                 self._restore.enter_context(warnings.catch_warnings())
-                warnings.filterwarnings("ignore", r"(A population collapses in )?\d+ of \d+ ", LvjaxWarning)
+                warnings.filterwarnings("ignore", _COUNTED_OR_ASKED_FOR, LvjaxWarning)
             self._inside += 1
         try:
             yield

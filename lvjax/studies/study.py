@@ -11,7 +11,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from ..errors import InputError, warn
+from ..errors import InputError, listing, warn
 from ..files import scratch_folder, writing_in
 from ..process import Process
 from ..progress import progress_bar
@@ -105,6 +105,11 @@ def carry_out(
         result = _in_scratch_folder(plan, complete)
     else:
         result = _in_folder(plan, pathlib.Path(out), complete)
+    if len(used := {place["lvjax"] for place in result.environments}) > 1:
+        warn(
+            f"The replicates come from lvjax {listing(sorted(used))}. If the analysis has changed between "
+            "those versions, this study mixes two methods."
+        )
     if len(result.failures):
         warn(failures_in_words(result))
     return result

@@ -91,9 +91,10 @@ def hidden_cautions(fitted: Estimation) -> list[str]:
         unit = "Its abundance has no known unit. The model declares no units, so fix a value that sets one."
     elif start in problem.fixed:
         scaled = [name for name, move in zip(problem.names, moves, strict=True) if move and name != start]
+        scaled += ["efficiency"] * problem.has_efficiency
         unit = (
             f"Its unit cannot be estimated, so {start} is held at {problem.fixed[start]:g}. "
-            f"That choice also scales {' and '.join([*scaled, *['the efficiency'] * problem.has_efficiency])}."
+            f"That choice also scales {listing(scaled)}."
         )
     else:
         unit = "Its unit comes from the values that were fixed."
