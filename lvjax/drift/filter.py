@@ -139,7 +139,7 @@ def step(
     predicted = Belief([*state, memory * old.mean[2], memory * old.mean[3]], covariance, old.llf)
     random = sorted({i for i, _ in covariance})
 
-    def read(belief: Belief, inputs: tuple[Array, Any]) -> tuple[Belief, Reading]:
+    def read(belief: Belief, inputs: tuple[Any, Any]) -> tuple[Belief, Reading]:
         is_prey, (log_count, assay) = inputs
 
         def summed(entries: dict[int, Array]) -> Array:
@@ -152,10 +152,10 @@ def step(
         mean, variance = stored((mean, variance + assay.variance + system.own_error))
         log_density, pull, precision, *_ = update = stored(rule(log_count, assay.log_limit, mean, variance))
         new = Belief(
-            [old + leverage[i] * pull if i in random else old for i, old in enumerate(belief.mean)],
+            [part + leverage[i] * pull if i in random else part for i, part in enumerate(belief.mean)],
             {
-                (i, k): old - leverage[i] * leverage[k] * precision
-                for (i, k), old in belief.covariance.items()
+                (i, k): entry - leverage[i] * leverage[k] * precision
+                for (i, k), entry in belief.covariance.items()
             },
             belief.llf + log_density,
         )

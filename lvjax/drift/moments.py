@@ -32,7 +32,7 @@ def constant(values: np.ndarray, like: Array) -> Array:
 def storing(anything: Array) -> Callable[[Any], Any]:
     """The identity, after which XLA keeps a result. It would otherwise work each stage out anew for every
     use, but it never repeats a division. `anything` is a value that is not known when compiling."""
-    one = jnp.where(jnp.ravel(anything)[0] == -jnp.inf, 2, 1).astype(anything.dtype)
+    one = jnp.where(jnp.abs(jnp.ravel(anything)[0]) < -1, 2, 1).astype(anything.dtype)
     return lambda tree: jax.tree.map(lambda leaf: leaf / one, tree)
 
 
@@ -118,8 +118,8 @@ def adaptive_flow(
 def fixed_flow(steps: Any) -> Flow:
     """So many equal steps in each regime. With whole numbers, not arrays, reverse mode works too.
 
-    Tsit5 steps the state alone. A and Q are linear, and follow once a step, in a third of the time that they
-    would take to go through its stages.
+    Tsit5 steps the state alone. A and Q are linear, and follow once a step, which is far quicker than taking
+    them through its stages.
     """
     import diffrax
 

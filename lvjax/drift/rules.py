@@ -82,10 +82,10 @@ def poisson_rule(log_count: Scalar, log_limit: Scalar, mean: Scalar, variance: S
     """The count is Poisson with mean exp(s)."""
     seen = log_count == log_count
     log_count = jax.lax.stop_gradient(jnp.where(seen, log_count, 0))
-    update = _poisson_update(log_count, mean, jnp.where(seen, variance, 1))
+    log_density, pull, precision = _poisson_update(log_count, mean, jnp.where(seen, variance, 1))
     # The mean of a small count is exp(m + v/2), but the log of a large one is centred on m.
-    lean = (1 - (variance * update[2]) ** 2) / 2
-    return _where(seen, Update(*update, lean, 0.5**0.5 * update[2]))
+    lean = (1 - (variance * precision) ** 2) / 2
+    return _where(seen, Update(log_density, pull, precision, lean, 0.5**0.5 * precision))
 
 
 RULES: dict[type | None, Rule] = {None: log_count_rule, DetectionLimit: censored_rule, Poisson: poisson_rule}
