@@ -204,12 +204,11 @@ def _needs_filter(process: Process, data: Series) -> bool:
 
 
 def _check_scatter(process: Process, data: Series) -> None:
-    own = (
-        Assay.of(data, None).variance.min(axis=1)
-        + _own_error(process)
-        + isinstance(process.observation, Poisson)
-    )
-    tau = 0.0 if process.process_noise is None else process.process_noise.tau
+    if isinstance(process.observation, Poisson):
+        return
+    counted = ~np.isnan(log_counts(data)).reshape(-1, len(data.times), 2).all(axis=0).T
+    own = np.where(counted, Assay.of(data, None).variance, np.inf).min(axis=1) + _own_error(process)
+    tau = 0.0 if process.process_noise is None else np.max(process.process_noise.tau)
     if np.any(process.noise.sigma + tau + own == 0):
         raise InputError("A process with sigma = 0 has no likelihood, unless it has process noise.")
     if has_repeats(data) and not np.all(own):

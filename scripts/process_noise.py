@@ -7,7 +7,6 @@ likelihood  the filter beside the regular likelihood, the linearised dense norma
 search      how often the search does as well as a start at the truth, on random systems
 short       how well short series tell the two noises apart
 check       how often `analyze` reports drift
-sizes       how often tests reject a true null, as tau grows
 real        maxima, and the check for drift, for the files that follow, of time, prey and predator
 """
 
@@ -26,7 +25,6 @@ from lvjax.inference.drift import find_drift, is_suspect
 
 sys.path.insert(0, str(pathlib.Path(__file__).parents[1] / "tests"))
 from drift.drift_reference import (
-    RATES,
     dense_log_likelihood,
     disturbed,
     gaussian_log_likelihood,
@@ -110,24 +108,6 @@ def check(series=200):
         print(f"tau {tau}: {clear.sum()} of {len(clear)} are clear; screen passes {np.sum(clear & passed)}")
 
 
-def sizes(series=300):
-    """Each bootstrap draws one resample for a series and pools them, as a study's `shortcut` does."""
-    efficiency = {"name": "efficiency-test", "null": RATES["gain"] / RATES["attack"]}
-    ignoring, pooled = {"process_noise": False}, {"shortcut": True}
-    analyses = {
-        "exact efficiency": efficiency | {"method": "exact"},
-        "exact change": {"name": "change-test", "alternative": {"growth": 0.57}},
-        "plug-in efficiency": efficiency | ignoring | {"method": "plug-in"},
-        "bootstrap efficiency": efficiency | ignoring | pooled,
-        "the same, with process noise": efficiency | pooled,
-        "tau = 0": {"name": "likelihood-ratio-test", "null": {"tau": 0}} | pooled,
-    }
-    for name, analysis in analyses.items():
-        vary = {"tau": [0, 0.05, 0.15]}
-        table = lv.study(disturbed(0, 0.25, 0.5, 0.3), TIMES, analysis, vary=vary, replicates=series).table
-        print(name, table[["power", "power_se", "failed"]].round(3).to_numpy().tolist())
-
-
 def real(*files):
     for file in files:
         table = pd.read_csv(file).iloc[:, :3].astype(float).dropna()
@@ -145,7 +125,7 @@ def real(*files):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (likelihood, search, short, check, sizes, real)}
+    parts = {part.__name__: part for part in (likelihood, search, short, check, real)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("part", choices=parts)
     parser.add_argument("files", nargs="*")

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from .checks import as_times as as_times
 from .display import as_frame, remarks
 
 _NAMES = ("time", "prey", "predator")
+Kind = TypeVar("Kind", bound="Series")
 
 
 @dataclasses.dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -155,9 +156,15 @@ def _flatten(series: Series) -> tuple[tuple[Any, ...], tuple[str, ...]]:
     return (times, series.prey, series.predator, dropped, series.limits, series.relative_errors), series.names
 
 
-jax.tree_util.register_pytree_node(
-    Series, _flatten, lambda names, columns: _fill(object.__new__(Series), names, columns)
-)
+def as_pytree(kind: type[Kind]) -> type[Kind]:
+    """Let JAX take this kind of series. What comes back is a plain one."""
+    jax.tree_util.register_pytree_node(
+        kind, _flatten, lambda names, columns: _fill(object.__new__(Series), names, columns)
+    )
+    return kind
+
+
+as_pytree(Series)
 
 
 def unchecked_series(times: Precise, prey: Any, predator: Any) -> Series:

@@ -117,7 +117,8 @@ def _by_quadrature(log_count: Array, mean: Array, variance: Array) -> tuple[Arra
         for values in np.polynomial.hermite_e.hermegauss(_HERMITE_NODES)
     )
     offsets = nodes * stored(jnp.sqrt(variance / (1 + variance * rate)))[None]
-    excess = jnp.exp(offsets) - 1  # of the rate at each node, over that at the mode
+    single = mean.dtype == jnp.float32  # needs more care, and time, where a count is large
+    excess = jnp.expm1(offsets) if single else jnp.exp(offsets) - 1  # of each node's rate over the mode's
     weights = weights * jnp.exp(-rate[None] * (excess - offsets - offsets**2 / 2))
     mass, first, second = (sum(terms) for terms in (weights, weights * excess, weights * excess**2))
     mass = stored(mass)
@@ -129,11 +130,14 @@ def _by_quadrature(log_count: Array, mean: Array, variance: Array) -> tuple[Arra
         + jnp.where(count > 0, count * (mode - jnp.maximum(log_count, 0)) - _stirling(log_count), 0)
     )
     spread = _LOG_TWO_PI + variance * (count - rate) ** 2 + jnp.log((1 + variance * rate) / mass**2)
-    return (
-        at_mode - spread / 2,
-        count - rate * (1 + first),
-        rate * (1 + first) - rate**2 * (second - first**2),
-    )
+    pull, precision = count - rate * (1 + first), rate * (1 + first) - rate**2 * (second - first**2)
+    if single:  # there both are better taken from the mean and the variance of s
+        shift, square = (sum(weights * offsets**power) / mass for power in (1, 2))
+        sharp = variance * rate > 1
+        wide = jnp.where(sharp, variance, 1)
+        pull = jnp.where(sharp, (mode - mean + shift) / wide, pull)
+        precision = jnp.where(sharp, (1 - (square - shift**2) / wide) / wide, precision)
+    return at_mode - spread / 2, pull, precision
 
 
 def _stirling(log_count: Array) -> Array:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..data.series import Series
+from ..data.series import Series, as_pytree
 from ..drawn import LARGEST_LOG
 from ..dynamics.model import Model
 from ..dynamics.pace import Pace
@@ -50,6 +50,7 @@ def draw_replicates(course: Course, count: Any, seed: Any, numbers: Any) -> Floa
     return jax.vmap(lambda number: course.draw(replicate_key(seed, number), count).T)(numbers)
 
 
+@as_pytree
 class Disturbed(Series):
     """A simulated batch. A replicate that has `collapsed` has no counts, and analyses give that cause."""
 

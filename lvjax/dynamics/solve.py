@@ -109,7 +109,7 @@ def _reach(field: Field, here: _Position, target: Array, longest: Array, origin:
         pieces = jnp.maximum(jnp.ceil(jax.lax.stop_gradient(jnp.abs(remaining) / old.step)), 1)
         time = jnp.where(pieces == 1, target, old.time + remaining / pieces)
 
-        def velocity(at: Array, state: Array, _: None) -> Array:
+        def velocity(at: Any, state: Array, _: None) -> Array:
             if origin is not None:
                 at = time_in_step(origin + old.time, 0, time - old.time, at - old.time)
             return field(at, state)

@@ -160,11 +160,13 @@ def _with_warnings(result: Fit, fitted: Estimation, peaks: Solution | None, star
         messages += undetermined_cautions(fitted)
     else:
         messages += cautions(fitted, peaks, starts)
-        exact = np.nanmax(np.abs(result.resid), initial=0) < _EXACT
+        # Smoothed abundances meet the counts whenever sigma is 0.
+        drifts = fitted.problem.likelihood.random_path
+        exact = fitted.is_exact[0] if drifts else np.nanmax(np.abs(result.resid), initial=0) < _EXACT
         if not exact and (result.residual_test()["pvalue"] < _LEFTOVER).any():
             messages.append(
                 "The residuals are still autocorrelated, so the model misses something and the intervals "
-                "cannot be trusted." + _DRIFT * (not fitted.problem.likelihood.random_path)
+                "cannot be trusted." + _DRIFT * (not drifts)
             )
     for message in messages:
         warn(message)

@@ -33,7 +33,10 @@ def for_each_replicate(function: Callable[[Series], Any], data: Series) -> Any:
         return function(data)
     # The replicates of a batch share their times, unless `vmap` has made it.
     leaves, structure = jax.tree.flatten(data)
-    axes = [0 if leaf.ndim > 1 else None for leaf in leaves]
+    notes = sum(note is not None for note in (data.limits, data.relative_errors))  # (n, 2) each, and last
+    axes = [
+        0 if leaf.ndim > 1 + (place >= len(leaves) - notes) else None for place, leaf in enumerate(leaves)
+    ]
 
     def of_parts(*parts: Array) -> Any:
         return for_each_replicate(function, jax.tree.unflatten(structure, parts))

@@ -20,6 +20,7 @@ from .prediction import log_quantiles, log_score, predict
 
 _METHODS = ("model", "persistence", "ar2", "var2")
 _LEAST_COUNTS = 6  # of each species: they leave an AR(2) with a mean one degree of freedom
+_ROUNDING = 1e-12  # a count at its limit is not below it
 _UNEVEN = 1.25  # the longest gap over the shortest; calendar months stay below it
 
 
@@ -46,12 +47,13 @@ class ForecastEvaluation(Result):
     failures: dict[float, str]
     warnings: tuple[str, ...]
     _log_densities: dict[str, np.ndarray]
-    _for_zero: np.ndarray  # (n, 2): half of each count's limit
+    _limits: np.ndarray  # (n, 2): below which a count is 0
 
     @property
     def _errors(self) -> np.ndarray:
         predicted, observed = (
-            np.maximum(counts, self._for_zero) for counts in (list(self.predicted.values()), self.observed)
+            np.where(counts < self._limits, self._limits / 2, counts)
+            for counts in (np.stack(list(self.predicted.values())), self.observed)
         )
         return np.log(predicted / observed)
 
@@ -68,7 +70,7 @@ class ForecastEvaluation(Result):
     def rmse(self) -> pd.DataFrame:
         """Root mean squared errors of the log counts, over the counts that every method predicted.
 
-        A zero stands as half its detection limit, or as half an animal, and so does any forecast below that.
+        A count or a forecast below the detection limit, or below one animal, stands as half of that.
         """
         return self._means(self._errors**2) ** 0.5
 
@@ -194,7 +196,7 @@ def evaluate_forecasts(
         failures,
         cautions,
         scores,
-        np.exp(limits[targets]) / 2,
+        np.exp(limits[targets]) * (1 - _ROUNDING),
     )
 
 

@@ -10,6 +10,7 @@ from ..batching import in_64_bit
 from ..data.series import Series
 from ..engine.filtered import TAUS, with_both_taus
 from ..engine.problem import Problem
+from ..engine.scales import Variance
 from ..engine.solution import Solution
 from ..errors import InputError, check_choice
 from ..fitting.path_counts import with_path_counts
@@ -51,18 +52,22 @@ def likelihood_ratio_test(
     how = Calibration(replicates, seed, first_replicate, progress).checked()
     problem, starts = pose(data, **check_options(options))
     null = with_both_taus(null, problem.curve.names)
-    if taus := [name for name in TAUS if name in null and name not in problem.curve.names]:
+    if any(name in null and name not in problem.curve.names for name in TAUS):
         if options.get("process_noise") is None:
             options["process_noise"] = True
             problem, starts = pose(data, **options)
         if not problem.likelihood.random_path:
             raise InputError("A test of tau needs process noise in the fit. Leave out process_noise=False.")
-        if method != "bootstrap" and any(null[name] == 0 for name in taus):
-            raise InputError(
-                "tau = 0 is a boundary, where the chi-square law does not hold. Use the bootstrap."
-            )
     if "omega" in null and "omega" not in problem.names:
         raise InputError("omega is a parameter only where several counts share a time, or start has one.")
+    for name in (name for name in null if isinstance(problem.scale(name), Variance) and null[name] == 0):
+        pose(
+            data, **options | {"fixed": {name: 0}}
+        )  # which refuses an omega that the counts cannot do without
+        if method != "bootstrap":
+            raise InputError(
+                f"{name} = 0 is a boundary, where the chi-square law does not hold. Use the bootstrap."
+            )
     nesting = Nesting(tested(problem, null), problem)
     fits = nesting.observed(data, starts)
     return HypothesisTest(

@@ -109,7 +109,7 @@ def forecast(
     noise, the times after the last count come from simulating the disturbed equations.
 
     The median and the interval of a Poisson count are whole numbers, and below a detection limit they are 0.
-    Where counts have errors of their own, what is predicted at an observed time is another count.
+    At the time of such a count, or of one with an error of its own, what is predicted is another count.
 
     Args:
         fit: of one series.

@@ -56,11 +56,15 @@ class Pool(NamedTuple):
 
     @classmethod
     def of(cls, innovations: np.ndarray) -> "Pool":
-        masked = np.ma.masked_invalid(innovations.reshape(-1, *innovations.shape[-2:]))
+        rows = innovations.reshape(-1, *innovations.shape[-2:])
+        # A hidden species is disturbed too. It borrows the other's innovations.
+        masked = np.ma.masked_invalid(
+            np.where(np.isnan(rows).all(axis=1, keepdims=True), rows[..., ::-1], rows)
+        )
         seen, centred = ~np.ma.getmaskarray(masked), masked - masked.mean(axis=1, keepdims=True)
         standard = (centred / masked.std(axis=1, keepdims=True)).filled(0)
         packed = np.take_along_axis(standard, np.argsort(~seen, axis=1, kind="stable"), axis=1)
-        paired = np.asarray(seen.all(axis=(1, 2)))
+        paired = np.asarray(np.isfinite(rows).all(axis=(1, 2)))
         return cls(padded(packed.swapaxes(1, 2)).swapaxes(1, 2), seen.sum(axis=1), paired)
 
     def draw(self, key: Array, count: int) -> Array:

@@ -16,9 +16,10 @@ from ..inference.comparison import compare
 from ..inference.drift import Drift
 from ..inference.efficiency import UNITS_NOTE
 from ..inference.forecast import Forecast
+from ..observation import DetectionLimit
 from ..results import number
 from .document import Block, Code, Failure, Report, Table, attempt, picture, section
-from .fit_plots import plot_fit, plot_phase_plane, plot_residuals
+from .fit_plots import plot_fit, plot_phase_plane, plot_residuals, zero_levels
 from .forecast_plot import plot_forecast
 from .wording import ESTIMATE_HEADINGS, columns_read, full_title, meanings
 
@@ -63,7 +64,7 @@ def series_report(
         "Model comparison": _comparison(fit, model, ranking),
         "Forecast": _forecast(ahead),
     }
-    if "efficiency" not in estimates.index:
+    if "efficiency" not in estimates.index or estimation_of(fit).problem.hidden is not None:
         del sections["Efficiency"]
     tables = {
         "estimates.csv": estimates.reset_index(),
@@ -108,11 +109,16 @@ def _fitted(fit: Fit) -> pd.DataFrame:
         "innovation": fit.innovations,
     }.items():
         columns |= {f"prey_{name}": values[:, 0], f"predator_{name}": values[:, 1]}
+    data, counts = fit.data, np.column_stack([fit.data.prey, fit.data.predator])
+    if isinstance(fit.process.observation, DetectionLimit):
+        columns |= dict(zip(("prey_limit", "predator_limit"), zero_levels(fit).T, strict=True))
+    if data.relative_errors is not None:
+        columns |= dict(zip(("prey_se", "predator_se"), (counts * data.relative_errors).T, strict=True))
     return pd.DataFrame(columns)
 
 
 def _residual_test(fit: Fit) -> pd.DataFrame:
-    return fit.residual_test().rename_axis("species").reset_index()
+    return fit.residual_test().iloc[estimation_of(fit).problem.counted].rename_axis("species").reset_index()
 
 
 def _drift(drift: Drift, remedy: str) -> Iterator[Block]:

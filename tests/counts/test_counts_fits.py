@@ -14,6 +14,7 @@ from scipy import stats
 
 import lvjax as lv
 from lvjax.cli.main import cli
+from lvjax.inference.resampling import Pool
 from lvjax.studies.plan import make_plan
 from lvjax.studies.study_file import read_document, study_arguments
 
@@ -115,6 +116,7 @@ def test_a_hidden_species_gets_a_unit_that_changes_nothing_else():
     assert other.llf == pytest.approx(fit.llf, abs=1e-5)
     assert 0.024 * other.params["prey0"] == pytest.approx(fit.params["gain"], rel=1e-3)
     assert not lv.bootstrap(fit, replicates=39).failures
+    assert Pool.of(fit.innovations).counts.tolist() == [[24, 24]]  # the hidden species borrows
 
 
 def test_the_search_finds_the_peak_with_either_species_hidden():

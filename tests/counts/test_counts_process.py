@@ -10,6 +10,7 @@ from scipy import integrate, stats
 
 import lvjax as lv
 from lvjax.drift.rules import poisson_rule, quantile_residual
+from lvjax.functional.arguments import for_each_replicate
 
 TIMES = np.arange(24.0)
 LIMIT, POISSON = lv.DetectionLimit(10), lv.Poisson()
@@ -42,6 +43,22 @@ def test_the_poisson_likelihood_is_near_importance_sampling(x64, sample):
     reference, error = poisson_log_likelihood(process, data, 4000)
     assert error < 0.01
     assert process.log_likelihood(data) == pytest.approx(reference, abs=0.05)
+
+
+def test_large_poisson_counts_keep_their_likelihood_in_32_bits():
+    process = counted(POISSON, 1000)
+    data = process.simulate(TIMES, seed=0)
+    assert process.log_likelihood(data) == pytest.approx(
+        poisson_log_likelihood(process, data, 4000)[0], abs=0.1
+    )
+
+
+def test_a_simulated_batch_and_its_limits_pass_through_jax():
+    batch = counted(LIMIT).simulate(TIMES, seed=0, replicates=3)
+    stated = lv.Series(TIMES, batch.prey, batch.predator, limits=(10, 10))
+    for data in (batch, stated):
+        zeros = jax.jit(lambda data: for_each_replicate(lambda one: (one.predator == 0).sum(), data))(data)
+        np.testing.assert_array_equal(zeros, (batch.predator == 0).sum(axis=1))
 
 
 def test_known_errors_and_repeated_counts_give_the_dense_normal(x64):
@@ -119,6 +136,12 @@ def series(prey=(30, 40, 50, 40, 30, 20, 15, 20), predator=(0, 12, 20, 30, 20, 1
         (lambda: lv.fit(series(errors=(1, None)), observation=POISSON), "no known errors"),
         (lambda: lv.fit(series(), observation="poisson"), r"must be lvjax\.Poisson\(\)"),
         (lambda: series(errors=(-1, None)), "negative"),
+        (
+            lambda: lv.likelihood_ratio_test(
+                series(), {"sigma": 0}, method="likelihood-ratio", observation=POISSON
+            ),
+            "boundary",
+        ),
         (lambda: lv.DetectionLimit(-1), "positive or 0"),
         (lambda: lv.OUNoise(0.1, omega=-1), "omega must be positive"),
         (lambda: lv.compare(series(), {"a": counted(POISSON), "b": counted(LIMIT)}), "different observation"),

@@ -156,7 +156,7 @@ def _boundaries(fitted: Estimation) -> Iterator[str]:
 def _confounded_noises(fitted: Estimation) -> Iterator[str]:
     problem, data = fitted[:2]
     spreads = [name for name in problem.names if problem.scale(name).is_spread and problem.is_free(name)]
-    counts = counted_species(data)[problem.counted].sum(axis=1).min()
+    counts = min(len(np.unique(data.times[seen])) for seen in counted_species(data)[problem.counted])
     if set(spreads) & set(TAUS) and set(spreads) - {*TAUS, "omega"} and counts < _TO_SEPARATE:
         yield (
             f"{counts} counts of a species are too few to tell process noise (tau) from errors in the counts "
