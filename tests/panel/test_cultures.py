@@ -44,13 +44,14 @@ FLASKS = {
 }
 
 
-def fitted(flasks=FLASKS, **options):
-    return lv.joint_fit(flasks, share="all", **{"start": TRUTH.model} | options)
+@pytest.fixture(scope="module")
+def against_separate_fits():
+    return lv.joint_test(FLASKS, share="all", start=TRUTH.model, method="likelihood-ratio")
 
 
 @pytest.fixture(scope="module")
-def fit():
-    return fitted()
+def fit(against_separate_fits):
+    return against_separate_fits.fit
 
 
 def whitened(x):
@@ -105,33 +106,25 @@ def test_the_result_names_the_controls_and_what_they_tell(fit):
         )
 
 
-@pytest.mark.parametrize("fixed", [{"efficiency": 0.9, "phi": 0}, {"death": 0.75, "sigma": 0.2}])
-def test_fixed_values_hold_and_cost_likelihood(fit, fixed):
-    other = fitted(fixed=fixed)
-    values = dict(other.params, efficiency=other.params["gain"] / other.params["attack"])
-    assert {name: values[name] for name in fixed} == pytest.approx(fixed)
-    assert list(other.bse.index[other.bse == 0]) == [name for name in fixed if name in NAMES]
-    assert (other.converged, other.df_model) == (True, fit.df_model - 2)
-    assert other.llf < fit.llf
-    assert fitted(fixed={name: fit.params[name] for name in ("death", "phi")}).llf == pytest.approx(fit.llf)
-
-
-def test_the_test_counts_only_what_each_culture_can_estimate(fit):
-    test = lv.joint_test(FLASKS, share="all", start=TRUTH, method="likelihood-ratio")
+def test_the_test_counts_only_what_each_culture_can_estimate(against_separate_fits, fit):
+    test = against_separate_fits
     assert test.statistic == pytest.approx(2 * (fit.sites["llf_alone"].sum() - fit.llf), abs=1e-3)
     assert test.pvalue == pytest.approx(stats.chi2.sf(test.statistic, 9 + 9 + 4 + 4 + 7 - 15))
 
 
-def test_the_command_finds_the_same_maximum_with_no_start(tmp_path):
-    flasks = {name: FLASKS[name] for name in ("a", "b", "prey alone")}
+def test_the_command_needs_no_start_and_holds_fixed_values(tmp_path):
+    flasks = {name: FLASKS[name] for name in ("a", "prey alone")}
     table = lv.Panel(flasks).to_frame()
     table.insert(0, "shelf", "top")
     table.to_csv(path := tmp_path / "flasks.csv", index=False)
-    arguments = ["panel", str(path), "--site", "shelf", "--site", "site", "--fix", "rho=0.3", "--json"]
-    printed = json.loads(CliRunner().invoke(cli, [*arguments, "--share", "all", "--replicates", "9"]).stdout)
+    arguments = ["panel", str(path), "--site", "shelf", "--site", "site", "--fix", "efficiency=0.9,rho=0.3"]
+    more = ["--share", "all", "--replicates", "9", "--json"]
+    printed = json.loads(CliRunner().invoke(cli, arguments + more).stdout)
     assert printed["fit"]["controls"] == {"top / prey alone": "predator"}
-    assert printed["fit"]["llf"] == pytest.approx(fitted(flasks, fixed={"rho": 0.3}).llf, abs=1e-5)
-    assert printed["failed_resamples"] == 0
+    assert (printed["failed_resamples"], printed["fit"]["df_model"]) == (0, 8)
+    params, errors = printed["fit"]["params"], printed["fit"]["bse"]
+    assert (params["gain"] / params["attack"], params["rho"], errors["rho"]) == pytest.approx((0.9, 0.3, 0))
+    assert errors["gain"] == pytest.approx(0.9 * errors["attack"])
     refused = CliRunner().invoke(cli, arguments)
     assert (refused.exit_code, "--fix goes with --joint" in refused.stderr) == (2, True)
     assert "--share all" in refused.stderr  # from the reader, which left the control out

@@ -106,6 +106,20 @@ def test_the_profile_of_ordinary_fits_peaks_at_the_estimates(sites, fit):
     assert fit.sites["llf"].sum() == pytest.approx(fit.llf)
 
 
+@pytest.mark.parametrize("fixed", [{"growth": 0.5}, {"mean_ratio": 0.6}])
+def test_fixed_values_hold_at_every_site(sites, fixed):
+    twins = {"north": sites["north"], "twin": simulated({"a": TRUTH["north"], "b": TRUTH["north"]})["b"]}
+    fit = lv.joint_fit(twins, start=TRUTH["north"], fixed=fixed)
+
+    def profile(factor):
+        shared = dict(fit.params * [1, factor]) | fixed
+        return sum(lv.fit(twins[site], start=fit.processes[site], fixed=shared).llf for site in twins)
+
+    assert profile(1) == pytest.approx(fit.llf, abs=1e-6)
+    assert max(profile(0.998), profile(1.002)) < fit.llf
+    assert (fit.bse["growth"] == 0, fit.df_model) == ((True, 15) if "growth" in fixed else (False, 14))
+
+
 def test_copies_of_a_site_give_its_fit_with_smaller_errors(sites):
     alone = lv.fit(sites["north"], start=TRUTH["north"])
     with pytest.warns(lv.LvjaxWarning, match="synchronous"):

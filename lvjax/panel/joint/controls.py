@@ -89,8 +89,9 @@ def _idle_rates(problem: Problem, absent: int) -> list[str]:
 
 
 def undetermined_alone(problem: SiteProblem) -> set[str]:
-    """What a site's separate fit cannot estimate: the inert parameters, and those in a hidden unit."""
-    names, units = set(problem.inert), problem.curve.coordinates.units
-    if problem.hidden is not None and units is not None and not problem.is_control:
-        names.update(np.array(problem.curve.coordinates.names)[units[:, problem.hidden] != 0].tolist())
+    """What a separate fit cannot estimate: the inert parameters, and any that may be in a hidden unit."""
+    names, coordinates = set(problem.inert), problem.curve.coordinates
+    if problem.hidden is not None and not problem.is_control:
+        scaled = slice(None) if coordinates.units is None else coordinates.units[:, problem.hidden] != 0
+        names.update(np.array(coordinates.names)[scaled].tolist())
     return names
