@@ -191,11 +191,12 @@ def null_distribution(
     usable: np.ndarray,
     statistic: Callable[..., np.ndarray],
     how: Calibration,
-    match: Callable[[np.ndarray, Series], np.ndarray] | None = None,
+    match: Callable[..., np.ndarray] | None = None,
 ) -> np.ndarray:
     """(series, replicates): a statistic of the resamples of each usable row; NaN for the other rows.
 
-    `match(rows, batch)` gives points from which the batch is drawn again; see `matching`.
+    `match(rows, *batches)` gives points, for each row and source, from which those are drawn again; see
+    `matching`.
     """
     if len(usable) * how.replicates > _MOST_RESAMPLES:
         raise InputError(
@@ -209,7 +210,11 @@ def null_distribution(
             draws = [
                 functools.partial(source.draw, own, resamples, how.first_replicate) for source in sources
             ]
-            values = statistic(own, *(draw(match(own, draw())) if match else draw() for draw in draws))
+            batches = [draw() for draw in draws]
+            if match:
+                points = match(own, *batches).reshape(len(own), len(draws), -1)
+                batches = [draw(points[:, k]) for k, draw in enumerate(draws)]
+            values = statistic(own, *batches)
             advance(len(own))
             return values
 

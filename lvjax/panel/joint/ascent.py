@@ -89,6 +89,16 @@ def slopes_at(
     return stack.map(functools.partial(_slope, precision), panels, *sites)
 
 
+def pooled(stack: SiteStack, sites: Solution, precision: Precision) -> Solution:
+    """The sites' parts in a joint fit, each with the whole panel's score and covariance."""
+    slopes, ridge = slopes_at(stack, stack.panels, sites, precision)
+    moves, slope = stack.problem.sharing.moves[:, stack.problem.stepped], slopes.sum(axis=1, keepdims=True)
+    covariance = moves.T @ inverse(ridge.information.sum(axis=1, keepdims=True)) @ moves
+    covariance[np.isnan(slope).any(axis=-1)] = np.nan
+    score, covariance = (each.repeat(len(stack.names), axis=1) for each in (slope @ moves, covariance))
+    return sites._replace(score=score, covariance=covariance)
+
+
 def _slope(
     precision: Precision, problem: SiteProblem, data: Series, *fit: np.ndarray
 ) -> tuple[np.ndarray, Ridge]:

@@ -20,7 +20,7 @@ from ...inference.nested import METHODS
 from ...inference.resampling import Calibration, Source, null_distribution
 from ...observation import Observation
 from .result import JointFit, describe_sharing, estimate_blocks, joint_result
-from .search import Fits, fits_near
+from .search import Fits, fits_near, with_matched_noise
 from .setup import Sites, Starts, fit_panel
 from .site_stack import SiteStack
 
@@ -174,7 +174,12 @@ def _resampled_ratios(stack: SiteStack, fits: Fits, how: Calibration) -> np.ndar
     def ratio(rows: np.ndarray, *batches: Series) -> np.ndarray:
         return fits_near(dataclasses.replace(stack, series=batches), points[rows]).ratio
 
-    return null_distribution(sources, fits.status == 0, ratio, how)
+    def match(rows: np.ndarray, *batches: Series) -> np.ndarray:
+        return with_matched_noise(dataclasses.replace(stack, series=batches), points[rows])
+
+    return null_distribution(
+        sources, fits.status == 0, ratio, how, match if stack.problem.shares_all else None
+    )
 
 
 def _site_seed(seed: int, site: str) -> int:

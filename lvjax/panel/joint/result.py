@@ -28,7 +28,7 @@ from ...process import Process
 from ...results import Result, Summary, plain
 from ..regressions.autoregression import LEAST_OVERLAP, synchrony_note
 from ..regressions.common_structure import skipped_blocks
-from .ascent import inverse, slopes_at
+from .ascent import pooled
 from .controls import ROLES, undetermined_alone
 from .search import Fits
 from .setup import FittedPanel
@@ -266,22 +266,15 @@ def estimate_blocks(fit: JointFit) -> list[str | pd.DataFrame]:
 
 def _working(stack: SiteStack, fits: Fits) -> Working:
     """The shared values on the scales of their intervals."""
-    problem, joint = stack.problem, fits.joint.sites
-    slopes, ridge = slopes_at(stack, stack.panels, joint, precision_for(stack.series[0]))
-    moves = problem.sharing.moves
-    covariance = moves.T @ inverse(ridge.information.sum(axis=1)) @ moves
+    problem, joint = stack.problem, pooled(stack, fits.joint.sites, precision_for(stack.series[0]))
     # What every site leaves undetermined, even with the errors of the joint fit.
-    pooled = joint._replace(
-        covariance=covariance[:, None, problem.stepped, problem.stepped] + 0 * joint.covariance
-    )
-    doubts = [undetermined(fitted) for fitted in _estimations(stack, pooled).values()]
-    lost, columns = np.isnan(fits.joint.llf + slopes.sum(axis=(1, 2))), []
+    doubts = [undetermined(fitted) for fitted in _estimations(stack, joint).values()]
+    covariance, columns = joint.covariance[:, 0], []
+    lost = np.isnan(fits.joint.llf + covariance[:, 0, 0])
     for name, weights in problem.shared.items():
         scale, coordinate = problem.scale(name), joint.point[:, 0] @ weights
-        estimate = scale.working(coordinate, problem.spacing)
-        error = np.sqrt(np.abs(weights @ covariance @ weights)) * scale.working_slope(
-            coordinate, problem.spacing
-        )
+        estimate, along = scale.working(coordinate, problem.spacing), weights[problem.stepped]
+        error = np.sqrt(np.abs(along @ covariance @ along)) * scale.working_slope(coordinate, problem.spacing)
         if name in problem.sharing.names:
             if isinstance(scale, Memory) and any((one.gaps != 1).any() for one in stack.problems):
                 usual = sum(counted_species(data).sum() for data in stack.series) ** -0.5  # as in a `Fit`

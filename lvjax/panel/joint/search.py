@@ -16,7 +16,8 @@ from ...fitting.fit import tidy_pace
 from ...fitting.rounds import fit_round
 from ...fitting.search.multistart import AGREEMENT, search
 from ...fitting.search.starts import first_logs
-from .ascent import Joint, Ridge, ascend, inverse, slide, slopes_at
+from ...inference.matching import matched_points
+from .ascent import Joint, Ridge, ascend, inverse, pooled, slide, slopes_at
 from .sharing import SiteProblem
 from .site_stack import SiteStack, heights, keep_better
 
@@ -51,6 +52,15 @@ def fits_near(stack: SiteStack, points: np.ndarray) -> Fits:
     """For panels drawn from these joint points. The separate fits start where the joint one ends."""
     joint = ascend(stack, stack.panels, points, _RESAMPLES)
     return Fits(joint, stack.solve_apart(stack.panels, joint.sites.point, _RESAMPLES))
+
+
+def with_matched_noise(stack: SiteStack, points: np.ndarray) -> np.ndarray:
+    """The joint points that these panels were drawn from, with their shared noise moved as in `matching`."""
+    joint, k = ascend(stack, stack.panels, points, ROUGH), stack.whole[0]
+    refits = pooled(stack, joint.sites, ROUGH).take(np.s_[:, k])._replace(status=joint.status)
+    moved, psi = points.copy(), stack.problem.psi
+    moved[..., psi] = matched_points(stack.problems[k], points[:, k], stack.series[k], refits)[:, None, psi]
+    return moved
 
 
 def site_peaks(stack: SiteStack, starts: Sequence[np.ndarray], precision: Precision) -> list[Solution]:
