@@ -70,7 +70,8 @@ def _idle_rates(problem: Problem, absent: int) -> list[str]:
             if not problem.curve.forced:
                 return np.array([np.hstack(model.rates(*state)) for state in states])
             at_times = (
-                jax.vmap(functools.partial(rates_at, model, *state))(problem.times) for state in states
+                jax.vmap(functools.partial(rates_at, model, prey, predator))(problem.times)
+                for prey, predator in states
             )
             return np.vstack([np.column_stack(pair) for pair in at_times])
 

@@ -69,7 +69,7 @@ def _common_problems(
             raise InputError(f"The starts of {whole[0]!r} and {site!r} hold different models.")
     # What `pose` would hold or refuse for want of a species, the other sites supply.
     omega = {name: value for name, value in first.fixed.items() if name == "omega"}
-    lacking = options | {"fixed": omega, "sigma_per_species": False, "pace": first.pace}
+    lacking: dict[str, Any] = options | {"fixed": omega, "sigma_per_species": False, "pace": first.pace}
     for site in sites.keys() - whole:
         posed[site] = pose(sites[site], start=getattr(start, "model", start), **lacking)[0]
 
@@ -99,7 +99,7 @@ def _settled(options: dict[str, Any], sites: dict[str, Series], starts: list[Any
 
 def _stated_limit(sites: list[Series]) -> Observation:
     """The lowest of cells such as `<8`, for each species that is never measured below it."""
-    if not (stated := [data.limits.T for data in sites if data.limits is not None]):
+    if not (stated := [np.transpose(data.limits) for data in sites if data.limits is not None]):
         return None
     counts = [np.reshape(as_rows(data), (2, -1)) for data in sites]
     limit, least = (np.where(both > 0, both, np.inf).min(axis=1) for both in map(np.hstack, (stated, counts)))

@@ -279,7 +279,7 @@ def _working(stack: SiteStack, fits: Fits) -> Working:
             if isinstance(scale, Memory) and any((one.gaps != 1).any() for one in stack.problems):
                 usual = sum(counted_species(data).sum() for data in stack.series) ** -0.5  # as in a `Fit`
                 error = np.maximum(error, np.where(estimate <= usual, usual, 0))
-            unknown = np.all([doubt.get(name, False) for doubt in doubts], axis=0)
+            unknown = np.array([doubt.get(name, False) for doubt in doubts]).all(axis=0)
             unknown = unknown | (name in ("phi", "rho") and without_errors(problem, joint.take(np.s_[:, 0])))
             error = np.where(unknown, np.inf, error)
         # Each site brings a ridge of its own.

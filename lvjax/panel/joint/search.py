@@ -165,7 +165,7 @@ def _at_first_counts(stack: SiteStack, panels: np.ndarray) -> list[np.ndarray]:
     """Points that lack only the shared values. A hidden species gets several, which are NaN elsewhere."""
     firsts = stack.map(lambda problem, data: first_logs(rough_logs(problem, data)), panels)
     hidden = np.array([[problem.hidden == species for species in (0, 1)] for problem in stack.problems])
-    unknown = hidden.any(axis=1) & [not problem.is_control for problem in stack.problems]
+    unknown = np.array([one.hidden is not None and not one.is_control for one in stack.problems])
     level, starts = firsts[:, stack.whole].mean(axis=1, keepdims=True), []
     for shift in _HIDDEN_STARTS if unknown.any() else (0,):
         points = np.zeros((*firsts.shape[:2], len(stack.problem.names)))
