@@ -1,4 +1,4 @@
-"""A report's folder. docs/tutorial-ecologist.md has the format.
+"""A report's folder. docs/reference.md has the format.
 
 report.json lists a checksum of every other file. Only a file that still matches it is replaced or removed.
 """

@@ -95,7 +95,7 @@ def _groups(result: SiteGroups) -> Iterator[Block]:
     yield picture(
         plot_dendrogram,
         result,
-        "The lower two branches join, the more alike their sites are. "
+        "Branches that join low down hold sites that are alike. "
         + (
             "The tree does not use your groups, which only colour it."
             if result._named

@@ -143,7 +143,7 @@ def _data(data: Series) -> Iterator[Block]:
     yield (
         f"{len(np.unique(data.times))} times, with {missing or 'no'} missing count{'s' * (missing != 1)}"
         f"{more}. Check the columns: if the species are swapped, all that follows is wrong. "
-        "--prey and --predator set them."
+        "The options --prey and --predator choose the columns."
     )
     yield columns_read(data.names)
 

@@ -1,7 +1,7 @@
 """The closed-orbit estimator of Lotka-Volterra: two regressions on the conserved quantity H.
 
 Step I makes the mean of H the same at every phase. Step II matches H to its conditional mean under Step I.
-docs/closed-orbit.md lists the departures from Nkurunziza's paper.
+docs/departures.md lists the departures from Nkurunziza's paper.
 """
 
 import dataclasses
