@@ -24,7 +24,9 @@ html_css_files = ["style.css"]
 html_copy_source = html_show_copyright = False
 
 
-def _public_signature(app: Any, what: str, name: str, thing: Any, options: Any, signature: Any, _: Any) -> Any:
+def _public_signature(
+    app: Any, what: str, name: str, thing: Any, options: Any, signature: Any, _: Any
+) -> Any:
     """Users do not construct results, nor pass private fields."""
     if what != "class" or not signature:
         return None
