@@ -8,6 +8,7 @@ from lvjax.results import Result
 project = html_title = "lvjax"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_heading_anchors = 3
+myst_enable_extensions = ["colon_fence"]
 default_role = "py:obj"  # `name` in a docstring is code, and a link if the name is public
 highlight_language = "text"
 smartquotes_action = "D"  # dashes only: the quotes in docstrings are those of Python's strings

@@ -108,8 +108,8 @@ def _pairs(result: SiteGroups) -> Iterator[Block]:
     coefficients, variances = (int((result.pairs[f"{name}_pvalue"] <= LEVEL).sum()) for name in HYPOTHESES)
     yield (
         f"Of {len(result.pairs)} pairs, {coefficients} differ in their coefficients and {variances} in "
-        f"their variances at the {LEVEL:.0%} level, which about one equal pair in {1 / LEVEL:.0f} reaches by "
-        f"chance. Each test drew {result.replicates} resamples (seed {result.seed}); see pairs.csv."
+        f"their variances at the {LEVEL:.0%} level. By chance alone, about one pair in {1 / LEVEL:.0f} "
+        f"would. Each test drew {result.replicates} resamples (seed {result.seed}); see pairs.csv."
     )
     yield result._level_note
     yield picture(
