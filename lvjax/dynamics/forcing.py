@@ -33,7 +33,8 @@ def is_forced(kind: Any) -> bool:
 
 
 def rates_at(model: Any, prey: Any, predator: Any, time: Any) -> Any:
-    return model.rates(prey, predator, time) if is_forced(type(model)) else model.rates(prey, predator)
+    kind: Any = type(model)
+    return model.rates(prey, predator, time) if is_forced(kind) else model.rates(prey, predator)
 
 
 def time_in_step(start: Any, index: Any, length: Any, elapsed: Any) -> Any:
