@@ -49,8 +49,8 @@ class Series:
     prey: np.ndarray
     predator: np.ndarray
     names: tuple[str, str, str]
-    limits = None
-    relative_errors = None
+    limits: np.ndarray | None = None
+    relative_errors: np.ndarray | None = None
     _times_dropped = None  # what 32 bits drop of the times, once JAX holds them
 
     def __init__(
@@ -156,11 +156,13 @@ def _flatten(series: Series) -> tuple[tuple[Any, ...], tuple[str, ...]]:
     return (times, series.prey, series.predator, dropped, series.limits, series.relative_errors), series.names
 
 
+def _unflatten(names: tuple[str, ...], columns: Sequence[Any]) -> Any:
+    return _fill(object.__new__(Series), names, columns)
+
+
 def as_pytree(kind: type[Kind]) -> type[Kind]:
     """Let JAX take this kind of series. What comes back is a plain one."""
-    jax.tree_util.register_pytree_node(
-        kind, _flatten, lambda names, columns: _fill(object.__new__(Series), names, columns)
-    )
+    jax.tree_util.register_pytree_node(kind, _flatten, _unflatten)
     return kind
 
 

@@ -61,9 +61,8 @@ def likelihood_ratio_test(
     if "omega" in null and "omega" not in problem.names:
         raise InputError("omega is a parameter only where several counts share a time, or start has one.")
     for name in (name for name in null if isinstance(problem.scale(name), Variance) and null[name] == 0):
-        pose(
-            data, **options | {"fixed": {name: 0}}
-        )  # which refuses an omega that the counts cannot do without
+        at_zero: dict[str, Any] = {"fixed": {name: 0}}
+        pose(data, **options | at_zero)  # which refuses an omega that the counts cannot do without
         if method != "bootstrap":
             raise InputError(
                 f"{name} = 0 is a boundary, where the chi-square law does not hold. Use the bootstrap."

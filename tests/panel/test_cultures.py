@@ -95,6 +95,7 @@ def test_the_maximum_and_its_errors_are_those_of_scipy_on_the_dense_likelihood(f
 def test_the_result_names_the_controls_and_what_they_tell(fit):
     assert fit.controls == {"prey alone": "predator", "predator alone": "prey"}
     assert "controls: prey alone (no predator), predator alone (no prey)" in " ".join(fit.summary().split())
+    assert "the intervals are too narrow" in " ".join(fit.summary().split())
     assert list(fit.processes) == ["a", "b", "uncounted"]
     sites = fit.sites
     assert (sites.loc["prey alone", "predator0"], sites.loc["predator alone", "prey0"]) == (0, 0)

@@ -63,7 +63,10 @@ def chance_evidence(count: int) -> float:
 
 def if_short(problem: Problem, data: Series, consequence: str) -> str:
     """A sentence with what follows if the series is too short for large-sample laws; otherwise nothing."""
-    counts, free = counted_species(data).sum(), problem.free.sum()
+    return if_few_counts(counted_species(data).sum(), problem.free.sum(), consequence)
+
+
+def if_few_counts(counts: int, free: int, consequence: str) -> str:
     short = counts < _COUNTS_PER_PARAMETER * free
     return f"With only {counts} counts for {free} parameters, {consequence}" if short else ""
 

@@ -17,7 +17,7 @@ from ...errors import InputError, check_probability, listing
 from ...fitting.batches import as_rows, causes, count_failures, counted_species, describe_failures, per_series
 from ...fitting.paths import log_paths
 from ...fitting.periods import natural_period
-from ...fitting.result.diagnostics import VAGUE, absences, chance_evidence, cycle_evidence
+from ...fitting.result.diagnostics import VAGUE, absences, chance_evidence, cycle_evidence, if_few_counts
 from ...fitting.result.estimation import Estimation
 from ...fitting.result.outliers import error_cautions
 from ...fitting.result.quantities import UNLIMITED, Working, interval_table, natural, standard_errors
@@ -257,6 +257,7 @@ def estimate_blocks(fit: JointFit) -> list[str | pd.DataFrame]:
         pd.DataFrame({"estimate": fit.params, "std_error": fit.bse}).join(fit.conf_int()),
         f"95% Wald intervals. Log-likelihood {fit.llf:.4f}, AIC {fit.aic:.2f} ({fit.df_model} parameters, "
         f"{fit.nobs} counts)" + ("." if np.isnan(apart) else f"; separate fits have AIC {apart:.2f}."),
+        if_few_counts(fit.nobs, fit.df_model, "the intervals are too narrow, above all those of the noise."),
         sites.drop(columns=alone),
         sites[alone],
         *(f"Warning: {warning}" for warning in fit.warnings),
