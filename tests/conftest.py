@@ -47,36 +47,20 @@ def x64():
         yield
 
 
-def _compile_with(patch, options):
-    """JAX has no public setting that reaches the calls outside a `jit`. Should the private one go, the tests
-    only get slower. lvjax's own kernels bring their options, and keep them."""
-    from jax._src import compiler
-
-    usual = getattr(compiler, "get_compile_options", None)
-
-    def chosen(*args, env_options_overrides=None, **named):
-        return usual(*args, env_options_overrides=env_options_overrides or options, **named)
-
-    patch.setattr(compiler, "get_compile_options", chosen, raising=False)
-
-
 @pytest.fixture(scope="session", autouse=True)
 def _quick_compilation():
-    """Tests mostly wait for the compiler, so they take the options of a short command, which halve its time.
-    The tests that start another process run the usual ones."""
-    from lvjax import compiling
+    from quick_compiling import compile_quickly
 
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(compiling, "_WISHES", compiling._BRIEF_WISHES)
-        _compile_with(patch, compiling._options(True))
-        yield
+    compile_quickly()
 
 
 @pytest.fixture
 def unoptimised(monkeypatch):
     """For large programs that run only once: XLA compiles them several times sooner without optimising."""
+    from quick_compiling import compile_with
+
     from lvjax import compiling
 
     quick = compiling._options(True) | {"xla_backend_optimization_level": 0}
-    _compile_with(monkeypatch, quick)
+    compile_with(quick, monkeypatch.setattr)
     return quick

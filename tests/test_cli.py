@@ -27,8 +27,8 @@ def run_json(*arguments):
 def test_analyze_prints_intervals_and_keeps_progress_off_standard_output():
     result = run("analyze", "hare_lynx", "--replicates", 199)
     assert result.exit_code == 0
-    assert "199/199" in result.stderr
-    assert "199/199" not in result.stdout
+    assert "398/398" in result.stderr  # as many again, with matched noise
+    assert "398/398" not in result.stdout
     for words in ("studentised", "efficiency", "catchability", "10.6885", "prey' = growth prey"):
         assert words in result.stdout
 

@@ -1,4 +1,5 @@
 import os
+import pathlib
 
 import pytest
 
@@ -69,3 +70,10 @@ def child_environment(tmp_path_factory):
     cache = str(tmp_path_factory.mktemp("cache"))
     shared = {"JAX_COMPILATION_CACHE_DIR": cache, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
     return shared | dict(os.environ) | {"EQX_ON_ERROR": "off", "XDG_CACHE_HOME": cache}
+
+
+@pytest.fixture(scope="session")
+def compile_alike():
+    """Code that makes another process compile as this one does."""
+    module = pathlib.Path(__file__).parents[1] / "quick_compiling.py"
+    return f"import runpy; runpy.run_path({str(module)!r})['compile_quickly']()\n"

@@ -74,11 +74,12 @@ def worker(scheduler, environment, folder, *options):
 
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
 def test_a_cluster_gives_the_same_table_though_a_worker_is_killed(
-    scheduler, study_file, tmp_path, same_results, child_environment
+    scheduler, study_file, tmp_path, same_results, child_environment, compile_alike
 ):
     (tmp_path / "doom.py").write_text(DOOM)
+    (tmp_path / "alike.py").write_text(compile_alike)
     with (
-        worker(scheduler, child_environment, tmp_path),
+        worker(scheduler, child_environment, tmp_path, "--preload", tmp_path / "alike.py"),
         worker(scheduler, child_environment, tmp_path, "--preload", tmp_path / "doom.py") as doomed,
         distributed.Client(scheduler, set_as_default=False) as client,
     ):

@@ -61,9 +61,9 @@ def copy(finished, tmp_path):
 
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs SIGKILL")
 def test_a_killed_study_resumes_to_the_identical_table(
-    study_file, tmp_path, same_results, saved, child_environment
+    study_file, tmp_path, same_results, saved, child_environment, compile_alike
 ):
-    command = [sys.executable, "-c", DYING_COMMAND, "study", study_file, "--out", tmp_path]
+    command = [sys.executable, "-c", compile_alike + DYING_COMMAND, "study", study_file, "--out", tmp_path]
     assert subprocess.run(command, env=child_environment).returncode == -signal.SIGKILL
     with pytest.raises(lv.InputError, match="has not finished"):
         lv.load_study(tmp_path)
