@@ -126,6 +126,18 @@ def test_the_default_test_says_when_a_weak_cycle_spoils_its_level():
         assert ("may be too small" in result.notes[0]) == weak
 
 
+def test_the_resamples_of_a_weak_cycle_are_searched_as_the_data_were():
+    strong, weak = (standard_process(initial=(33, k)).simulate(range(20), seed=0) for k in (6, 16))
+    batch = lv.Series(weak.times, [strong.prey, weak.prey], [strong.predator, weak.predator])
+    searched = lv.efficiency_test(batch, 1, replicates=19)
+    for row, data in enumerate((strong, weak)):
+        start = lv.fit(data, fixed={"efficiency": 1}).process
+        local = lv.efficiency_test(data, 1, replicates=19, start=start, first_replicate=row)
+        assert local.statistic == pytest.approx(searched.statistic[row], abs=0.01)
+        other_peaks = np.abs(local.resampled - searched.resampled[row]) > 0.2
+        assert other_peaks.any() == (data is weak)
+
+
 def test_wald_agrees_with_the_fit():
     data = lv.example("hare_lynx")
     lower, upper = lv.fit(data).conf_int(derived=True).loc["efficiency"]

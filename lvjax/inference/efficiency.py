@@ -57,8 +57,8 @@ _CLOSED_ORBIT_WARNING = (
     'of the time at a nominal 5%, at any sample size. Use the default, method="bootstrap".'
 )
 _WEAK_CYCLE_NOTE = (
-    "and a cycle that hardly stands out from the noise, the p-value may be too small. At 20 pairs, about 8% "
-    "of true nulls give p <= 0.05. A longer series would help."
+    "and a cycle that hardly stands out from the noise, the p-value may be too small. "
+    "A longer series would help."
 )
 _WEAK = 1.5  # times the evidence that chance gives; it separates the manual's weak and strong cycles
 _METHOD_NOTES = {"exact": _KNOWN_NOTE, "plug-in": _PLUG_IN_WARNING, "closed-orbit": _CLOSED_ORBIT_WARNING}
@@ -317,11 +317,11 @@ def _by_root(
     if how is None:
         fields = outcome(data, root, normal_pvalue(root, alternative), fits.status)
     else:
-        resampled = nesting.resampled(
-            data, usable_null(fits), functools.partial(signed_root, problem, of), how
-        )
+        searched, notes = _care_for_weak_cycles(Estimation(problem, data, fits.free), starts)
+        statistic = functools.partial(signed_root, problem, of)
+        resampled = nesting.resampled(data, usable_null(fits), statistic, how, searched)
         fields = outcome(data, root, bootstrap_pvalue(root, resampled, alternative), fits.status, resampled)
-        fields |= {"seed": how.seed, "notes": _weak_cycle_notes(Estimation(problem, data, fits.free))}
+        fields |= {"seed": how.seed, "notes": notes}
     estimate = np.where(fits.free.converged, log_ratio(problem, fits.free, of)[0], np.nan)
     interval = functools.partial(
         _root_interval, problem, of, data, fits.free, how and how._replace(progress=False)
@@ -329,12 +329,23 @@ def _by_root(
     return fields | {"estimate": per_series(data, np.exp(estimate)), "_interval": interval}
 
 
-def _weak_cycle_notes(fitted: Estimation) -> tuple[str, ...]:
-    """The search can find a chance cycle in the data, and the resamples, which are not searched, cannot."""
+def _care_for_weak_cycles(
+    fitted: Estimation, starts: np.ndarray | None
+) -> tuple[np.ndarray | None, tuple[str, ...]]:
+    """The series whose resamples are searched, or else a note.
+
+    In a short series with a weak cycle the search can find a chance cycle, so the resamples must have that
+    chance too. Only the plainest search is quick enough for that.
+    """
     problem, data = fitted[:2]
-    if data.replicates or not (note := if_short(problem, data, _WEAK_CYCLE_NOTE)):
-        return ()
-    return (note,) if cycle_evidence(fitted)[0] < _WEAK * chance_evidence(counted_times(data).sum()) else ()
+    is_plain = problem.curve.kind is LotkaVolterra and not (
+        problem.curve.paced or problem.likelihood.departure
+    )
+    searchable, note = starts is None and is_plain, if_short(problem, data, _WEAK_CYCLE_NOTE)
+    if not note or (data.replicates and not searchable):
+        return None, ()
+    weak = cycle_evidence(fitted) < _WEAK * chance_evidence(counted_times(data).sum())
+    return (weak, ()) if searchable else (None, (note,) if weak[0] else ())
 
 
 def _root_interval(

@@ -92,11 +92,24 @@ class Nesting:
                 warn(message)
         return fits
 
-    def resampled(self, data: Series, null: Solution, statistic: Statistic, how: Calibration) -> np.ndarray:
-        """(series, replicates): the statistic of draws from each row's null fit, with matched noise."""
+    def resampled(
+        self,
+        data: Series,
+        null: Solution,
+        statistic: Statistic,
+        how: Calibration,
+        searched: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """(series, replicates): the statistic of draws from each row's null fit, with matched noise.
+
+        Their fits start at that null fit, except in the rows that are `searched`.
+        """
 
         def of_resamples(rows: np.ndarray, batch: Series) -> np.ndarray:
-            return statistic(self.from_null(batch, null.point[rows]))
+            values = statistic(self.from_null(batch, null.point[rows]))
+            if searched is not None and len(some := np.flatnonzero(searched[rows])):
+                values[some] = statistic(self.observed(batch[some], None))
+            return values
 
         def match(rows: np.ndarray, batch: Series) -> np.ndarray:
             points = null.point[rows]
