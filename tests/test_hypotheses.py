@@ -138,6 +138,13 @@ def test_the_resamples_of_a_weak_cycle_are_searched_as_the_data_were():
         assert other_peaks.any() == (data is weak)
 
 
+@pytest.mark.filterwarnings("error:The cycle is weak")
+def test_very_many_searches_are_announced_before_they_begin():
+    weak = standard_process(initial=(33, 16)).simulate(range(20), seed=0)
+    with pytest.raises(lv.LvjaxWarning, match="9,999 resamples will be searched"):
+        lv.efficiency_test(weak, 1, replicates=9999)
+
+
 def test_wald_agrees_with_the_fit():
     data = lv.example("hare_lynx")
     lower, upper = lv.fit(data).conf_int(derived=True).loc["efficiency"]

@@ -61,6 +61,7 @@ _WEAK_CYCLE_NOTE = (
     "A longer series would help."
 )
 _WEAK = 1.5  # times the evidence that chance gives; it separates the manual's weak and strong cycles
+_MANY_SEARCHES = 5000  # several minutes of work
 _METHOD_NOTES = {"exact": _KNOWN_NOTE, "plug-in": _PLUG_IN_WARNING, "closed-orbit": _CLOSED_ORBIT_WARNING}
 
 # alpha -> the log of the interval's ends, (series, 2).
@@ -154,9 +155,10 @@ def efficiency_test(
             prey's, which in Lotka-Volterra is the efficiency times growth/death. Under a pace it is
             not, and the test is refused.
         method: "bootstrap" (the default) calibrates the signed root of the likelihood ratio by resampling
-            the null fit. "likelihood-ratio" and "wald" use the normal law, and reject too often in short
-            series. "closed-orbit" is a published test that does not hold its level, and "plug-in" is the same
-            with maximum-likelihood estimates. "exact" goes with `known`.
+            the null fit. It is slower for a short series with a weak cycle, whose resamples are searched
+            unless `start` is given. "likelihood-ratio" and "wald" use the normal law, and reject too often in
+            short series. "closed-orbit" is a published test that does not hold its level, and "plug-in" is
+            the same with maximum-likelihood estimates. "exact" goes with `known`.
         known: a Lotka-Volterra process, for the exact test. Only its growth, death, pace, noise and scaled
             initial state (gain x prey0, attack x predator0) are used.
         replicates, seed: of the bootstrap.
@@ -317,7 +319,7 @@ def _by_root(
     if how is None:
         fields = outcome(data, root, normal_pvalue(root, alternative), fits.status)
     else:
-        searched, notes = _care_for_weak_cycles(Estimation(problem, data, fits.free), starts)
+        searched, notes = _care_for_weak_cycles(Estimation(problem, data, fits.free), starts, how)
         statistic = functools.partial(signed_root, problem, of)
         resampled = nesting.resampled(data, usable_null(fits), statistic, how, searched)
         fields = outcome(data, root, bootstrap_pvalue(root, resampled, alternative), fits.status, resampled)
@@ -330,7 +332,7 @@ def _by_root(
 
 
 def _care_for_weak_cycles(
-    fitted: Estimation, starts: np.ndarray | None
+    fitted: Estimation, starts: np.ndarray | None, how: Calibration
 ) -> tuple[np.ndarray | None, tuple[str, ...]]:
     """The series whose resamples are searched, or else a note.
 
@@ -345,7 +347,14 @@ def _care_for_weak_cycles(
     if not note or (data.replicates and not searchable):
         return None, ()
     weak = cycle_evidence(fitted) < _WEAK * chance_evidence(counted_times(data).sum())
-    return (weak, ()) if searchable else (None, (note,) if weak[0] else ())
+    if not searchable:
+        return None, (note,) if weak[0] else ()
+    if (searches := weak.sum() * how.replicates) > _MANY_SEARCHES:
+        warn(
+            f"The cycle is weak in {weak.sum()} short series, so {searches:,} resamples will be searched, "
+            "which is slow. Use fewer replicates, or give start= to skip the searches."
+        )
+    return weak, ()
 
 
 def _root_interval(
