@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from reference import RATES, dense_covariance, scipy_log_path, standard_process, uneven_times, with_gaps
@@ -138,9 +140,9 @@ def test_the_resamples_of_a_weak_cycle_are_searched_as_the_data_were():
         assert other_peaks.any() == (data is weak)
 
 
-@pytest.mark.filterwarnings("error:The cycle is weak")
 def test_very_many_searches_are_announced_before_they_begin():
     weak = standard_process(initial=(33, 16)).simulate(range(20), seed=0)
+    warnings.filterwarnings("error", "The cycle is weak")  # which spares us the searches
     with pytest.raises(lv.LvjaxWarning, match="9,999 resamples will be searched"):
         lv.efficiency_test(weak, 1, replicates=9999)
 
