@@ -12,7 +12,7 @@ from reference import standard_process
 import lvjax as lv
 from lvjax.data.spacing import observed_gap
 from lvjax.fitting.sampling import refuse_stray_times, stray_time_cautions
-from lvjax.inference import efficiency
+from lvjax.inference import efficiency_methods
 from lvjax.results import number
 from lvjax.studies.values import model_truth
 
@@ -175,8 +175,10 @@ def test_the_mean_ratio_is_refused_under_a_pace():
 
 
 def test_printing_an_efficiency_test_runs_its_bootstrap_once(monkeypatch):
-    calls, quantiles = [], efficiency.root_quantiles
-    monkeypatch.setattr(efficiency, "root_quantiles", lambda *given: calls.append(1) or quantiles(*given))
+    calls, quantiles = [], efficiency_methods.root_quantiles
+    monkeypatch.setattr(
+        efficiency_methods, "root_quantiles", lambda *given: calls.append(1) or quantiles(*given)
+    )
     result = lv.efficiency_test(lv.example("hare_lynx"), 0.5, replicates=39)
     assert str(result) == str(result)
     assert result.to_dict()["conf_int"] == result.conf_int().to_dict()

@@ -21,7 +21,8 @@ from ..drift.smoother import SUMS, smoothed
 from ..errors import InputError
 from ..noise import ProcessNoise, colour, root
 from ..observation import DetectionLimit, Poisson, observe
-from ..process import Process, describe_departure
+from ..process import Process
+from ..specification import describe_departure
 from ..tracing import array_library
 from .curve import Curve, Grid
 from .exact import ExactLikelihood

@@ -12,7 +12,8 @@ from jaxtyping import Array
 from ..dynamics.models.lotka_volterra import LotkaVolterra
 from ..errors import InputError
 from ..noise import Errors, whiten
-from ..process import Process, departure
+from ..process import Process
+from ..specification import departure
 from ..tracing import array_library
 
 ALTERNATIVES = ("two-sided", "greater", "less")

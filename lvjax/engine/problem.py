@@ -19,7 +19,8 @@ from ..dynamics.pace import Pace, clock, is_steady, pace_at
 from ..dynamics.rounding import Precise
 from ..errors import InputError, check_choice
 from ..observation import Assay, Observation
-from ..process import Process, process_log_path, solved_log_path
+from ..process import Process
+from ..specification import process_log_path, solved_log_path
 from ..tracing import array_library, concrete, is_traced
 from .curve import INITIAL, Curve, Grid
 from .likelihood import Constraints, Likelihood

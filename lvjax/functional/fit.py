@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from ..data.series import Series, log_counts, precise_times
 from ..data.spacing import observed_gap
+from ..density import Foresight, foresight
 from ..dynamics.model import check_rates
 from ..dynamics.pace import Pace
 from ..engine.choice import likelihood_of
@@ -22,7 +23,7 @@ from ..engine.problem import Problem, check_fixed
 from ..engine.solution import LEAST_COUNTS, Solution, Status, least_observations, unusable
 from ..errors import InputError
 from ..observation import Assay, DetectionLimit, Observation, Poisson
-from ..process import Foresight, Process, check_process, foresight
+from ..process import Process, check_process
 from ..tracing import is_traced
 from .arguments import as_array, for_each_replicate
 from .implicit import Optimum, differentiable

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..density import Foresight
 from ..drift.rules import information_vectors
 from ..engine.linalg import inverse
-from ..process import Foresight
 
 
 class Optimum(NamedTuple):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..data.series import unchecked_series
+from ..density import foresight
 from ..dynamics.rounding import Precise
 from ..engine.choice import likelihood_of
 from ..engine.coordinates import Coordinates
@@ -15,7 +16,8 @@ from ..engine.curve import Curve
 from ..engine.problem import Problem
 from ..errors import InputError
 from ..noise import expected_log_density, whiten
-from ..process import Process, check_process, error_law, foresight, process_log_path
+from ..process import Process, check_process
+from ..specification import error_law, process_log_path
 from .arguments import design_times
 from .implicit import terms
 from .simulate import drawn_counts

@@ -10,7 +10,9 @@ from ..data.series import Series, unchecked_series
 from ..dynamics.rounding import Precise
 from ..errors import InputError
 from ..noise import colour
-from ..process import Process, check_process, counts_of, disturbed_course, error_law, process_log_path
+from ..process import Process, check_process
+from ..simulation import counts_of, disturbed_course
+from ..specification import error_law, process_log_path
 from .arguments import design_times
 
 

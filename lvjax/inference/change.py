@@ -17,8 +17,9 @@ from ..fitting.batches import as_rows, counted_times, per_series
 from ..fitting.path_counts import with_path_counts
 from ..fitting.setup import check_options, pose
 from ..observation import check_plain
-from ..process import Process, check_process, solved_log_path
+from ..process import Process, check_process
 from ..results import number, plain
+from ..specification import solved_log_path
 from .fixed_values import estimates
 from .hypothesis import HypothesisTest, normal_pvalue, outcome
 from .known import known_law, projection

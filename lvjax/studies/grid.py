@@ -11,7 +11,9 @@ import numpy as np
 from ..data.series import as_times
 from ..dynamics.model import scalar_parameters
 from ..errors import InputError, check_count, listing
-from ..process import Process, solved_log_path, sorted_times
+from ..process import Process
+from ..simulation import sorted_times
+from ..specification import solved_log_path
 from .scenario import Change, Scenario, derived_seed
 from .values import check_number, check_table, check_value, value_names, with_values
 

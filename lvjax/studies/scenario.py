@@ -21,7 +21,9 @@ from ..dynamics.model import scalar_parameters
 from ..errors import check_choice
 from ..noise import replicate_key
 from ..observation import Poisson
-from ..process import Process, disturbed_replicates, simulate_replicates, solved_log_path
+from ..process import Process
+from ..simulation import disturbed_replicates, simulate_replicates
+from ..specification import solved_log_path
 from .values import with_values
 
 _ROLES = ("prey", "predator")

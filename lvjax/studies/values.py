@@ -16,7 +16,8 @@ from ..engine.filtered import TAUS
 from ..errors import InputError, check_choice, listing
 from ..noise import OUNoise, ProcessNoise
 from ..observation import DetectionLimit, Observation, Poisson
-from ..process import Process, solved_log_path
+from ..process import Process
+from ..specification import solved_log_path
 
 PACE_KEYS = ("amplitude", "period", "phase")
 # Values that can be given as a pair, and the names of their halves.

@@ -20,7 +20,7 @@ from lvjax.fitting.batches import log_rows
 from lvjax.fitting.rounds import lane_logs
 from lvjax.fitting.setup import pose
 from lvjax.inference.resampling import draw_kernel
-from lvjax.process import simulate_kernel
+from lvjax.simulation import simulate_kernel
 
 SHARED, FIRST, LAST = PartitionSpec(), PartitionSpec("replicates"), PartitionSpec(None, "replicates")
 PROCESS, TIMES, COUNT = standard_process(), np.arange(40.0), 16

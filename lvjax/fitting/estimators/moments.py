@@ -18,7 +18,8 @@ from ...engine.conditioning import Conditional, given_earlier
 from ...errors import InputError
 from ...noise import Errors
 from ...observation import check_plain
-from ...process import Process, check_process, departure, solved_log_path
+from ...process import Process, check_process
+from ...specification import departure, solved_log_path
 from ..batches import log_rows
 from ..paths import series_per_chunk
 from ..sampling import Timeline

@@ -1,34 +1,27 @@
-"""`JointFit`: the estimates of a joint fit, and what to beware of in them."""
+"""`JointFit`: the estimates of a joint fit, and their summary."""
 
 import dataclasses
 import statistics
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...data.spacing import observed_gap
 from ...dynamics.catalogue import model_name
-from ...dynamics.model import is_searchable
 from ...engine.scales import Memory
-from ...engine.solution import Solution
 from ...errors import InputError, check_probability, listing
 from ...fitting.batches import as_rows, causes, count_failures, counted_species, describe_failures, per_series
-from ...fitting.paths import log_paths
-from ...fitting.periods import natural_period
-from ...fitting.result.diagnostics import VAGUE, absences, chance_evidence, cycle_evidence, if_few_counts
+from ...fitting.result.diagnostics import if_few_counts
 from ...fitting.result.estimation import Estimation
-from ...fitting.result.outliers import error_cautions
 from ...fitting.result.quantities import UNLIMITED, Working, interval_table, natural, standard_errors
-from ...fitting.result.undetermined import undetermined, undetermined_cautions, without_errors
-from ...fitting.sampling import stray_time_cautions
+from ...fitting.result.undetermined import undetermined, without_errors
 from ...fitting.setup import precision_for
 from ...process import Process
 from ...results import Result, Summary, plain
-from ..regressions.autoregression import LEAST_OVERLAP, synchrony_note
 from ..regressions.common_structure import skipped_blocks
 from .ascent import pooled
+from .cautions import shared_cautions, site_cautions
 from .controls import ROLES, undetermined_alone
 from .search import Fits
 from .setup import FittedPanel
@@ -188,12 +181,7 @@ def stack_of(fit: JointFit) -> SiteStack:
 
 def site_fits(fit: JointFit) -> dict[str, Estimation]:
     """Each site's part in the joint fit."""
-    return _estimations(fit._stack, fit._fits.joint.sites)
-
-
-def _estimations(stack: SiteStack, fits: Solution) -> dict[str, Estimation]:
-    sites = enumerate(zip(stack.names, stack.problems, stack.series, strict=True))
-    return {site: Estimation(problem, data, fits.take(np.s_[:, k])) for k, (site, problem, data) in sites}
+    return fit._stack.estimations(fit._fits.joint.sites)
 
 
 def _shared_values(problem: SiteProblem, points: np.ndarray) -> np.ndarray:
@@ -269,7 +257,7 @@ def _working(stack: SiteStack, fits: Fits) -> Working:
     """The shared values on the scales of their intervals."""
     problem, joint = stack.problem, pooled(stack, fits.joint.sites, precision_for(stack.series[0]))
     # What every site leaves undetermined, even with the errors of the joint fit.
-    doubts = [undetermined(fitted) for fitted in _estimations(stack, joint).values()]
+    doubts = [undetermined(fitted) for fitted in stack.estimations(joint).values()]
     covariance, columns = joint.covariance[:, 0], []
     lost = np.isnan(fits.joint.llf + covariance[:, 0, 0])
     for name, weights in problem.shared.items():
@@ -289,64 +277,9 @@ def _working(stack: SiteStack, fits: Fits) -> Working:
     return Working(list(problem.shared), *np.transpose(columns, (1, 2, 0)))
 
 
-def _shared_cautions(problem: SiteProblem, fits: Fits, shared: Working) -> Iterator[str]:
-    if fits.joint.status[0]:
-        yield "The joint fit did not converge: these are the best values found, not a maximum."
-    errors = dict(zip(shared.names, shared.error[0], strict=True))
-    if vague := [name for name, error in errors.items() if error > VAGUE and problem.scale(name).logged]:
-        yield (
-            f"Some shared values are poorly determined: {listing(vague)}. Their 95% intervals span more "
-            "than a factor of seven."
-        )
-    if unknown := [name for name, error in errors.items() if np.isinf(error) and name not in vague]:
-        yield f"The counts leave {listing(unknown)} undetermined: any value fits, as the intervals show."
-    bounded = np.array(problem.names)[np.logical_or(*problem.on_bounds(fits.joint.sites.point[0, 0]))]
-    if names := [name for name in bounded if name in errors and name not in unknown]:
-        yield f"On a boundary, where an interval is only a guide: {listing(names)}."
-
-
-def _site_cautions(stack: SiteStack, fits: Fits) -> Iterator[str]:
-    """From the separate fits of the sites that have both species."""
-    exact, weak, aliased, residuals = [], [], [], {}
-    for k, (site, fitted) in enumerate(_estimations(stack, fits.apart).items()):
-        problem, data, apart, _ = fitted
-        yield from (f"Site {site}: {message}" for message in absences(data))
-        if problem.hidden is not None or np.isnan(apart.llf[0]):
-            continue
-        if fitted.is_exact[0]:
-            exact.append(site)
-            continue
-        starts = None if is_searchable(problem.curve.kind) else apart.point
-        for message in (
-            *stray_time_cautions(data),
-            *error_cautions(fitted, starts),
-            *(() if stack.problem.shares_all or problem.curve.paced else undetermined_cautions(fitted)),
-        ):
-            yield f"Site {site}, fitted alone: {message}"
-        if cycle_evidence(fitted)[0] < chance_evidence(len(np.unique(data.times))):
-            weak.append(site)
-        both = np.vstack([apart.point, fits.joint.sites.point[:, k]])
-        if (natural_period(problem, both) < 2 * observed_gap(data.times, counted_species(data))).any():
-            aliased.append(site)
-        white = fitted.innovations(log_paths(problem, apart.point))[0]
-        residuals[site] = pd.DataFrame(white).groupby(data.times).mean().unstack()
-    if exact:
-        yield f"The path meets the counts exactly at {listing(exact)}, so likelihoods there mean nothing."
-    if weak:
-        yield (
-            f"No cycle stands out from the noise at {listing(weak)}. Rates there may describe chance "
-            "wiggles, and a test's p-value may be too small."
-        )
-    if aliased:
-        yield f"The period at {listing(aliased)} is under two sampling gaps: it may be an alias."
-    correlation = pd.DataFrame(residuals).corr(min_periods=2 * LEAST_OVERLAP).to_numpy()
-    if note := synchrony_note(correlation[np.triu_indices(len(residuals), 1)]):
-        yield f"{note} The standard errors are too small."
-
-
 def joint_result(fitted: FittedPanel) -> JointFit:
     stack, fits, skipped = fitted
     shared, cautions = _working(stack, fits), []
     if not stack.series[0].replicates:
-        cautions = [*_shared_cautions(stack.problem, fits, shared), *_site_cautions(stack, fits)]
+        cautions = [*shared_cautions(stack.problem, fits, shared), *site_cautions(stack, fits)]
     return JointFit(stack, fits, shared, skipped, tuple(cautions))

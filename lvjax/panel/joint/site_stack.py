@@ -13,6 +13,7 @@ from ...engine.refinement import Precision
 from ...engine.solution import Solution
 from ...fitting.batches import as_rows
 from ...fitting.driver import solve
+from ...fitting.result.estimation import Estimation
 from .sharing import SiteProblem
 
 
@@ -48,6 +49,10 @@ class SiteStack:
 
     def only(self, sites: Any) -> "SiteStack":
         return SiteStack(*([field[k] for k in sites] for field in (self.names, self.problems, self.series)))
+
+    def estimations(self, fits: Solution) -> dict[str, Estimation]:
+        sites = enumerate(zip(self.names, self.problems, self.series, strict=True))
+        return {site: Estimation(problem, data, fits.take(np.s_[:, k])) for k, (site, problem, data) in sites}
 
     @functools.cached_property
     def _cohorts(self) -> list[tuple[list[int], np.ndarray]]:

@@ -17,7 +17,8 @@ from ...inference.hypothesis import HypothesisTest, extremity
 from ...panel.joint.fit import joint_test
 from ...panel.regressions.batch import common_structure_batch
 from ...panel.regressions.resampling import Status as PanelStatus
-from ...process import Process, departure
+from ...process import Process
+from ...specification import departure
 from ..scenario import Scenario
 from ..values import with_values
 from .analysis import (
