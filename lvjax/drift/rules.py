@@ -24,6 +24,7 @@ _LOG_TWO_PI = math.log(2 * math.pi)
 # The quadrature is right to 1e-4 in the log density up to v = 1.
 _HERMITE_NODES, _NEWTON_STEPS = 10, 2
 _TAIL_NODES, _TAIL_WIDTHS = 48, 12
+_SHARP = {"float64": 1e3, "float32": 1.0}  # a prediction's variance over the count's, where rounding tells
 
 
 class Update(NamedTuple):
@@ -117,27 +118,21 @@ def _by_quadrature(log_count: Array, mean: Array, variance: Array) -> tuple[Arra
         for values in np.polynomial.hermite_e.hermegauss(_HERMITE_NODES)
     )
     offsets = nodes * stored(jnp.sqrt(variance / (1 + variance * rate)))[None]
-    single = mean.dtype == jnp.float32  # needs more care, and time, where a count is large
-    excess = jnp.expm1(offsets) if single else jnp.exp(offsets) - 1  # of each node's rate over the mode's
+    excess = jnp.expm1(offsets)  # of each node's rate over the mode's
     weights = weights * jnp.exp(-rate[None] * (excess - offsets - offsets**2 / 2))
-    mass, first, second = (sum(terms) for terms in (weights, weights * excess, weights * excess**2))
-    mass = stored(mass)
-    first, second = first / mass, second / mass
-    # Written so that no two large numbers cancel.
-    at_mode = (
-        count
-        - rate
-        + jnp.where(count > 0, count * (mode - jnp.maximum(log_count, 0)) - _stirling(log_count), 0)
+    mass = stored(sum(weights))
+    first, second, shift, square = (
+        sum(weights * part) / mass for part in (excess, excess**2, offsets, offsets**2)
     )
-    spread = _LOG_TWO_PI + variance * (count - rate) ** 2 + jnp.log((1 + variance * rate) / mass**2)
-    pull, precision = count - rate * (1 + first), rate * (1 + first) - rate**2 * (second - first**2)
-    if single:  # there both are better taken from the mean and the variance of s
-        shift, square = (sum(weights * offsets**power) / mass for power in (1, 2))
-        sharp = variance * rate > 1
-        wide = jnp.where(sharp, variance, 1)
-        pull = jnp.where(sharp, (mode - mean + shift) / wide, pull)
-        precision = jnp.where(sharp, (1 - (square - shift**2) / wide) / wide, precision)
-    return at_mode - spread / 2, pull, precision
+    # Written so that no two large numbers cancel. A sharp count's update comes from the moments of s.
+    miss, sharp = mode - jnp.maximum(log_count, 0), variance * rate > _SHARP[mean.dtype.name]
+    wide = jnp.where(sharp, variance, 1)
+    at_mode = jnp.where(count > 0, count * (miss - jnp.expm1(miss)) - _stirling(log_count), -rate)
+    distance = jnp.where(sharp, (mode - mean) ** 2 / wide, variance * (count - rate) ** 2)
+    spread = _LOG_TWO_PI + distance + jnp.log((1 + variance * rate) / mass**2)
+    pull = jnp.where(sharp, (mode - mean + shift) / wide, count - rate * (1 + first))
+    blunt = rate * (1 + first) - rate**2 * (second - first**2)
+    return at_mode - spread / 2, pull, jnp.where(sharp, (1 - (square - shift**2) / wide) / wide, blunt)
 
 
 def _stirling(log_count: Array) -> Array:
