@@ -186,14 +186,30 @@ def check_plain(data: Series, what: str) -> Series:
     return data
 
 
+@jax.custom_jvp
+def _jumping(inputs: Any) -> Any:
+    """A draw that jumps has a slope of 0 between its jumps, which says nothing of the slope of its mean."""
+    return inputs
+
+
+@_jumping.defjvp
+def _refuse_derivative(*_: Any) -> Any:
+    raise InputError(
+        "Poisson counts and counts with a detection limit jump as the process or the times move, so their "
+        "simulation and their information cannot be differentiated. Differentiate the process without its "
+        "observation, or hold the draws still by simulating from jax.lax.stop_gradient(process)."
+    )
+
+
 def observe(kind: type | None, logs: Array, assay: Assay, own_error: Scalar, key: Array) -> Array:
     """The counts (2, n) of these log densities. `own_error` is a variance, which adds to the assay's."""
     error_key, count_key = jax.random.split(jax.random.fold_in(key, _STREAM))
     logs = logs + root(assay.variance + own_error) * jax.random.normal(error_key, logs.T.shape, logs.dtype).T
+    logs, log_limit = (logs, assay.log_limit) if kind is None else _jumping((logs, assay.log_limit))
     if kind is not Poisson:
-        return jnp.where(logs < assay.log_limit, 0, jnp.exp(logs))
+        return jnp.where(logs < log_limit, 0, jnp.exp(logs))
     # Each count has its own key, so that a longer series begins with the shorter one.
-    means = jax.lax.stop_gradient(jnp.exp(logs).T.ravel())
+    means = jnp.exp(logs).T.ravel()
     keys = jax.vmap(jax.random.fold_in, (None, 0))(count_key, jnp.arange(len(means)))
     small = jax.vmap(jax.random.poisson)(keys, jnp.where(means < _LARGE_MEAN, means, 0)).astype(logs.dtype)
     white = jax.random.normal(jax.random.fold_in(count_key, _STREAM), means.shape, logs.dtype)

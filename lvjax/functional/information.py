@@ -31,6 +31,7 @@ def information(process: Process, times: Any) -> Array:
     Args:
         process: the truth. A pace is taken as known. With process noise, an observation model or omega
             there is no formula. The result is then the mean over 64 simulated series, which never change.
+            With an observation model it cannot be differentiated.
         times: shape (n,), at least two.
 
     Returns:

@@ -19,6 +19,8 @@ from .arguments import design_times
 def simulate(process: Process, times: Any, key: Array) -> Series:
     """Draw one series of counts. For a fixed key they are differentiable in the process and the times.
 
+    Poisson counts and those with a detection limit are not, and raise an error if they are differentiated.
+
     Args:
         process: the dynamics and the noise.
         times: shape (n,); the series has them in increasing order.
