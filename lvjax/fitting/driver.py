@@ -13,6 +13,7 @@ from ..engine.refinement import (
     MOST_JUMP,
     MOST_WORK,
     PILOT_SHARE,
+    TIGHT,
     USUAL_LEVEL,
     Iterates,
     Precision,
@@ -50,7 +51,13 @@ def converge(
 
     solution: Solution = refine(next_round, iterates)
     lost = np.flatnonzero(solution.status == Status.LOST_PATH)
-    solution.put(lost, Solution.failed(problem, solution.status[lost])._replace(level=solution.level[lost]))
+    last = solution.take(lost)
+    solution.put(lost, Solution.failed(problem, last.status)._replace(level=last.level))
+    if precision == TIGHT and data.replicates is None and len(lost) == 1:
+        # A rate that runs to infinity outruns any steps. Its last point stands, if finer steps can follow it.
+        last = evaluate(problem, data, last, BATCH)
+        last.status[last.converged] = Status.NOT_CONVERGED
+        solution.put(lost, last)
     return solution._replace(point=problem.admissible(solution.point))
 
 
