@@ -18,6 +18,7 @@ from .data.series import as_times
 from .drawn import Drawn, drawn_counts, drawn_logs, room_for
 from .drift.sde import Legs
 from .drift.simulation import Course, Disturbed, draw_replicates, stops_for
+from .dynamics.forcing import check_forces
 from .dynamics.model import Model
 from .dynamics.pace import clock
 from .dynamics.rounding import Precise
@@ -135,12 +136,11 @@ def disturbed_replicates(
     change: tuple[float, Model] | None = None,
 ) -> Disturbed:
     times = sorted_times(process, times)
+    check_forces(process.model, min(times[0], process.origin), max(times[-1], process.origin))
     course = disturbed_course(process, Precise(padded(times)), change)
 
-    def draw(rows: np.ndarray) -> Array:
-        return draw_replicates(
-            course, np.asarray(len(times)), np.asarray(seed, np.uint64), numbers[rows].astype(np.uint32)
-        )
+    def draw(rows: np.ndarray) -> Any:
+        return draw_replicates(course, np.asarray(len(times)), np.asarray(seed, np.uint64), numbers[rows])
 
     return _as_counted(process, times, seed, numbers, draw)
 

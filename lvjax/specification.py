@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from .batching import in_64_bit, using_cpu
 from .compiling import padded
 from .data.series import as_times
-from .dynamics.forcing import is_forced, refuse_pace
+from .dynamics.forcing import check_forces, is_forced, refuse_pace
 from .dynamics.model import Model, Scalar, as_leaf, check_positive, with_array_leaves
 from .dynamics.pace import Pace, clock
 from .dynamics.rounding import Precise, dropped_part, in_32_bit, is_double
@@ -146,6 +146,7 @@ def solved_log_path(process: Specification, times: ArrayLike) -> np.ndarray:
     with using_cpu():
         path = np.asarray(process_log_path(process, Precise(padded(times))))[: len(times)]
     if (lost := ~(np.abs(path) < FARTHEST_LOG).all(axis=1)).any():
+        check_forces(process.model, min(times.min(), process.origin), max(times.max(), process.origin))
         first = times[lost][np.abs(times[lost] - process.origin).argmin()]
         raise InputError(
             f"The path cannot be followed from origin {process.origin:g} to time {first:g}: a species "

@@ -24,7 +24,7 @@ from ..noise import Pair, root
 from .moments import rates_and_jacobian
 
 # A gap at level L has 2^L steps. Up to the second, the Brownian path is drawn at once, which is cheaper.
-_FIRST_LEVEL, _DRAWN_LEVEL, _MOST_LEVEL = 2, 4, 14
+_FIRST_LEVEL, _DRAWN_LEVEL, MOST_LEVEL = 2, 4, 14
 # Two results agree within this share of the gap's disturbance, and the finer one's steps are this short
 # against the time in which the rates respond. Each leaves the variance right to half a percent.
 _AGREEMENT, _LONGEST_STEP = 0.1, 0.25
@@ -43,7 +43,13 @@ class Legs(NamedTuple):
 
 
 def disturbed_path(
-    regimes: list[Model], start: Array, tau: Array, legs: Legs, key: Array, count: Any = None
+    regimes: list[Model],
+    start: Array,
+    tau: Array,
+    legs: Legs,
+    key: Array,
+    count: Any = None,
+    most_level: int = MOST_LEVEL,
 ) -> Float[Array, "legs 2"]:
     """The log abundances after each of the first `count` legs; NaN from where a population collapses.
 
@@ -59,7 +65,7 @@ def disturbed_path(
 
         def solve(inputs: Array, key: Array) -> Array:
             arrays, start, clock, spread, begin = unravel(inputs)
-            return _checked_gap(eqx.combine(arrays, rest), start, clock, spread, begin, key)
+            return _checked_gap(eqx.combine(arrays, rest), start, clock, spread, begin, key, most_level)
 
         return _in_either_mode(solve)(inputs, jax.random.fold_in(key, index))
 
@@ -67,7 +73,7 @@ def disturbed_path(
 
 
 def _checked_gap(
-    model: Model, start: Array, clock: Scalar, spread: Array, begin: Scalar, key: Array
+    model: Model, start: Array, clock: Scalar, spread: Array, begin: Scalar, key: Array, most_level: int
 ) -> Array:
     increments = jax.random.normal(key, (2, 2**_DRAWN_LEVEL), start.dtype) * 2 ** (-_DRAWN_LEVEL / 2)
     brownian = jnp.pad(jnp.cumsum(increments, axis=1), ((0, 0), (1, 0)))
@@ -97,7 +103,7 @@ def _checked_gap(
         return level + 1, jnp.stack(fine), short & (jnp.abs(jnp.stack(fine) - coarse) <= tolerance).all()
 
     first = jnp.array(_FIRST_LEVEL), start + jnp.nan, jnp.isnan(start).any()
-    _, end, agreed = jax.lax.while_loop(lambda carry: ~carry[2] & (carry[0] <= _MOST_LEVEL), finer, first)
+    _, end, agreed = jax.lax.while_loop(lambda carry: ~carry[2] & (carry[0] <= most_level), finer, first)
     within = (jnp.abs(end) < FARTHEST_LOG) | (end == start)  # a species that is absent has not collapsed
     return jnp.where(agreed & within.all(), end, jnp.nan)
 

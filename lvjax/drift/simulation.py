@@ -7,14 +7,16 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..batching import using_cpu
 from ..data.series import Series, as_pytree
 from ..drawn import LARGEST_LOG
 from ..dynamics.model import Model
 from ..dynamics.pace import Pace
 from ..noise import Errors, colour, replicate_key
 from ..tracing import array_library
-from .sde import Legs, disturbed_path
+from .sde import MOST_LEVEL, Legs, disturbed_path
 
+_SHARED_LEVEL = 8
 _PACED_LEGS = 8  # to a gap. The pace is constant within each, and the clock is exact at its ends.
 
 
@@ -28,10 +30,12 @@ class Course(NamedTuple):
     places: Any  # the leg that ends at each time
     errors: Errors
 
-    def draw(self, key: Array, count: Any = None) -> Float[Array, "n 2"]:
+    def draw(self, key: Array, count: Any = None, most_level: int = MOST_LEVEL) -> Float[Array, "n 2"]:
         """Log counts at the first `count` times. Their errors are those of a process with no disturbances."""
         legs = None if count is None else self.places[count - 1] + 1
-        path = disturbed_path(self.regimes, self.start, self.tau, self.legs, key, legs)[self.places]
+        path = disturbed_path(self.regimes, self.start, self.tau, self.legs, key, legs, most_level)[
+            self.places
+        ]
         return path + colour(jax.random.normal(key, path.shape), *self.errors)
 
 
@@ -45,9 +49,19 @@ def stops_for(times: Any, pace: Pace | None, change: float | None) -> tuple[Any,
     return np.sort(np.append(stops, change)), places + (times[1:] > change)
 
 
+def draw_replicates(course: Course, count: Any, seed: Any, numbers: np.ndarray) -> np.ndarray:
+    """(lanes, 2, n). All lanes wait for the finest steps, so a lane that needs many is drawn alone."""
+    numbers = numbers.astype(np.uint32)
+    logs = np.array(_draw_lanes(course, count, seed, numbers, _SHARED_LEVEL))
+    with using_cpu():
+        for number in np.unique(numbers[np.isnan(logs[..., :count]).any(axis=(1, 2))]):
+            logs[numbers == number] = _draw_lanes(course, count, seed, number[None], MOST_LEVEL)
+    return logs
+
+
 @eqx.filter_jit
-def draw_replicates(course: Course, count: Any, seed: Any, numbers: Any) -> Float[Array, "lanes 2 n"]:
-    return jax.vmap(lambda number: course.draw(replicate_key(seed, number), count).T)(numbers)
+def _draw_lanes(course: Course, count: Any, seed: Any, numbers: Any, most_level: int) -> Array:
+    return jax.vmap(lambda number: course.draw(replicate_key(seed, number), count, most_level).T)(numbers)
 
 
 @as_pytree

@@ -8,14 +8,17 @@ import functools
 import inspect
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ..errors import InputError
 
 # A solver must meet a force to know of it. With so many steps to a gap, Tsit5 on twice as many and Dopri8
 # both meet any force that lasts for a tenth of it.
 LEAST_FORCED_STEPS = 4
+_PROBES = 2**15  # times at which the rates are checked, since a covariate may be far denser than the counts
 
 
 @functools.cache
@@ -35,6 +38,26 @@ def is_forced(kind: Any) -> bool:
 def rates_at(model: Any, prey: Any, predator: Any, time: Any) -> Any:
     kind: Any = type(model)
     return model.rates(prey, predator, time) if is_forced(kind) else model.rates(prey, predator)
+
+
+def check_forces(model: Any, first: float, last: float) -> None:
+    """Refuse a forced model whose rates are no numbers at some time, whatever its values and the state."""
+    if not is_forced(type(model)):
+        return
+    times = first + (last - first) * (np.arange(_PROBES) + 0.5) / _PROBES
+    broken = np.ones(_PROBES, bool)
+    for scale in (1.0, 1e-3, 1e3):
+        scaled = jax.tree.map(lambda leaf, by=scale: leaf * by if eqx.is_inexact_array(leaf) else leaf, model)
+        with np.errstate(all="ignore"):
+            rates = jax.vmap(functools.partial(rates_at, scaled, *np.full(2, scale)))(times)
+        if not (broken := broken & ~np.isfinite(np.column_stack(rates)).all(axis=1)).any():
+            return
+    begin, end = times[broken][[0, -1]].round(2 - int(np.log10(last - first or 1)))
+    raise InputError(
+        f"{type(model).__name__}.rates is NaN or infinite at times from {begin:.10g} to {end:.10g}, whatever "
+        "the abundances. A covariate probably has a missing value there. Fill it in, or drop that "
+        "measurement together with its time."
+    )
 
 
 def time_in_step(start: Any, index: Any, length: Any, elapsed: Any) -> Any:
