@@ -65,6 +65,7 @@ class Problem:
     observation: Observation = None
     assay: Assay | None = None  # by default, all that `observation` says
     hidden: int | None = None  # a species that is never counted
+    guess: np.ndarray | None = None  # rough (model, log initial state), around which a search then starts
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "likelihood", self.likelihood.on(self.curve))

@@ -62,8 +62,8 @@ def fit(
     Args:
         data: the counts.
         model: a model class or its name; Lotka-Volterra unless `start` holds another.
-        start: a `Process`, or a model with values. The fit begins there, with no search. Users'
-            own models need one, unless they supply starts (see `Model.values_for_cycle`).
+        start: a `Process`, or a model with values. A process is simply refitted, and a model is a rough
+            guess to search around. Users' own models need one, unless they define `Model.values_for_cycle`.
         fixed: values to hold, by their names in `Fit.params`; also "efficiency", for gain/attack, and
             "tau", for both species' process noise.
         independent: hold phi and rho at 0.

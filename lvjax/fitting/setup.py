@@ -11,6 +11,7 @@ import numpy as np
 from ..data.series import Series, check_series
 from ..data.spacing import observed_gap
 from ..dynamics.catalogue import DEFAULT_MODEL, MODELS
+from ..dynamics.forcing import check_forces
 from ..dynamics.model import Model, check_rates, check_units, is_searchable
 from ..dynamics.pace import CosinePace, Pace
 from ..engine.choice import likelihood_for
@@ -25,11 +26,11 @@ from ..observation import Assay, Observation, Poisson, has_repeats, observation_
 from ..process import Process
 from ..progress import Advance, ignore_progress
 from .batches import counted_species, rough_logs, screen
-from .driver import solve
+from .driver import MOST_FOR_SCORING, solve
 from .path_counts import count_fits
 from .periods import equilibria
 from .sampling import refuse_stray_times, refuse_too_long
-from .search.multistart import Search, search
+from .search.multistart import AGREEMENT, Search, search
 from .search.starts import first_logs
 
 ModelChoice = type[Model] | str | None
@@ -85,7 +86,9 @@ def pose(
     refuse_too_long(data, gap)
     if curve.forced:  # a force may act for only a part of the time
         within = np.r_[data.times, data.times[1:] - np.diff(data.times) / 2]
-        check_units(coordinates.model(np.zeros(len(coordinates.names))), within)
+        check_units(typical := coordinates.model(np.zeros(len(coordinates.names))), within)
+        guess = start.model if isinstance(start, Process) else start or typical
+        check_forces(guess, data.times[0] - gap * bool(process_noise), data.times[-1])
     observation, known_errors = observation_for(data, observation), data.relative_errors is not None
     assay = Assay.of(data, observation)
     all_known = assay.variance[counted_species(data)].all()
@@ -103,7 +106,12 @@ def pose(
         curve, likelihood, data.times, fixed, pace, typical_gap=gap, observation=observation, assay=assay
     )
     problem = _with_hidden_species(problem, data)
-    return problem, None if start is None else starting_points(problem, data, start)
+    if start is None:
+        return problem, None
+    starts = starting_points(problem, data, start)
+    if isinstance(start, Model) and curve.size <= MOST_FOR_SCORING:
+        problem = dataclasses.replace(problem, guess=starts[0, : curve.initial_part.stop])
+    return problem, starts
 
 
 def _with_hidden_species(problem: Problem, data: Series) -> Problem:
@@ -219,4 +227,11 @@ def attempt_maximum(problem: Problem, data: Series, starts: np.ndarray | None, a
         count_fits(solved=data.replicates or 1)
         return search(problem, data, precision_for(data), advance)
     solution = solve(problem, data, starts, precision_for(data), advance)
-    return Search(solution, 1, solution.converged.astype(int), solution)
+    if problem.guess is None:
+        return Search(solution, 1, solution.converged.astype(int), solution)
+    found = search(problem, data, precision_for(data))
+    nearest = np.isfinite(solution.llf) & ~(
+        found.solution.llf > solution.llf + AGREEMENT * solution.converged
+    )
+    found.solution.put(nearest, solution.take(nearest))
+    return found

@@ -24,6 +24,7 @@ from .excerpt import excerpt
 from .filtered import filter_starts, plain_counts, regular_problem
 from .finish import checked_peaks, final_fits, without_memory
 from .repeats import repeat_key
+from .spectrum import dominant_period
 from .starts import Starts, coordinates_of, rough_starts
 
 AGREEMENT = 0.05  # starts within this of the best log-likelihood found the same peak
@@ -39,6 +40,7 @@ _BLOCK_TIMES = 4096  # of all the series that are searched together, which bound
 # In a long series, a start that trails by this much log-likelihood for each count is given up. Its errors are
 # a tenth larger than the leader's.
 _HOPELESS = 0.1
+_WINDOW_CYCLES, _WINDOW_MARGIN = 20, 10.0  # with process noise: the cycles searched, and the same lag in all
 _EXCERPT_GROWTH = 4  # from one window to the next. Its fit knows the period well, so they can grow fast.
 _STAGE_SHARE = 1 / 8  # of a search's progress. The starts and the last fit take most of the rest.
 
@@ -91,16 +93,18 @@ def _search_rows(
     places: Any = np.tile(np.arange(starts), (len(rows), 1))
     every: Any = np.arange(len(rows)).reshape(-1, 1)
     shortest = np.array([2 * observed_gap(data.times, counted_species(data, [row])) for row in rows])
+    window = _window(problem, data, rows)
     # Stages of (iterations, how many go on). A chunk holds the survivors of several series.
     stages = (_FIRST_ITERATIONS, max(starts // 3, 2 * _FINALISTS)), (_SECOND_ITERATIONS, _FINALISTS)
     for iterations, survivors in stages:
-        end = _iterate(problem, data, iterates, iterations)
+        end = _iterate(problem, data, iterates, iterations, count=window)
         llf = _without_aliases(problem, shortest, end.state.point, end.result.llf).reshape(places.shape)
         heights[every, places] = llf
         order = _distinct_first(llf)[:, np.arange(survivors) % llf.shape[1]]
         if len(problem.times) > LONG:
             ranked = llf[every, order]
-            order = np.where(ranked < ranked[:, :1] - _HOPELESS * 2 * len(problem.times), order[:, :1], order)
+            margin = _HOPELESS * 2 * len(problem.times) if window is None else _WINDOW_MARGIN
+            order = np.where(ranked < ranked[:, :1] - margin, order[:, :1], order)
         iterates = end.state.take((every * places.shape[1] + order).ravel())
         places = places[every, order]
         advance(stage)
@@ -125,6 +129,16 @@ def _search_rows(
         agreed = np.sum(np.abs(heights - rough_best[every, order[:, :1]]) < AGREEMENT, axis=1)
     advance(2 * stage)
     return Search(solution, starts, agreed, peaks)
+
+
+def _window(problem: Problem, data: Series, rows: np.ndarray) -> int | None:
+    """The first so many times tell the peaks of a long series apart, if process noise keeps the phase."""
+    if len(problem.times) <= LONG or not problem.likelihood.random_path or problem.curve.changes:
+        return None
+    regular = regular_problem(problem)
+    period = dominant_period(_elapsed(regular), rough_logs(regular, plain_counts(problem, data, rows))).max()
+    count = max(int(np.searchsorted(_elapsed(problem), _WINDOW_CYCLES * period)), LONG // 2)
+    return count if count < len(problem.times) else None
 
 
 def _iterate(problem: Problem, data: Series, iterates: Iterates, iterations: int, **options: Any) -> Round:
@@ -240,6 +254,8 @@ def _peaks(problem: Problem, data: Series, rows: np.ndarray) -> Solution:
 def _from_simpler_fits(problem: Problem, data: Series, rows: np.ndarray) -> list[np.ndarray]:
     """More starts, (rows, starts, coordinates) each, from the peaks of the problems that this one extends."""
     curve, shape = problem.curve, (len(rows), _FINALISTS, -1)
+    if problem.guess is not None:
+        return []
     loose = problem.with_free_rates
     if curve.changes:
         return _around_a_change(loose, data, rows)

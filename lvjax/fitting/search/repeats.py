@@ -11,6 +11,8 @@ def repeat_key(problem: Problem, data: Series) -> Hashable | None:
     """Equal for searches that must end alike. None except in brief work, which cannot fill the memory."""
     if not is_brief() or data.replicates is not None or problem.pace is not None or problem.held:
         return None
+    if problem.guess is not None:
+        return None
     counts = tuple(
         array.tobytes() for array in (problem.times, data.prey, data.predator, *problem.full_assay)
     )

@@ -18,6 +18,7 @@ from .spectrum import candidate_periods, dominant_period, harmonic_fit
 # were raised until scripts/search_reliability.py found no miss.
 _ORBIT_PERIODS, _ORBIT_PERIODS_IF_LONG, _SHAPE_PERIODS = (16, 16), (4, 0), (8, 8)
 _SHAPES, _SHAPES_IF_LONG = 256, 16
+_GUESSES, _GUESSES_IF_LONG, _GUESS_SPREAD = 96, 16, 1.0  # around a guess; the widest move's variance, in logs
 _LEAST_AMPLITUDE = 0.02  # in logs; an orbit at its equilibrium has no phase to fit
 _WIDEST_ORBIT = 200  # energy over the smaller rate: troughs e^-200 deep
 # The shapes run from damped to fast-growing cycles, most of them near neutral, and avoid the ends of the
@@ -38,6 +39,8 @@ class Starts(NamedTuple):
 
 def rough_starts(problem: Problem, elapsed: np.ndarray, logs: np.ndarray) -> Starts:
     """For `rough_logs`."""
+    if problem.guess is not None:
+        return guessed_starts(problem, problem.guess, elapsed, logs)
     closed, variants = has_closed_orbits(problem), [logs]
     if problem.hidden is not None:
         variants = [
@@ -49,6 +52,18 @@ def rough_starts(problem: Problem, elapsed: np.ndarray, logs: np.ndarray) -> Sta
     ]
     dynamics, period, windowed = zip(*found, strict=True)
     return Starts(np.concatenate(dynamics, axis=1), np.concatenate(period, axis=1), np.concatenate(windowed))
+
+
+def guessed_starts(problem: Problem, guess: np.ndarray, elapsed: np.ndarray, logs: np.ndarray) -> Starts:
+    """The guess, and others with all values scaled together, as a wrong period needs, and then apart."""
+    count, logged = _GUESSES_IF_LONG if len(elapsed) > LONG else _GUESSES, problem.curve.coordinates.logged
+    white, model = np.random.default_rng(0).normal(size=(count, 1 + len(logged))), guess[: len(logged)]
+    moves = (white[:, :1] + white[:, 1:]) * np.linspace(0, _GUESS_SPREAD, count)[:, None] ** 0.5
+    dynamics = np.empty((len(logs), count, len(guess)))
+    dynamics[..., :-2] = np.where(logged, model + moves, model * np.exp(moves))
+    dynamics[..., -2:] = np.where(np.arange(2) == problem.hidden, guess[-2:], first_logs(logs))[:, None]
+    period = dominant_period(elapsed, logs)[:, None].repeat(count, axis=1)
+    return Starts(dynamics, period, np.arange(count) % 4 > 0)
 
 
 def _imagined(hidden: int, elapsed: np.ndarray, logs: np.ndarray, swing: float) -> np.ndarray:

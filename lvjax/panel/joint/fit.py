@@ -65,8 +65,8 @@ def joint_fit(
             sites share whatever a change of those scales leaves alone: in Lotka-Volterra, growth and death.
             A model that states no units gets no scales. With "all", replicate cultures share every rate and
             the noise. A culture where one species is always zero is then a control.
-        start: a process or a model with its values, or site name -> one of these, in place of the search.
-            It is rescaled to the counts of a site that has its own scales.
+        start: a process or a model with its values, or site name -> one of these. As in `fit`, a model is
+            searched around. It is rescaled to the counts of a site that has its own scales.
         model, fixed, independent, sigma_per_species, process_noise, observation, pace, estimate_pace: as in
             `fit`, for all sites alike. The sites' disturbances are independent, and their pace is shared.
 

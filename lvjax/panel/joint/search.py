@@ -1,5 +1,6 @@
 """The separate and the joint maxima of observed panels, whose likelihoods can have several peaks."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -87,6 +88,14 @@ def _peaks(stack: SiteStack, starts: Sequence[np.ndarray], precision: Precision)
     if not starts:
         return stack.map(functools.partial(_searched, precision), stack.panels)
     peaks = [stack.solve_apart(stack.panels, points, precision) for points in starts]
+    if (guess := stack.problem.guess) is not None:  # search around it too, in each site's own units
+        found = []
+        for k, own in enumerate(starts[-1][0, :, : len(guess)]):
+            site = dataclasses.replace(
+                stack.only([k]), problems=[dataclasses.replace(stack.problems[k], guess=own)]
+            )
+            found.append(site.map(functools.partial(_searched, precision), stack.panels)[0])
+        peaks.append(jax.tree.map(lambda *fields: np.concatenate(fields, axis=1), *found))
     best = peaks[0].take(stack.panels)
     for other in peaks[1:]:
         keep_better(best, other, _SLACK)
