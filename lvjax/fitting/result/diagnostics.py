@@ -84,7 +84,7 @@ def cautions(fitted: Estimation, peaks: Solution | None, starts: np.ndarray | No
         return
     yield from error_cautions(fitted, starts)
     yield from undetermined_cautions(fitted)
-    if limits := runaways(fitted):
+    if limits := runaways(fitted, starts):
         yield f"The fit ran to a boundary: {describe_limits(problem.curve.kind, limits)}."
     yield from _boundaries(fitted)
     yield from _confounded_noises(fitted)
@@ -104,8 +104,16 @@ def cautions(fitted: Estimation, peaks: Solution | None, starts: np.ndarray | No
     if cycle_evidence(fitted)[0] < chance_evidence(len(np.unique(data.times[counted_times(data)]))):
         yield (
             "The data show no cycle that stands out from the noise: constant means fit about as well. "
-            "The rates may describe chance wiggles."
+            "The rates may describe chance wiggles." + if_regular(problem)
         )
+
+
+def if_regular(problem: Problem) -> str:
+    """What to add where a fit without process noise finds no cycle."""
+    return (not problem.likelihood.random_path) * (
+        " A cycle whose timing drifts can look the same: try process_noise=True (--process-noise), and "
+        "compare the AIC."
+    )
 
 
 def absences(data: Series) -> Iterator[str]:

@@ -11,13 +11,14 @@ from ...engine.solution import Solution
 from ...results import number
 from ..batches import log_rows, rough_logs
 from ..driver import MOST_FOR_SCORING, solve
-from ..paths import innovations, log_abundances, log_paths
+from ..paths import innovations, log_paths, predictions
 from ..periods import cycle_periods
 from ..search.multistart import search
 from .estimation import Estimation
 
 _FALSE_ALARMS = 0.001  # the nominal share of clean series with an outlier; scripts/outliers.py measures it
 _FAR_BETTER = 8.0  # in log-likelihood, for one more parameter: a nominal chance below 1 in 10,000
+_FAR = 3.0  # standard deviations of a count's own prediction
 _MOST_SHOWN = 6  # of a model's parameters: all those of a built-in one
 _LEAST_FOR_SPREAD = 8  # counts; among fewer, one often lies further out than the rest spread
 
@@ -111,12 +112,21 @@ def _outlier(errors: _Residuals, data: Series, cell: Cell, starts: np.ndarray | 
         f"The count of {data.names[1 + species]} at {data.names[0]} {data.times[row]:.10g} (row {row + 1} "
         f"in order of time), {number(count)}, is an outlier."
     )
-    advice = "Correct it, or leave its cell empty."
+    advice = (
+        "If it is a mistake, correct it or leave its cell empty. If the jump is real, as after a restocking, "
+        "the model lacks its cause: fit only the times before it, or those from it on."
+    )
     refit = _refit(problem, with_counts(data, *counts.T), starts)
     if refit is None:
         return f"{found} {advice}" if errors.surprise(cell) > errors.limit else ""
     clean = _Residuals.of(problem, data, refit.point)
     if np.isnan(clean.residuals[cell]) or not clean.surprise(cell) > clean.limit:
+        return ""
+    others = np.where(np.isnan(counts), np.nan, errors.logs)[None]
+    mean, variance = (
+        part[0][cell] for part in predictions(problem, refit.point, clean.path[None], others, False).counts
+    )
+    if not abs(errors.logs[cell] - mean) > _FAR * np.sqrt(variance):  # it only upsets its neighbours
         return ""
     points = np.vstack([refit.point, errors.point])
     values = {"period": cycle_periods(problem, points)} | dict(
@@ -129,14 +139,13 @@ def _outlier(errors: _Residuals, data: Series, cell: Cell, starts: np.ndarray | 
         for name in shown
         if name not in problem.fixed and np.isfinite(values[name]).all()
     )
-    others = np.where(np.isnan(counts), np.nan, errors.logs)[None]
-    expected = number(np.exp(log_abundances(problem, refit.point, clean.path[None], others)[0][cell]))
-    return f"{found} Without it the path passes through {expected}, and the fit has {changes}. {advice}"
+    return f"{found} The others predict {number(np.exp(mean))}. Without it the fit has {changes}. {advice}"
 
 
 def _refit(problem: Problem, data: Series, starts: np.ndarray | None) -> Solution | None:
     if problem.curve.size > MOST_FOR_SCORING:
         return None
+    starts = starts if problem.guess is None else None
     refit = search(problem, data, BATCH).solution if starts is None else solve(problem, data, starts, BATCH)
     return None if np.isnan(refit.llf[0]) else refit
 

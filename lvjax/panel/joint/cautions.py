@@ -11,7 +11,7 @@ from ...errors import listing
 from ...fitting.batches import counted_species
 from ...fitting.paths import log_paths
 from ...fitting.periods import natural_period
-from ...fitting.result.diagnostics import VAGUE, absences, chance_evidence, cycle_evidence
+from ...fitting.result.diagnostics import VAGUE, absences, chance_evidence, cycle_evidence, if_regular
 from ...fitting.result.outliers import error_cautions
 from ...fitting.result.quantities import Working
 from ...fitting.result.undetermined import undetermined_cautions
@@ -43,7 +43,8 @@ def site_cautions(stack: SiteStack, fits: Fits) -> Iterator[str]:
     exact, weak, aliased, residuals = [], [], [], {}
     for k, (site, fitted) in enumerate(stack.estimations(fits.apart).items()):
         problem, data, apart, _ = fitted
-        yield from (f"Site {site}: {message}" for message in absences(data))
+        if not stack.problems[k].is_control:  # alone, a species is meant to die out or to grow from nothing
+            yield from (f"Site {site}: {message}" for message in absences(data))
         if problem.hidden is not None or np.isnan(apart.llf[0]):
             continue
         if fitted.is_exact[0]:
@@ -68,7 +69,7 @@ def site_cautions(stack: SiteStack, fits: Fits) -> Iterator[str]:
     if weak:
         yield (
             f"No cycle stands out from the noise at {listing(weak)}. Rates there may describe chance "
-            "wiggles, and a test's p-value may be too small."
+            "wiggles, and a test's p-value may be too small." + if_regular(stack.problem)
         )
     if aliased:
         yield f"The period at {listing(aliased)} is under two sampling gaps: it may be an alias."
