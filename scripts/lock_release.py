@@ -21,7 +21,7 @@ from lvjax.cli.main import cli
 
 TESTS = pathlib.Path(__file__).resolve().parents[1] / "tests"
 sys.path.append(str(TESTS))
-from release import cases, outline  # noqa: E402
+from release import cases, likelihoods, outline  # noqa: E402
 
 PROCESS = """\
 seed = 1
@@ -58,7 +58,25 @@ change = { time = 10, factors = { death = 1.2 } }""",
     "panel": """analysis = { name = "panel-test", sites = 2, model = "linear", lags = 1, replicates = 19 }
 change = { sites = 1, factors = { sigma = 2 } }""",
     "joint": 'analysis = { name = "joint-test", sites = 2, method = "likelihood-ratio" }',
+    "bootstrap": """missing = 0.1
+analysis = { name = "bootstrap", replicates = 39, interval = "basic" }""",
+    "profile": """analysis = { name = "profile", of = ["death"] }
+vary = { missing = [0, 0.1] }""",
+    "forecast": 'analysis = { name = "forecast", ahead = [1, 10], replicates = 20 }',
+    "poisson": """observation = "poisson"
+analysis = { name = "fit" }
+vary = { sample = [1, 2], zeros = ["keep", "missing"] }""",
+    "limit": """observation = { detection_limit = [0, 10] }
+analysis = { name = "fit", only = "predator" }
+vary = { detection_limit = [5, 10] }""",
+    "process-noise": """process_noise = { tau = 0.1 }
+analysis = { name = "fit", independent = true }
+vary = { tau = [0.05, 0.1], process_noise = [true, false] }""",
+    "cultures": 'analysis = { name = "joint-test", sites = 2, share = "all", method = "likelihood-ratio" }',
 }
+REPEATED = PROCESS.replace("step = 1", "step = 1, repeats = 3").replace(
+    "rho = 0.3", "rho = 0.3, omega = 0.15"
+)
 
 
 def interrupted(study, folder):
@@ -74,17 +92,19 @@ def interrupted(study, folder):
 
 def write_stored_files():
     lv.Panel(cases.sites()).to_frame().to_csv("sites.csv", index=False)
-    files = {name: f"replicates = 4\n{text}\n" for name, text in STUDIES.items()} | {"exact": EXACT}
+    likelihoods.data("Poisson").to_frame().to_csv("whole.csv", index=False)
+    files = {name: f"replicates = 4\n{text}\n{PROCESS}" for name, text in STUDIES.items()}
+    files |= {"exact": EXACT + PROCESS, "repeats": f'replicates = 4\nanalysis = "fit"\n{REPEATED}'}
     for name, text in files.items():
-        pathlib.Path(f"{name}.toml").write_text(text + PROCESS)
+        pathlib.Path(f"{name}.toml").write_text(text)
         lv.study(f"{name}.toml", out=name)
     cases.own_study("own")
     interrupted(cases.own_study, "own-half")
     interrupted(lambda out: lv.study("exact.toml", out=out), "exact-half")
 
 
-def numbers(name):
-    values, tolerance = (np.asarray(part, float) for part in cases.NUMBERS[name]())
+def numbers(case):
+    values, tolerance = (np.asarray(part, float) for part in case())
     return {"values": values.tolist(), "tolerance": tolerance.tolist()}
 
 
@@ -104,7 +124,7 @@ def main():
             name or "": outline.command(name) for name in [None, *cli.list_commands(click.Context(cli))]
         },
         "results": {name: outline.shape(cases.result(name)) for name in cases.RESULTS},
-        "numbers": {name: numbers(name) for name in cases.NUMBERS},
+        "numbers": {name: numbers(case) for name, case in (cases.NUMBERS | likelihoods.NUMBERS).items()},
     }
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
         write_stored_files()

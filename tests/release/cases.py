@@ -52,6 +52,10 @@ RESULTS = {
     "panel": panel,
     "process": process,
     "noise": lambda: process().noise,
+    "process noise": lambda: lv.ProcessNoise(tau=0.1),
+    "poisson": lambda: lv.Poisson(),
+    "detection limit": lambda: lv.DetectionLimit(limit=10),
+    "logistic": lambda: lv.LogisticLotkaVolterra(**RATES, capacity=250),
     "pace": lambda: lv.CosinePace(amplitude=0.5, period=7),
     "lotka-volterra": lambda: process().model,
     "holling": lambda: lv.Holling(**SATURATING, half_saturation=40, gain=0.7, death=0.5),
@@ -191,6 +195,9 @@ COMMANDS = (
     "stability --model holling --set growth=.1,capacity=250,attack=.05,half_saturation=40,gain=.7,death=.5",
     "study exact.toml --out exact",
     "test hare_lynx --efficiency 0.7 --method wald",
+    "analyze whole.csv --observation poisson --replicates 39 --no-compare --out counts-report",
+    "panel sites.csv --share all --fix rho=0.3 --replicates 19 --out cultures-report",
+    "study bootstrap.toml --out bootstrap",
 )
 
 

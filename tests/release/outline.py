@@ -15,6 +15,7 @@ from lvjax.cli.main import cli
 OPERATORS = ("__call__", "__getitem__", "_repr_html_")
 # Results come from the functions, so their constructors are not public.
 CONSTRUCTED = (lv.Series, lv.Panel, lv.Model, lv.Process, lv.OUNoise, lv.CosinePace)
+CONSTRUCTED += (lv.ProcessNoise, lv.Poisson, lv.DetectionLimit)
 
 
 def lost(released, now, path=""):
@@ -35,7 +36,7 @@ def signature(function):
     """Options that pass through ** are left to the calls in cases.py."""
     outline = {"(required)": []}
     for position, (name, argument) in enumerate(inspect.signature(function).parameters.items()):
-        if argument.kind in (argument.VAR_POSITIONAL, argument.VAR_KEYWORD):
+        if argument.kind in (argument.VAR_POSITIONAL, argument.VAR_KEYWORD) or name.startswith("_"):
             continue
         outline[name] = {}
         if argument.kind != argument.KEYWORD_ONLY:
@@ -51,6 +52,8 @@ def signature(function):
 
 def public_name(name):
     value = getattr(lv, name)
+    if inspect.ismodule(value):
+        return {inner: signature(getattr(value, inner)) for inner in value.__all__}
     if not inspect.isclass(value):
         return signature(value)
     bases = [base.__name__ for base in value.__mro__[1:] if _is_public(base) or base.__module__ == "builtins"]

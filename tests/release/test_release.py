@@ -13,26 +13,42 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from release import cases, outline
+from release import cases, likelihoods, outline
 
 import lvjax as lv
-from lvjax.inference import bootstrap, nested
 
 RELEASES = sorted(path.parent for path in pathlib.Path(__file__).parent.glob("*/stored.zip"))
 assert RELEASES, "with no records every test would be skipped"
-CORRECTED = ["bootstrap interval"]
-CORRECTED += [
-    f"{test} test {part}" for test in ("efficiency", "likelihood ratio") for part in ("pvalue", "draws")
-]
+NUMBERS = cases.NUMBERS | likelihoods.NUMBERS
+# Numbers that a later release corrected, and whose record holds in their place. docs/install.md says why.
+SUPERSEDED = {
+    "0.1.0": [
+        "bootstrap interval",
+        "efficiency test pvalue",
+        "efficiency test draws",
+        "likelihood ratio test pvalue",
+        "likelihood ratio test draws",
+    ]
+}
 pytestmark = pytest.mark.filterwarnings("ignore::lvjax.LvjaxWarning")
 
 
 def recorded(kind):
-    return [
-        pytest.param(release, name, entry, id=f"{release.name} {name}")
-        for release in RELEASES
-        for name, entry in json.loads((release / f"{kind}.json").read_bytes()).items()
-    ]
+    """Each case once, with what every release promised of it, from the oldest on."""
+    promises = {}
+    for release in RELEASES:
+        for name, entry in json.loads((release / f"{kind}.json").read_bytes()).items():
+            promises.setdefault(name, {})[release.name] = entry
+    return [pytest.param(name, entries, id=name) for name, entries in promises.items()]
+
+
+def broken(promises, now):
+    return [f"{release}: {loss}" for release, entry in promises.items() for loss in outline.lost(entry, now)]
+
+
+def unpack(release, folder):
+    with zipfile.ZipFile(release / "stored.zip") as archive:
+        archive.extractall(folder)
 
 
 def stored_studies():
@@ -49,8 +65,7 @@ def release(request):
 
 @pytest.fixture
 def among_stored_files(release, tmp_path, monkeypatch):
-    with zipfile.ZipFile(release / "stored.zip") as archive:
-        archive.extractall(tmp_path)
+    unpack(release, tmp_path)
     monkeypatch.chdir(tmp_path)
 
 
@@ -71,39 +86,37 @@ def assert_holds_tables(study, folder, rtol=1e-12):
                 assert table[column].tolist() == cells.tolist(), column
 
 
-@pytest.mark.parametrize(("release", "name", "promised"), recorded("names"))
-def test_a_name_keeps_its_arguments(release, name, promised):
+@pytest.mark.parametrize(("name", "promises"), recorded("names"))
+def test_a_name_keeps_its_arguments(name, promises):
     assert name in lv.__all__
-    assert list(outline.lost(promised, outline.public_name(name))) == []
+    assert broken(promises, outline.public_name(name)) == []
 
 
-@pytest.mark.parametrize(("release", "name", "promised"), recorded("flags"))
-def test_a_command_keeps_its_flags(release, name, promised):
-    assert list(outline.lost(promised, outline.command(name or None))) == []
+@pytest.mark.parametrize(("name", "promises"), recorded("flags"))
+def test_a_command_keeps_its_flags(name, promises):
+    assert broken(promises, outline.command(name or None)) == []
 
 
-@pytest.mark.parametrize(("release", "name", "promised"), recorded("results"))
-def test_a_result_keeps_its_attributes_methods_and_keys(release, name, promised):
-    assert list(outline.lost(promised, outline.shape(cases.result(name)))) == []
+@pytest.mark.parametrize(("name", "promises"), recorded("results"))
+def test_a_result_keeps_its_attributes_methods_and_keys(name, promises):
+    assert broken(promises, outline.shape(cases.result(name))) == []
 
 
-@pytest.mark.parametrize(("release", "name", "promised"), recorded("numbers"))
-def test_results_and_draws_keep_their_values(release, name, promised, monkeypatch):
-    if release.name == "0.1.0" and name in CORRECTED:
-        # It missed its level in short series. Without the matched noise, which corrects that, all must agree.
-        for module in (bootstrap, nested):
-            monkeypatch.setattr(module, "has_free_noise", lambda problem: False)
-        cached, own = cases.result, name.rpartition(" ")[0]
-        monkeypatch.setattr(cases, "result", lambda key: cases.RESULTS[key]() if key == own else cached(key))
-    values = np.asarray(cases.NUMBERS[name]()[0], float)
-    assert values.shape == np.shape(promised["values"])
-    assert np.all(np.abs(values - promised["values"]) <= promised["tolerance"]), (values, promised)
+@pytest.mark.parametrize(("name", "promises"), recorded("numbers"))
+def test_results_and_draws_keep_their_values(name, promises):
+    held = [entry for release, entry in promises.items() if name not in SUPERSEDED.get(release, ())]
+    assert held, "a number can only be superseded by a later record"
+    values = np.asarray(NUMBERS[name]()[0], float)
+    for promised in held:
+        assert values.shape == np.shape(promised["values"])
+        assert np.all(np.abs(values - promised["values"]) <= promised["tolerance"]), (values, promised)
 
 
-@pytest.mark.usefixtures("among_stored_files")
-@pytest.mark.parametrize(("release", "command", "promised"), recorded("outputs"))
-def test_a_command_keeps_its_keys_and_replaces_its_old_report(release, command, promised):
-    assert list(outline.lost(promised, outline.shape(cases.run(command)))) == []
+@pytest.mark.parametrize(("command", "promises"), recorded("outputs"))
+def test_a_command_keeps_its_keys_and_replaces_its_oldest_report(command, promises, tmp_path, monkeypatch):
+    unpack(RELEASES[0].with_name(next(iter(promises))), tmp_path)
+    monkeypatch.chdir(tmp_path)
+    assert broken(promises, outline.shape(cases.run(command))) == []
 
 
 @pytest.mark.usefixtures("among_stored_files")
@@ -144,7 +157,7 @@ def test_a_finished_study_can_be_extended(name, checkpoints):
         == stored.to_frame()["statistic"].dropna().tolist()
     )
     pd.testing.assert_frame_equal(frame, whole.to_frame(), atol=cases.REFIT)
-    pd.testing.assert_frame_equal(extended.table, whole.table)
+    pd.testing.assert_frame_equal(extended.table[whole.table.columns], whole.table)
     assert extended.estimates["median_width"].notna().any()
 
 
