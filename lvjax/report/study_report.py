@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..studies.result import Study, failures_in_words
+from ..studies.result import Study, failures_in_words, mixing_in_words
 from .document import Block, Report, Table, facts, picture, section
 from .study_plots import OF_INTERVALS, plot_study
 
@@ -30,7 +30,7 @@ def study_report(study: Study) -> Report:
         kind="study",
         title=f"Study of {description['analysis']['name']} on {description['model']['name']}",
         subtitle=f"{count} scenario{'s' * (count > 1)} of {study.replicates:,} replicates, seed {study.seed}",
-        warnings=[failures_in_words(study)] if len(study.failures) else [],
+        warnings=mixing_in_words(study) + [failures_in_words(study)] * bool(len(study.failures)),
         sections=sections,
         tables={},
         results={"study": study},

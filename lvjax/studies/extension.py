@@ -15,9 +15,9 @@ from .running import Finished
 from .tables import POOLED
 
 
-def extended(plan: Plan, folder: pathlib.Path) -> tuple[Plan, Iterator[Finished]]:
-    """The plan with its blocks cut where the study in the folder ended, and that study's blocks."""
-    earlier, record = stored.load_study(folder), stored.read_record(folder)
+def inherited_blocks(plan: Plan, folder: pathlib.Path) -> Iterator[Finished]:
+    """Those of the smaller study in the folder, which is checked at once."""
+    earlier, record = stored.read_study(folder), stored.read_record(folder)
     smaller = dataclasses.replace(
         plan, replicates=earlier.replicates, description=plan.description | {"replicates": earlier.replicates}
     )
@@ -31,23 +31,22 @@ def extended(plan: Plan, folder: pathlib.Path) -> tuple[Plan, Iterator[Finished]
             f"The study in {folder} has {earlier.replicates:,} replicates already. To extend it, set "
             "replicates to the larger total."
         )
-    plan, blocks = dataclasses.replace(plan, inherited=earlier.replicates), list(smaller.blocks())
     store = Checkpoints(folder / stored.CHECKPOINTS, smaller.fingerprint)
-    if all(map(store.is_sound, blocks)):
-        return plan, map(store.load, blocks)
+    if not (found := dataclasses.replace(smaller, kept=store.survey()[0])).unfinished():
+        return map(store.load, found.blocks())
     names = next(iter(earlier._rows())).columns
     if POOLED[1] not in names and any(scenario.options.get("shortcut") for scenario in plan.scenarios):
         raise InputError(
             f"The shortcut's resamples were kept only in {store.folder}, which is gone or damaged. Run the "
             "larger study from the start."
         )
-    return plan, _from_table(folder, blocks)
+    return _from_table(folder, list(smaller.blocks()))
 
 
 def _from_table(folder: pathlib.Path, blocks: list[Block]) -> Iterator[Finished]:
     """The table of replicates has all results. Where and on which path they arose is known only in sum."""
-    earlier = stored.load_study(folder)
-    parts, places = iter(earlier._rows()), earlier.environments
+    earlier = stored.read_study(folder)
+    parts = iter(earlier._rows())
     rows = next(parts)
     for number, block in enumerate(blocks):
         while len(rows) < block.size:
@@ -60,4 +59,4 @@ def _from_table(folder: pathlib.Path, blocks: list[Block]) -> Iterator[Finished]
         ).all()
         if not in_order or any(columns[name].dtype == object for name in columns if name != "status"):
             raise InputError(f"{folder / stored.REPLICATES} has been edited, so it cannot be extended.")
-        yield Finished(block, columns, places[number % len(places)], {} if number else earlier.path_counts)
+        yield Finished(block, columns, earlier.environments, {} if number else earlier.path_counts)

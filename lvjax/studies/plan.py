@@ -31,6 +31,10 @@ class Block(NamedTuple):
     first: int
     size: int
 
+    @property
+    def stop(self) -> int:
+        return self.first + self.size
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Plan:
@@ -40,7 +44,7 @@ class Plan:
     replicates: int
     dtype: str
     description: dict[str, Any]  # in the form of a study file
-    inherited: int = 0  # replicates of each scenario that come from a smaller study
+    kept: dict[int, list[Block]] = dataclasses.field(default_factory=dict)  # finished blocks, by scenario
 
     @property
     def fingerprint(self) -> str:
@@ -53,8 +57,17 @@ class Plan:
         return max(int(_BLOCK / self.analysis.cost(scenario) / max(len(scenario.times) / _SHORT, 1)), 1)
 
     def blocks_of(self, index: int) -> list[Block]:
-        cuts = {*range(0, self.replicates, self.block_size(index)), self.inherited, self.replicates}
-        return [Block(index, first, stop - first) for first, stop in itertools.pairwise(sorted(cuts))]
+        """Those that are kept, and the usual ones between them."""
+        blocks, first, size = [], 0, self.block_size(index)
+        for kept in (*self.kept.get(index, ()), Block(index, self.replicates, 0)):
+            cuts = sorted({first, *range(first + size - first % size, kept.first, size), kept.first})
+            blocks += [*(Block(index, start, stop - start) for start, stop in itertools.pairwise(cuts)), kept]
+            first = kept.stop
+        return blocks[:-1]
+
+    def unfinished(self) -> list[Block]:
+        kept = set().union(*self.kept.values())
+        return [block for block in self.blocks() if block not in kept]
 
     def blocks(self) -> Iterator[Block]:
         return (block for index in range(len(self.scenarios)) for block in self.blocks_of(index))
@@ -111,7 +124,7 @@ def make_plan(
     if sum(-(-replicates // plan.block_size(index)) for index in range(len(scenarios))) > MOST_BLOCKS:
         raise InputError(
             f"This study needs more than {MOST_BLOCKS:,} blocks of work, which is the limit. Use fewer "
-            "replicates or scenarios, or for a bootstrap the shortcut."
+            "replicates or scenarios, or for a bootstrap test shortcut = true in place of its own replicates."
         )
     return plan
 

@@ -20,6 +20,10 @@ _SHOWN = (
     *("coverage", "coverage_se", "median_width", "q1", "median", "q3"),
 )
 _WIDEST = 100  # characters of a printed table
+MIXING = (
+    "If the analysis differs between those releases, the study mixes two methods. To recompute all of it "
+    "with one, run it into a new folder, without extend (--extend)."
+)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -29,6 +33,7 @@ class Study(Result):
     Attributes:
         table: a row for each scenario: the varied values, `replicates` and `failed`. A test adds `power`,
             among the replicates that did not fail, and `power_all`, with failures counted as not rejecting.
+            If several releases of lvjax took part, `computed_by` names those of each scenario.
         estimates: a row for each scenario and estimated quantity: bias, RMSE and quartiles, and the
             `coverage` and `median_width` of its intervals, among the `count` replicates that have a value.
         failures: a row for each scenario and cause of failure, with its `count`.
@@ -114,7 +119,13 @@ class Study(Result):
         )
         footer = f"_se: Monte Carlo standard error. Computed in {description['dtype']} on {computed}."
         return Summary.of(
-            title, *blocks, failures_in_words(self), describe_paths(self.path_counts), *self.notes, footer
+            title,
+            *mixing_in_words(self),
+            *blocks,
+            failures_in_words(self),
+            describe_paths(self.path_counts),
+            *self.notes,
+            footer,
         )
 
     def _shown_table(self) -> pd.DataFrame:
@@ -134,6 +145,19 @@ def failures_in_words(study: Study) -> str:
     words = describe_failures(causes, study.replicates * len(study.table), "replicates")
     lost = int(np.nansum(study.table.get("failed_resamples", 0)))
     return words + f" {lost} resamples could not be fitted; the results use the others." * bool(lost)
+
+
+def distinct(environments: Iterable[dict[str, str]]) -> list[dict[str, str]]:
+    return list({frozenset(place.items()): place for place in environments}.values())
+
+
+def releases(environments: Iterable[dict[str, str]]) -> list[str]:
+    return sorted({place["lvjax"] for place in environments})
+
+
+def mixing_in_words(study: Study) -> list[str]:
+    used = releases(study.environments)
+    return [f"The results come from lvjax {' and '.join(used)}. {MIXING}"] * (len(used) > 1)
 
 
 def _check_index(name: str, index: Any, count: int) -> None:

@@ -24,7 +24,7 @@ _PACKAGES = ("lvjax", "jax", "jaxlib", "diffrax", "numpy")
 class Finished(NamedTuple):
     block: Block
     columns: Columns
-    environment: dict[str, str]  # where it was computed
+    environments: list[dict[str, str]]  # where it was computed
     path_counts: dict[str, int]
 
 
@@ -51,7 +51,7 @@ def run_block(analysis: Analysis, scenario: Scenario, block: Block, **compute: A
                 collapsed, CAUSES[Status.COLLAPSED], columns["status"].astype(object)
             )
         device = batching.devices()[0].device_kind
-    return Finished(block, columns, versions() | {"device": device, "machine": platform.machine()}, paths)
+    return Finished(block, columns, [versions() | {"device": device, "machine": platform.machine()}], paths)
 
 
 def jobs(plan: Plan, blocks: Iterable[Block], **compute: Any) -> Iterable[Job]:

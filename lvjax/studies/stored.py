@@ -1,9 +1,12 @@
 """A study's folder: claiming it, writing the results, reading them back. docs/studies.md has the format."""
 
+import contextlib
 import functools
 import json
 import os
 import pathlib
+import reprlib
+import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,15 +19,16 @@ from ..fitting.path_counts import no_fits
 from ..results import plain
 from .checkpoints import Checkpoints
 from .plan import Plan, make_plan
-from .result import Study
+from .result import Study, mixing_in_words
 from .scenario import Scenario
 from .study_file import study_arguments
 from .summaries import WIDTHS
 
 FORMAT, VERSION = "lvjax-study", 1
-RECORD, CHECKPOINTS, REPLICATES = "study.json", "checkpoints", "replicates.csv"
+RECORD, CHECKPOINTS, REPLICATES, _LOCK = "study.json", "checkpoints", "replicates.csv", "study.lock"
 # summary.csv is written last, so whoever waits for it finds everything.
 _TABLES = {"failures": "failures.csv", "estimates": "estimates.csv", "table": "summary.csv"}
+_FILES = (REPLICATES, *_TABLES.values())
 _ROWS_AT_ONCE = 2**16
 # Later versions read floats exactly by default, and deprecate the option.
 _EXACT_FLOATS = {"float_precision": "round_trip"} if pd.__version__.startswith(("2.", "3.0.")) else {}
@@ -34,28 +38,85 @@ class _DamagedRecord(InputError):
     pass
 
 
-def claim(folder: pathlib.Path, plan: Plan) -> None:
-    """Make the folder this study's, unless it holds another or files that the results would replace."""
-    if os.path.lexists(folder / RECORD):
-        record = _record_or_restored(folder, plan)
-        if record["fingerprint"] != plan.fingerprint:
-            keys = differences(record, plan)
-            hint = " To keep its replicates, give this one as extend (--extend)." * (keys == "replicates")
-            raise InputError(
-                f"{folder} belongs to another study, which differs in {keys}. Choose a new folder.{hint}"
-            )
-    elif taken := [
-        name for name in (CHECKPOINTS, REPLICATES, *_TABLES.values()) if os.path.lexists(folder / name)
-    ]:
-        raise InputError(
-            f"{folder} already holds {listing(taken)}, which this study did not write. Choose a new folder."
-        )
-    elif folder.exists() and not folder.is_dir():
+def as_folder(name: str, value: Any) -> pathlib.Path:
+    if (
+        not isinstance(value, str | os.PathLike)
+        or not isinstance(text := os.fspath(value), str)
+        or "\0" in text
+    ):
+        raise InputError(f"{name} must be the path of a folder, not {reprlib.repr(value)}.")
+    return pathlib.Path(text)
+
+
+def is_finished(folder: pathlib.Path, plan: Plan) -> bool:
+    """Refuse a folder that holds another study, or files that the results would replace. Change nothing."""
+    return "results" in _own_record(folder, plan) and all((folder / name).exists() for name in _FILES)
+
+
+def _own_record(folder: pathlib.Path, plan: Plan) -> dict[str, Any]:
+    """Empty if it has yet to be written."""
+    if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. The results need a folder.")
-    else:
+    # The files are looked for first, because a run that starts now writes them after its record.
+    taken = [name for name in (CHECKPOINTS, *_FILES) if os.path.lexists(folder / name)]
+    if not os.path.lexists(folder / RECORD):
+        if taken:
+            raise InputError(
+                f"{folder} already holds {listing(taken)}, which this study did not write. "
+                "Choose a new folder."
+            )
+        return {}
+    try:
+        record = read_record(folder)
+    except _DamagedRecord:
+        if Checkpoints(folder / CHECKPOINTS, plan.fingerprint).survey()[0]:  # they name their study too
+            return {}
+        raise
+    if record["fingerprint"] != plan.fingerprint:
+        keys, hint = differences(record, plan), ""
+        if keys == "replicates" and "results" in record and record["description"][keys] < plan.replicates:
+            hint = " To keep its replicates, also give this one to study as extend (--extend)."
+        raise InputError(
+            f"{folder} belongs to another study, which differs in {keys}. Choose a new folder.{hint}"
+        )
+    return record
+
+
+@contextlib.contextmanager
+def claimed(folder: pathlib.Path, plan: Plan) -> Iterator[list[dict[str, str]]]:
+    """Make the folder this run's alone. Yields the environments of any results that it holds already."""
+    with writing_in(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = (folder / _LOCK).open("ab")
+    with lock:
+        if not _locked(lock.fileno()):
+            raise InputError(
+                f"Another run is working in {folder}. Let it end or stop it, and run this one again."
+            )
+        if not (record := _own_record(folder, plan)):
+            if os.path.lexists(folder / RECORD):
+                warn(f"{folder / RECORD} was damaged, and is written again: the checkpoints name this study.")
+            _write_record(folder, plan)
         with writing_in(folder):
-            folder.mkdir(parents=True, exist_ok=True)
-        _write_record(folder, plan)
+            (folder / CHECKPOINTS).mkdir(exist_ok=True)
+        has_files = "results" in record and any((folder / name).exists() for name in _FILES)
+        yield read_study(folder).environments if has_files else []
+
+
+def _locked(descriptor: int) -> bool:
+    """The system frees the lock when its process ends, so a crash leaves none behind."""
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:  # any other error means that this file system has no locks
+        return not isinstance(error, BlockingIOError | PermissionError)
+    return True
 
 
 def differences(record: dict[str, Any], plan: Plan) -> str:
@@ -65,26 +126,9 @@ def differences(record: dict[str, Any], plan: Plan) -> str:
     )
 
 
-def _record_or_restored(folder: pathlib.Path, plan: Plan) -> dict[str, Any]:
-    try:
-        return read_record(folder)
-    except _DamagedRecord:
-        # Checkpoints name their study too.
-        if not any(map(Checkpoints(folder / CHECKPOINTS, plan.fingerprint).is_sound, plan.blocks())):
-            raise
-    warn(f"{folder / RECORD} was damaged. The checkpoints are this study's, so it is written again.")
-    _write_record(folder, plan)
-    return read_record(folder)
-
-
-def is_finished(folder: pathlib.Path) -> bool:
-    files = (REPLICATES, *_TABLES.values())
-    return "results" in read_record(folder) and all((folder / name).exists() for name in files)
-
-
 def save(folder: pathlib.Path, plan: Plan, study: Study) -> None:
     """Write the results. Files that are there are whole, and may hold a user's edits, so they stay."""
-    claim(folder, plan)  # two studies started at the same moment may both have found the folder free
+    _own_record(folder, plan)  # where there are no locks, another study may have taken the folder
     if not (folder / REPLICATES).exists():
         write_csv(folder / REPLICATES, study._rows())
     tables = {name: plain(getattr(study, name).to_dict("list")) for name in _TABLES}
@@ -132,7 +176,14 @@ def load_study(folder: str | os.PathLike[str]) -> Study:
     Args:
         folder: that of a finished study.
     """
-    folder = pathlib.Path(folder).absolute()
+    study = read_study(as_folder("folder", folder))
+    for words in mixing_in_words(study):
+        warn(words)
+    return study
+
+
+def read_study(folder: pathlib.Path) -> Study:
+    folder = folder.absolute()
     record = read_record(folder)
     if "results" not in record:
         raise InputError(f"The study in {folder} has not finished. Run it again to resume.")

@@ -12,17 +12,17 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from ..errors import InputError, listing, warn
-from ..files import scratch_folder, writing_in
+from ..files import scratch_folder
 from ..process import Process
 from ..progress import progress_bar
 from . import stored
 from .checkpoints import Checkpoints
 from .cluster import connected, run_on_cluster
-from .extension import extended
+from .extension import inherited_blocks
 from .plan import Plan, make_plan
 from .quiet import failures_unannounced
-from .result import Study, failures_in_words
-from .running import Finished, run_here
+from .result import MIXING, Study, distinct, failures_in_words, mixing_in_words, releases
+from .running import Finished, run_here, versions
 from .study_file import read_document, study_arguments
 from .tables import replicate_rows, summarise
 
@@ -82,7 +82,7 @@ def study(
     given = {"times": times, "analysis": analysis, "vary": vary, "change": change, "missing": missing}
     given |= {"replicates": replicates, "seed": seed, "alpha": alpha, "dtype": dtype}
     plan = make_plan(**plan_arguments(process, given))
-    plan, inherited = (plan, ()) if extend is None else extended(plan, pathlib.Path(extend))
+    inherited = () if extend is None else inherited_blocks(plan, stored.as_folder("extend", extend))
     with connected(client) as cluster:
         return carry_out(plan, out, cluster, progress, inherited)
 
@@ -104,31 +104,27 @@ def carry_out(
     if out is None:
         result = _in_scratch_folder(plan, complete)
     else:
-        result = _in_folder(plan, pathlib.Path(out), complete)
-    if len(used := {place["lvjax"] for place in result.environments}) > 1:
-        warn(
-            f"The replicates come from lvjax {listing(sorted(used))}. If the analysis has changed between "
-            "those versions, this study mixes two methods."
-        )
+        result = _in_folder(plan, stored.as_folder("out", out), complete)
+    for words in mixing_in_words(result):
+        warn(words)
     if len(result.failures):
         warn(failures_in_words(result))
     return result
 
 
-def _in_folder(plan: Plan, folder: pathlib.Path, complete: Callable[[Checkpoints], Study]) -> Study:
-    stored.claim(folder, plan)
-    if not stored.is_finished(folder):
-        with writing_in(folder):
-            (folder / stored.CHECKPOINTS).mkdir(exist_ok=True)
-        store = Checkpoints(folder / stored.CHECKPOINTS, plan.fingerprint)
-        stored.save(folder, plan, complete(store))
-    return dataclasses.replace(stored.load_study(folder), _scenarios=plan.scenarios.copy)
+def _in_folder(plan: Plan, folder: pathlib.Path, complete: Callable[..., Study]) -> Study:
+    if not stored.is_finished(folder, plan):
+        with stored.claimed(folder, plan) as earlier:
+            stored.save(
+                folder, plan, complete(Checkpoints(folder / stored.CHECKPOINTS, plan.fingerprint), earlier)
+            )
+    return dataclasses.replace(stored.read_study(folder), _scenarios=plan.scenarios.copy)
 
 
-def _in_scratch_folder(plan: Plan, complete: Callable[[Checkpoints], Study]) -> Study:
+def _in_scratch_folder(plan: Plan, complete: Callable[..., Study]) -> Study:
     store = Checkpoints(scratch_folder(), plan.fingerprint)
     remove = weakref.finalize(store, shutil.rmtree, store.folder, ignore_errors=True)
-    result = complete(store)
+    result = complete(store, [])
     if sum(path.stat().st_size for path in store.folder.iterdir()) <= _HELD_BYTES:
         result = dataclasses.replace(result, _rows=list(result._rows()).copy)
         remove()
@@ -136,13 +132,27 @@ def _in_scratch_folder(plan: Plan, complete: Callable[[Checkpoints], Study]) -> 
 
 
 def _complete(
-    plan: Plan, client: Any, progress: bool, inherited: Iterable[Finished], store: Checkpoints
+    plan: Plan,
+    client: Any,
+    progress: bool,
+    inherited: Iterable[Finished],
+    store: Checkpoints,
+    earlier: list[dict[str, str]],
 ) -> Study:
     for finished in inherited:
         store.save(finished)
-    blocks = [block for block in plan.blocks() if not store.is_sound(block)]
-    if damaged := sum(store.path(block).exists() for block in blocks):
-        warn(f"Damaged checkpoints are computed again: {damaged} in {store.folder}.")
+    kept, faults = store.survey()
+    plan = dataclasses.replace(plan, kept=kept)
+    blocks = plan.unfinished()
+    if faults:
+        found = listing(f"{count} {fault}" for fault, count in faults.items())
+        warn(f"Checkpoints in {store.folder} are computed again: {found}.")
+    places = (place for own in kept.values() for block in own for place in store.load(block, ()).environments)
+    if blocks and (before := releases([*earlier, *places])) not in ([], [now := versions()["lvjax"]]):
+        warn(f"This study was begun by lvjax {' and '.join(before)}, and now goes on with {now}. {MIXING}")
+    cautions = list(dict.fromkeys(filter(None, map(plan.analysis.caution, plan.scenarios))))
+    for words in cautions:
+        warn(words)
     total, left = plan.replicates * len(plan.scenarios), sum(block.size for block in blocks)
     title = "Replicates" if left == total else f"Resuming after {total - left:,} replicates"
     run = run_here if client is None else functools.partial(run_on_cluster, client)
@@ -154,7 +164,8 @@ def _complete(
 
         run(plan, blocks, save)
     table, estimates, failures, environments, paths = summarise(plan, store)
-    notes = tuple(dict.fromkeys(filter(None, map(plan.analysis.note, plan.scenarios))))
+    notes = (*cautions, *dict.fromkeys(filter(None, map(plan.analysis.note, plan.scenarios))))
+    environments = distinct([*earlier, *environments])
     rows = functools.partial(replicate_rows, plan, store)
     return Study(
         table, estimates, failures, plan.description, environments, notes, rows, plan.scenarios.copy, paths

@@ -15,6 +15,7 @@ from . import summaries
 from .analyses.analysis import OK
 from .checkpoints import Checkpoints
 from .plan import Block, Plan
+from .result import distinct, releases
 
 POOLED = ("extremity", "resampled_extremity")
 _NO_ESTIMATES = ("status", "pvalue", "failed_resamples", *POOLED)
@@ -31,9 +32,9 @@ class Tables(NamedTuple):
 
 
 def _names(store: Checkpoints, blocks: list[Block]) -> list[str]:
-    """The columns that all blocks have. Those inherited from a smaller study may have more, or fewer."""
-    first, last = (store.header(blocks[place])["names"] for place in (0, -1))
-    return [name for name in last if name in first]
+    """The columns that all blocks have. Those of another release may have more, or fewer."""
+    *others, last = map(store.names, blocks)
+    return [name for name in last if all(name in names for names in others)]
 
 
 class _Results:
@@ -43,21 +44,23 @@ class _Results:
         self.store, self.blocks = store, plan.blocks_of(index)
         self.names = _names(store, self.blocks)
         self.causes: collections.Counter[str] = collections.Counter()
+        self.finished = [store.load(block, ["status"]) for block in self.blocks]
         self._succeeded = []
-        for block in self.blocks:
-            status = store.read(block, ["status"])["status"]
+        for finished in self.finished:
+            status = finished.columns.pop("status")
             self._succeeded.append(status == OK)
             self.causes.update(status[~self._succeeded[-1]])
 
     def __getitem__(self, name: str) -> np.ndarray:
         """A column, without the failed replicates."""
         parts = zip(self.blocks, self._succeeded, strict=True)
-        return np.concatenate([self.store.read(block, [name])[name][rows] for block, rows in parts])
+        return np.concatenate([self.store.load(block, [name]).columns[name][rows] for block, rows in parts])
 
 
 @in_64_bit
 def summarise(plan: Plan, store: Checkpoints) -> Tables:
-    rows, estimates, failures, environments = [], [], [], []
+    rows, estimates, failures, computed_by = [], [], [], []
+    environments: list[dict[str, str]] = []
     paths = collections.Counter(no_fits())
     for index, scenario in enumerate(plan.scenarios):
         results = _Results(plan, store, index)
@@ -70,14 +73,15 @@ def summarise(plan: Plan, store: Checkpoints) -> Tables:
         failures += [
             label | {"cause": cause, "count": count} for cause, count in sorted(results.causes.items())
         ]
-        for header in map(store.header, results.blocks):
-            paths.update(header.get("path_counts"))  # checkpoints of lvjax 0.1.0 have none
-            if header["environment"] not in environments:
-                environments.append(header["environment"])
+        for finished in results.finished:
+            paths.update(finished.path_counts)
+        places = distinct(place for finished in results.finished for place in finished.environments)
+        environments = distinct([*environments, *places])
+        computed_by.append(f"lvjax {' and '.join(releases(places))}")
     labels = ["scenario", *plan.description["vary"]]
     spreads = pd.DataFrame(estimates, columns=[*labels, "quantity", *summaries.ESTIMATE_COLUMNS])
     return Tables(
-        pd.DataFrame(rows),
+        pd.DataFrame(rows).assign(**{"computed_by": computed_by} if len(releases(environments)) > 1 else {}),
         spreads.replace([np.inf, -np.inf], np.nan),
         pd.DataFrame(failures, columns=[*labels, "cause", "count"]),
         environments,
@@ -124,7 +128,7 @@ def replicate_rows(plan: Plan, store: Checkpoints) -> Iterator[pd.DataFrame]:
     for index, names in enumerate(stored):
         pool = np.sort(_Results(plan, store, index)[POOLED[1]]) if POOLED[1] in names else None
         for block in plan.blocks_of(index):
-            columns: dict[str, Any] = store.read(block)
+            columns: dict[str, Any] = store.load(block).columns
             if pool is not None:
                 columns["pvalue"] = summaries.pooled_pvalue(columns[POOLED[0]], pool)
             columns["status"] = pd.Categorical(columns["status"])

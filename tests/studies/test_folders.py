@@ -2,6 +2,7 @@
 
 import errno
 import json
+import os
 import pathlib
 import shutil
 import signal
@@ -115,10 +116,72 @@ def test_damaged_checkpoints_are_computed_again(study_file, copy, same_results, 
     files[2].write_bytes(b"")
     shutil.copy(files[5], files[3])
     (copy / "study.json").write_text("{")
-    with pytest.warns(lv.LvjaxWarning, match="(?i)damaged"):
+    with pytest.warns(lv.LvjaxWarning) as heard:
         lv.study(study_file, out=copy)
+    assert "study.json was damaged" in str(heard[0].message)
+    assert "3 damaged, 1 renamed." in str(heard[1].message)
     assert saved == [0, 1, 2, 3]
     same_results(copy)
+
+
+def test_foreign_and_unreadable_checkpoints_are_not_called_damaged(study_file, copy, tmp_path, same_results):
+    lv.study(study_file, seed=2, out=tmp_path / "other")
+    foreign, unreadable = sorted((copy / "checkpoints").iterdir())[:2]
+    shutil.copy(tmp_path / "other" / "checkpoints" / foreign.name, foreign)
+    unreadable.unlink()
+    unreadable.symlink_to(tmp_path / "unplugged disk")
+    (copy / "summary.csv").unlink()
+    with pytest.warns(lv.LvjaxWarning, match=r"1 of another study, 1 unreadable \(No such file"):
+        lv.study(study_file, out=copy)
+    same_results(copy)
+
+
+@pytest.mark.filterwarnings("error::lvjax.LvjaxWarning")
+def test_checkpoints_serve_wherever_they_were_cut(study_file, tmp_path, finished, computed):
+    """An extension cuts its blocks where the smaller study ended, and is here resumed without `extend`."""
+    small, large = tmp_path / "small", tmp_path / "large"
+    lv.study(study_file, replicates=70, out=small)
+    lv.study(study_file, extend=small, out=large)
+    checkpoints = sorted((large / "checkpoints").iterdir())
+    for path in (*large.glob("*.csv"), checkpoints[0], checkpoints[-1]):
+        path.unlink()
+    computed.clear()
+    resumed = lv.study(study_file, out=large)
+    assert sorted(computed) == [(0, 0, 70), (5, 70, 230)]
+    pd.testing.assert_frame_equal(resumed.to_frame(), lv.load_study(finished).to_frame(), rtol=1e-10)
+
+
+def test_a_second_run_leaves_a_busy_folder_alone(study_file, tmp_path, same_results, monkeypatch):
+    refusals, fsync = [], os.fsync
+
+    def second_run(descriptor):
+        """While the first is in the middle of writing a checkpoint."""
+        if not refusals and any(tmp_path.glob("checkpoints/*.npz")):
+            before = contents(tmp_path)
+            with pytest.raises(lv.InputError, match="Another run is working in") as refusal:
+                lv.study(study_file, out=tmp_path)
+            refusals.append((refusal, contents(tmp_path) == before))
+        fsync(descriptor)
+
+    monkeypatch.setattr(os, "fsync", second_run)
+    first = lv.study(study_file, out=tmp_path)
+    assert refusals[0][1]
+    same_results(tmp_path)
+    (tmp_path / "summary.csv").unlink()
+    pd.testing.assert_frame_equal(lv.study(study_file, out=tmp_path).table, first.table)
+
+
+@pytest.mark.parametrize("value", [3, True, 2.5, b"folder", ["folder"], "a\0b"])
+def test_a_folder_must_be_a_path(study_file, value):
+    calls = [
+        lambda: lv.study(study_file, extend=value),
+        lambda: lv.study(study_file, out=value),
+        lambda: lv.power_curve(study_file, out=value),
+        lambda: lv.load_study(value),
+    ]
+    for call in calls:
+        with pytest.raises(lv.InputError, match="must be the path of a folder"):
+            call()
 
 
 def test_a_finished_study_is_neither_computed_nor_written_again(study_file, copy, saved):

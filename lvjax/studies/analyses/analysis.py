@@ -64,7 +64,7 @@ class Analysis:
             the rounding of stored studies.
         truth: the true values of its estimates, by name.
         exact_power: from a formula, where there is one.
-        note: what a reader of the results must know.
+        note, caution: what a reader of the results must know; and what is worth a warning before the run.
         unsummarised: results that are kept for each replicate, but are no estimates.
     """
 
@@ -76,6 +76,7 @@ class Analysis:
     truth: Callable[[Scenario], dict[str, float]] = true_values
     exact_power: Callable[[Scenario], float | None] = _nothing
     note: Callable[[Scenario], str | None] = _nothing
+    caution: Callable[[Scenario], str | None] = _nothing
     unsummarised: tuple[str, ...] = ("statistic", "llf")
 
 

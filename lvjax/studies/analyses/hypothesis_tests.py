@@ -21,6 +21,7 @@ from ...process import Process
 from ...specification import departure
 from ..scenario import Scenario
 from ..values import with_values
+from . import unseen
 from .analysis import (
     OK,
     READING,
@@ -220,7 +221,9 @@ EFFICIENCY = _fitting_test(
 LIKELIHOOD_RATIO = _fitting_test(
     "likelihood-ratio-test", likelihood_ratio_test, _run_likelihood_ratio, required=("null",)
 )
-RATE_CHANGE = _fitting_test("rate-change-test", rate_change_test, _run_rate_change)
+RATE_CHANGE = _fitting_test(
+    "rate-change-test", rate_change_test, _run_rate_change, caution=unseen.by_rate_change_test
+)
 CHANGE = Analysis(
     "change-test",
     arguments_of(change_test),
@@ -235,6 +238,7 @@ PANEL = Analysis(
     _run_panel,
     required=("sites",),
     cost=_panel_cost,
+    caution=unseen.by_comparing_sites,
 )
 JOINT = Analysis(
     "joint-test",
@@ -243,4 +247,5 @@ JOINT = Analysis(
     required=("sites",),
     cost=lambda scenario: 8 * scenario.options["sites"] * _cost(scenario),
     note=_note,
+    caution=unseen.by_joint_test,
 )
