@@ -26,7 +26,7 @@ Returned = TypeVar("Returned")
 # A CPU chunk should fit the cache; an accelerator needs thousands of paths before it is busy.
 CPU_CHUNK, ACCELERATOR_CHUNK = 96, 16384
 DTYPES = ("float64", "float32")
-PATHS = ("auto", "solved")
+PATHS, BACKENDS = ("auto", "solved"), ("fused", "xla")
 _WAKE_SECONDS = 0.2  # on Windows, Ctrl-C does not end a wait that has no time limit
 
 
@@ -39,10 +39,13 @@ class Compute:
     chunk: int | None = None
     dtype: str = "float64"  # of the engine's fits; draws and summaries stay 64-bit
     path: str = "auto"
+    backend: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("dtype", self.dtype, DTYPES)
         check_choice("path", self.path, PATHS)
+        if self.backend is not None:
+            check_choice("backend", self.backend, BACKENDS)
         for name in ("threads", "chunk"):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name))
@@ -67,6 +70,7 @@ def computing(
     chunk: int | None = None,
     dtype: str | None = None,
     path: str | None = None,
+    backend: str | None = None,
 ) -> Iterator[None]:
     """Choose where and how the analyses inside the `with` block run, in this thread.
 
@@ -75,8 +79,11 @@ def computing(
         threads: by default about one for each core or accelerator.
         chunk: how many series go to a device at once.
         dtype: "float32" runs the likelihood's iteration in single precision.
-        path: "solved" solves the equations for every fit. By default ("auto") a large batch shares one
-            expansion of the path wherever that is accurate. A result's `path_counts` says which it took.
+        path: "solved" solves the equations for every fit. By default ("auto") a large batch in XLA shares
+            one expansion of the path wherever that is accurate. A result's `path_counts` says which it took.
+        backend: "fused" runs the fits as kernels of lvjax's own on the CPU, and "xla" runs them under
+            `jax.vmap`. By default a CPU takes the first and an accelerator the second. A model that no kernel
+            can hold goes to XLA in any case. A result's `backend` says which ran.
     """
     given: dict[str, Any] = {
         "devices": devices,
@@ -84,6 +91,7 @@ def computing(
         "chunk": chunk,
         "dtype": dtype,
         "path": path,
+        "backend": backend,
     }
     changes = {name: value for name, value in given.items() if value is not None}
     token = _compute.set(dataclasses.replace(_compute.get(), **changes))
@@ -105,6 +113,10 @@ def on_accelerator() -> bool:
     return bool(devices()[0].platform != "cpu")
 
 
+def uses_xla() -> bool:
+    return current().backend == "xla" or (current().backend is None and on_accelerator())
+
+
 @contextlib.contextmanager
 def using_cpu() -> Iterator[None]:
     """For a few paths, whose many small steps would leave an accelerator waiting for the host."""
@@ -118,6 +130,10 @@ def using_cpu() -> Iterator[None]:
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def thread_count() -> int:
+    return current().threads or cores()
 
 
 def chunk_size(count: int, on_cpu: int = CPU_CHUNK) -> int:
@@ -157,6 +173,12 @@ def first_finished(tasks: Collection[futures.Future[Returned]]) -> set[futures.F
     while not (done := futures.wait(tasks, _WAKE_SECONDS, futures.FIRST_COMPLETED).done):
         pass
     return done
+
+
+def raise_if_abandoned(callers: Collection[threading.Event] | None = None) -> None:
+    """In a thread whose result nobody waits for any more, as after Ctrl-C."""
+    if any(event.is_set() for event in (_abandoned.get() if callers is None else callers)):
+        raise futures.CancelledError
 
 
 def map_chunks(
@@ -210,8 +232,7 @@ def map_chunks(
         _abandoned.set((*outer, stop))
         with jax.enable_x64(True), jax.default_device(device):  # both settings are per thread
             while not stop.is_set() and (first := next(pending, None)) is not None:
-                if any(event.is_set() for event in outer):
-                    raise futures.CancelledError
+                raise_if_abandoned(outer)
                 if workers > 1:  # the last chunks inherit the threads that are about to fall idle
                     share = -(-threads // min(workers, len(range(first, count, size))))
                     _compute.set(dataclasses.replace(whole, devices=(device,), threads=share))
@@ -235,6 +256,15 @@ def map_chunks(
         stop.set()
         pool.shutdown(wait=not interrupted)
     return joined[0]
+
+
+def on_threads(work: Callable[[], None], most: int) -> None:
+    """Call `work` once on each of the threads that are ours, but on no more than `most`."""
+    if (count := min(most, thread_count())) > 1:
+        with computing(threads=count):
+            for_each_block(lambda _: work(), np.arange(count), 1)
+    else:
+        work()
 
 
 def for_each_block(work: Callable[[np.ndarray], None], rows: np.ndarray, size: int) -> None:

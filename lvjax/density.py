@@ -1,7 +1,7 @@
 """The likelihood of counts under a given process, and how it predicts each from those before."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,13 +11,12 @@ from jaxtyping import Array
 
 from .data.series import Series, log_counts, precise_times
 from .data.spacing import observed_gap
-from .drift import filter as gaussian
-from .drift.rules import RULES, Rule, Update, log_count_rule
 from .dynamics.pace import clock, pace_at
 from .dynamics.rounding import Precise
 from .errors import InputError
 from .noise import Errors, log_density, whiten
 from .observation import (
+    RULES,
     Assay,
     Poisson,
     has_repeats,
@@ -34,6 +33,9 @@ from .specification import (
     process_log_path,
     taus,
 )
+from .statespace import filter as gaussian
+from .statespace.linalg import equicorrelation
+from .statespace.rules import Rule, Update, log_count_rule
 from .tracing import is_traced
 
 
@@ -41,7 +43,7 @@ def log_likelihood(process: Specification, data: Series) -> Array:
     if not is_traced((process, data)):
         _check_scatter(process, data)
     if _needs_filter(process, data):
-        return _filtered(process, data).updated.llf[..., -1]
+        return _filtered(process, data).update.log_density.sum(axis=(-2, -1))
     errors, seen, law = _errors(process, data)
     density = functools.partial(log_density, **law._asdict())
     return density(errors, seen) if data.replicates is None else jax.vmap(density)(errors, seen)
@@ -84,8 +86,8 @@ class Foresight(NamedTuple):
 
 def foresight(process: Specification, data: Series) -> Foresight:
     if _needs_filter(process, data):
-        steps = _filtered(process, data)
-        return Foresight(steps.updated.llf[-1], *steps.readings[:2], steps.readings.update)
+        mean, variance, _, update = _filtered(process, data)
+        return Foresight(jnp.sum(update.log_density), mean, variance, update)
     errors, seen, law = _errors(process, data)
     white, log_variance = whiten(errors, seen, *law)
     mean, variance = -white * jnp.exp(log_variance / 2), jnp.exp(log_variance)  # as if the count were 1
@@ -93,42 +95,38 @@ def foresight(process: Specification, data: Series) -> Foresight:
     return Foresight(jnp.sum(update.log_density), mean, variance, update)
 
 
-def _filtered(process: Specification, data: Series) -> gaussian.Step:
-    """The filter's steps, for one series or each of a batch."""
+def _filtered(process: Specification, data: Series) -> gaussian.Reading:
+    """The filter's readings, for one series or each of a batch."""
     times, origin = precise_times(data), Precise(process.origin, process._origin_dropped)
     logs, first = log_counts(data), times.take(0)
     since, gaps, law = first.minus(origin), times.gaps(), error_law(process, times.gaps())
     gap = observed_gap(times.minus(first), (logs == logs).reshape(-1, *logs.shape[-2:]).any(axis=0).T)
     clocks = jnp.diff(jnp.asarray(clock(process.pace, first.value, times.minus(first), first.dropped), float))
-    starts = [forcing_times(process, times.value[:-1])]
-    between = gaussian.Gaps(
-        [clocks], jnp.asarray(gaps, float), law.memory[1:], jnp.zeros_like(clocks), starts
+    forcing = forcing_times(process, jnp.concatenate([times.value[:1], times.value[:-1]])[:, None])
+    between = gaussian.Gap(
+        law.memory, jnp.pad(jnp.asarray(gaps, float), (1, 0)), jnp.pad(clocks, (1, 0))[:, None], forcing
     )
+    sigmas, observation = jnp.asarray(law.sigma, float), observation_for(data, process.observation)
+    errors = jnp.outer(sigmas, sigmas) * equicorrelation(law.rho, len(sigmas))
+    noise = gaussian.Noise(errors, jnp.asarray(own_variance(process), float))
+    assay = (jnp.asarray(field, float).T for field in Assay.of(data, observation))
+    counts, rule = gaussian.Counts(jnp.asarray(logs, float), None, *assay), RULES[kind_of(observation)]
+    if process.process_noise is None:
+        return _run_each(rule, noise, between, counts._replace(path=process_log_path(process, times)), None)
     # An origin that is early enough is where the lead starts. Otherwise the filter finds its way back.
     early, back = since >= gap, gap * pace_at(process.pace, first.value)
     from_origin = clock(process.pace, origin.value, jnp.asarray(since, float)[None], origin.dropped)[0]
     lead = jnp.where(early, 0, back), jnp.where(early, from_origin, back), jnp.where(early, since, gap)
-    disturbed, there = process.process_noise is not None, log_state(process, since)
-    observation = observation_for(data, process.observation)
-    system = gaussian.System(
-        [process.model],
-        jnp.where(early, jnp.log(process.initial), there),
-        there,
-        taus(process) ** 2 if disturbed else None,
-        jnp.outer(law.sigma, law.sigma) * jnp.where(np.eye(2, dtype=bool), 1, law.rho),
-        jnp.asarray(own_variance(process), float),
-    )
-    counts = jax.tree.map(lambda array: jnp.asarray(array, float), (logs, Assay.of(data, observation)))
-    back, onward, length = (part * disturbed for part in lead)
-    gaps = gaussian.Gaps.after_lead(between, back, onward, length, forcing_times(process, first.value))
-    return _run_each(RULES[kind_of(observation)], system, gaps, *counts)
+    there, lead = log_state(process, since), gaussian.Lead(*lead, forcing_times(process, first.value))
+    drift = [process.model], jnp.where(early, jnp.log(process.initial), there), there, lead
+    return _run_each(rule, noise._replace(disturbance=taus(process) ** 2), between, counts, drift)
 
 
 @eqx.filter_jit
 def _run_each(
-    rule: Rule, system: gaussian.System, gaps: gaussian.Gaps, logs: Array, assay: Assay
-) -> gaussian.Step:
-    def one(logs: Array) -> gaussian.Step:
-        return gaussian.run(rule, system, gaps, logs.T, assay)
+    rule: Rule, noise: gaussian.Noise, gaps: gaussian.Gap, counts: gaussian.Counts, drift: Any
+) -> gaussian.Reading:
+    def one(logs: Array) -> gaussian.Reading:
+        return gaussian.run(rule, noise, lambda row: row, (gaps, counts._replace(logs=logs)), drift).readings
 
-    return one(logs) if logs.ndim == 2 else jax.vmap(one)(logs)
+    return one(counts.logs) if counts.logs.ndim == 2 else jax.vmap(one)(counts.logs)

@@ -8,12 +8,9 @@ import numpy as np
 from jaxtyping import Array
 
 from .batching import CPU_CHUNK, chunk_size, map_chunks
-from .compiling import capacity, tight_capacity
 from .data.series import Series, as_counted
 from .errors import InputError
 
-# Fewer fits take a fraction of a second on the solved path, and would not repay compiling other programs.
-LEAST_BATCH = 2500
 LARGEST_LOG = 700  # whose exponential is still a number
 _CHUNK_TIMES = 2**16  # in a chunk of long series, so that one series need not pay for many
 
@@ -54,25 +51,6 @@ class Drawn(Series):
     @property
     def predator(self) -> Any:  # type: ignore[override]
         return self.stored.predator
-
-
-def room_for(length: int, count: int) -> int:
-    """The padded length of so many draws. A small batch shares its program with other lengths."""
-    return tight_capacity(length) if count >= LEAST_BATCH else capacity(length)
-
-
-def for_two_fits(data: Series) -> Series:
-    """The same batch, whose chunks wait on the device for their second use."""
-    if not isinstance(data, Drawn) or data.is_stored:
-        return data
-    waiting: dict[bytes, Array] = {}
-
-    def draw(rows: np.ndarray) -> Array:
-        if (logs := waiting.pop(rows.tobytes(), None)) is None:
-            logs = waiting[rows.tobytes()] = data.draw(rows)
-        return logs
-
-    return Drawn(as_counted(data.times, *data.stand_in), data.replicates, draw)
 
 
 def drawn_logs(draw: Callable[[np.ndarray], Array], rows: np.ndarray, length: int) -> np.ndarray:

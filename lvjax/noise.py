@@ -13,10 +13,10 @@ from jaxtyping import Array, Bool, Float
 
 from .dynamics.model import Scalar, as_leaf
 from .errors import InputError
+from .statespace import filter as gaussian
+from .statespace.linalg import cholesky, equicorrelation, inverse, root
+from .statespace.rules import log_count_rule
 from .tracing import array_library, is_traced
-
-# (prey, predator). Kept apart rather than stacked, which compiles to faster code.
-Pair = tuple[Any, Any]
 
 
 @final
@@ -84,12 +84,6 @@ def _check_spread(name: str, value: Scalar) -> None:
         )
 
 
-def root(variance: Scalar) -> Scalar:
-    """The standard deviation, with a derivative of 0 where it is 0 and none exists."""
-    xp = array_library(variance)
-    return xp.where(variance <= 0, 0, xp.sqrt(xp.where(variance <= 0, 1, variance)))
-
-
 class Errors(NamedTuple):
     """The law of the errors at given times. Any leading axes are those of a batch."""
 
@@ -111,99 +105,52 @@ def replicate_key(seed: Any, replicate: Any) -> Array:
 
 
 def colour(
-    white: Float[Array, "n 2 *batch"], memory: Float[Array, " n"], sigma: Scalar, rho: Scalar
+    white: Float[Array, "times species *batch"], memory: Float[Array, " times"], sigma: Scalar, rho: Scalar
 ) -> Array:
     """Errors from unit white noise, given their law; the inverse of `whiten` for complete data."""
-    sigmas = jnp.broadcast_to(sigma, (2,))
+    species = white.shape[1]
+    mixing = jnp.broadcast_to(sigma, species)[:, None] * cholesky(equicorrelation(rho, species))
 
     # Outside the loop, XLA would draw the noise anew for each use of it.
     def step(previous: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        memory, (first, second) = inputs
-        shock = jnp.stack([sigmas[0] * first, sigmas[1] * (rho * first + jnp.sqrt(1 - rho**2) * second)])
+        memory, white = inputs
+        shock = jnp.stack([sum(mixing[i, k] * white[k] for k in range(i + 1)) for i in range(species)])
         error = memory * previous + root(1 - memory**2) * shock
         return error, error
 
     return jax.lax.scan(step, jnp.zeros_like(white[0]), (memory, white))[1]
 
 
-class KalmanStep(NamedTuple):
-    """One time's coefficients of the Kalman filter for errors of unit variance. The prey is read first."""
-
-    memory: Any
-    seen: Pair | None  # None: complete data
-    prey_to_predator: Any
-    predator_to_prey: Any
-    variances: Pair  # of the two innovations; 1 where the species is not seen
-
-
-def complete_step(memory: Scalar, rho: Scalar) -> KalmanStep:
-    """With nothing missing the last pair is the whole state, so the step has a closed form."""
-    fresh = 1 - memory**2
-    return KalmanStep(memory, None, rho, 0, (fresh, fresh * (1 - rho**2)))
-
-
-def kalman_step(covariance: Any, memory: Scalar, rho: Scalar, seen: Pair) -> tuple[Any, KalmanStep]:
-    """Advance the state's covariance (prey, cross, predator) by one time."""
-    fresh = 1 - memory**2
-    prey, cross, predator = (
-        memory**2 * old + fresh * new for old, new in zip(covariance, (1, rho, 1), strict=True)
+def filtered_errors(
+    errors: Float[Array, "times species"], memory: Float[Array, " times"], rho: Scalar
+) -> Any:
+    """The filter's steps for errors of unit variance, which are NaN where unseen."""
+    noise = gaussian.Noise(equicorrelation(jnp.asarray(rho, errors.dtype), errors.shape[1]))
+    return gaussian.run(
+        log_count_rule, noise, lambda row: (gaussian.Gap(row[0]), gaussian.Counts(row[1])), (memory, errors)
     )
-    forward = jnp.where(seen[0], cross / prey, 0)
-    predator = predator - forward * cross
-    backward = jnp.where(seen[1] & ~seen[0], cross / predator, 0)
-    covariance = (
-        jnp.where(seen[0], 0, prey - backward * cross),
-        jnp.where(seen[0] | seen[1], 0, cross),
-        jnp.where(seen[1], 0, predator),
-    )
-    variances = jnp.where(seen[0], prey, 1), jnp.where(seen[1], predator, 1)
-    return covariance, KalmanStep(memory, seen, forward, backward, variances)
-
-
-def innovate(kalman: KalmanStep, state: Pair, errors: Pair) -> tuple[Pair, Pair]:
-    """The next state and the two innovations. Linear in the errors, which are finite even if unseen."""
-    prey, predator = kalman.memory * state[0], kalman.memory * state[1]
-    if kalman.seen is None:
-        first = errors[0] - prey
-        return errors, (first, errors[1] - predator - kalman.prey_to_predator * first)
-    first = jnp.where(kalman.seen[0], errors[0] - prey, 0)
-    predator = predator + kalman.prey_to_predator * first
-    second = jnp.where(kalman.seen[1], errors[1] - predator, 0)
-    return (prey + first + kalman.predator_to_prey * second, predator + second), (first, second)
 
 
 def whiten(
-    errors: Float[Array, "n 2"],
-    seen: Bool[Array, "n 2"] | None,
-    memory: Float[Array, " n"],
+    errors: Float[Array, "times species"],
+    seen: Bool[Array, "times species"] | None,
+    memory: Float[Array, " times"],
     sigma: Scalar,
     rho: Scalar,
-) -> tuple[Float[Array, "n 2"], Float[Array, "n 2"]]:
+) -> tuple[Float[Array, "times species"], Float[Array, "times species"]]:
     """Unit white noise from errors, and the log variance of each one's innovation. Both are 0 where unseen.
 
-    `seen` is None for complete data, which needs no loop.
+    `seen` is None for complete data, which needs no loop: each time's errors are then the whole state.
     """
-    sigmas = jnp.broadcast_to(sigma, (2,))[None]
-    scaled = (errors if seen is None else jnp.where(seen, errors, 0)) / sigmas
+    sigmas = jnp.broadcast_to(sigma, errors.shape[1])[None]
     if seen is None:
-        kalman = complete_step(memory, rho)
-        before = jnp.roll(scaled, 1, axis=0)  # the first time keeps nothing of it
-        innovations, variances = innovate(kalman, tuple(before.T), tuple(scaled.T))[1], kalman.variances
-    else:
-
-        def step(carry: Any, inputs: Any) -> tuple[Any, tuple[Pair, Pair]]:
-            memory, seen, errors = inputs
-            covariance, kalman = kalman_step(carry[0], memory, rho, seen)
-            state, innovations = innovate(kalman, carry[1], errors)
-            return (covariance, state), (innovations, kalman.variances)
-
-        zero = jnp.zeros((), scaled.dtype)
-        inputs = memory, tuple(seen.T), tuple(scaled.T)
-        innovations, variances = jax.lax.scan(step, ((zero,) * 3, (zero,) * 2), inputs)[1]
-    variance = jnp.stack(variances, axis=1)
-    log_variance = jnp.log(variance * sigmas**2)
-    log_variance = log_variance if seen is None else jnp.where(seen, log_variance, 0)
-    return jnp.stack(innovations, axis=1) / jnp.sqrt(variance), log_variance
+        mixing, fresh = cholesky(equicorrelation(rho, errors.shape[1])), 1 - memory[:, None] ** 2
+        shocks = (errors - memory[:, None] * jnp.roll(errors, 1, axis=0)) / (sigmas * jnp.sqrt(fresh))
+        return shocks @ inverse(mixing).T, jnp.log(fresh * (sigmas * jnp.diag(mixing)[None]) ** 2)
+    scaled = jnp.where(seen, errors, 0) / sigmas
+    mean, variance, *_ = filtered_errors(jnp.where(seen, scaled, jnp.nan), memory, rho).readings
+    variance = jnp.where(seen, variance * sigmas**2, 1)
+    return jnp.where(seen, scaled - mean, 0) * sigmas / jnp.sqrt(variance), jnp.log(variance)
 
 
 @jax.jit

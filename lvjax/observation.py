@@ -12,7 +12,8 @@ from .data.checks import ABOUT_ZEROS, check_limits, name_rows
 from .data.series import Series
 from .dynamics.model import Scalar, as_leaf
 from .errors import InputError
-from .noise import root
+from .statespace.linalg import root
+from .statespace.rules import Rule, censored_rule, log_count_rule, poisson_rule
 from .tracing import array_library, is_traced
 
 _STREAM = np.uint32(2**32 - 2)  # keeps these draws apart from the errors drawn with the same key
@@ -68,6 +69,9 @@ def check_observation(observation: object) -> Observation:
     return observation
 
 
+RULES: dict[type | None, Rule] = {None: log_count_rule, DetectionLimit: censored_rule, Poisson: poisson_rule}
+
+
 class Assay(NamedTuple):
     """What is known of how each count was taken. Both fields have the shape (2, n)."""
 
@@ -75,11 +79,11 @@ class Assay(NamedTuple):
     variance: Any  # of the count's own error, on the log scale
 
     @classmethod
-    def blank(cls, count: int, observation: Observation) -> "Assay":
+    def blank(cls, count: int, observation: Observation, species: int = 2) -> "Assay":
         """For counts of which nothing more is stated."""
-        xp, zeros = array_library(observation), np.zeros((2, count))
+        xp, zeros = array_library(observation), np.zeros((species, count))
         limit = getattr(observation, "limit", float(isinstance(observation, Poisson)))
-        return cls(_log_limit(xp.broadcast_to(limit, (2,)))[:, None] + zeros, zeros)
+        return cls(_log_limit(xp.broadcast_to(limit, (species,)))[:, None] + zeros, zeros)
 
     @classmethod
     def of(cls, data: Series, observation: Observation) -> "Assay":
@@ -214,7 +218,7 @@ def observe(kind: type | None, logs: Array, assay: Assay, own_error: Scalar, key
     small = jax.vmap(jax.random.poisson)(keys, jnp.where(means < _LARGE_MEAN, means, 0)).astype(logs.dtype)
     white = jax.random.normal(jax.random.fold_in(count_key, _STREAM), means.shape, logs.dtype)
     large = jnp.round(means + jnp.sqrt(means) * white + (white**2 - 1) / 6)
-    return jnp.where(means < _LARGE_MEAN, small, large).reshape(-1, 2).T
+    return jnp.where(means < _LARGE_MEAN, small, large).reshape(logs.T.shape).T
 
 
 def kind_of(observation: Observation) -> type | None:

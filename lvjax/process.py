@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike
 from .batching import in_64_bit
 from .data.series import Series, check_series
 from .density import log_likelihood
-from .drift.simulation import Disturbed
 from .errors import InputError, check_count, check_seed, warn
 from .simulation import simulate_replicates
 from .specification import Specification, as_precise, process_log_path
+from .statespace.simulation import Disturbed
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 

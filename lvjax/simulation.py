@@ -12,12 +12,10 @@ from jaxtyping import Array
 from numpy.typing import ArrayLike
 
 from .batching import in_64_bit
-from .compiling import compiled, padded
+from .compiling import compiled, padded, room_for
 from .data.checks import refuse_repeats
 from .data.series import as_times
-from .drawn import Drawn, drawn_counts, drawn_logs, room_for
-from .drift.sde import Legs
-from .drift.simulation import Course, Disturbed, draw_replicates, stops_for
+from .drawn import Drawn, drawn_counts, drawn_logs
 from .dynamics.forcing import check_forces
 from .dynamics.model import Model
 from .dynamics.pace import clock
@@ -39,6 +37,8 @@ from .specification import (
     solved_log_path,
     taus,
 )
+from .statespace.sde import Legs
+from .statespace.simulation import Course, Disturbed, draw_replicates, stops_for
 from .tracing import array_library
 
 

@@ -53,12 +53,12 @@ def cli() -> None:
 def main() -> None:
     gc.set_threshold(200_000, 20, 50)  # importing and tracing make millions of objects, and little garbage
     os.environ.setdefault("EQX_ON_ERROR", "off")  # Diffrax's checks are callbacks, which cannot be cached
-    process = OwnProcess(cache=use_compilation_cache())
+    use_compilation_cache()
     watch_for_interrupt()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     try:
-        cli(prog_name="lvjax", obj=process)
+        cli(prog_name="lvjax", obj=OwnProcess())
     finally:
         gc.freeze()  # spares the last collection, at exit

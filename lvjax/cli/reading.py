@@ -9,7 +9,7 @@ import click
 
 from ..data.options import ROLES, Options
 from .output import tell
-from .waiting import prepare_for, show_signs_of_life
+from .waiting import show_signs_of_life
 
 Command = Callable[..., Any]
 
@@ -113,10 +113,7 @@ def _with_source(command: Command, keyword: str, options: dict[str, dict[str, An
     def run(file: str, **arguments: Any) -> Any:
         chosen = {name: arguments.pop(name) for name in options}
         show_signs_of_life()
-        loaded = _load(keyword, file, **chosen)
-        if keyword == "data":
-            prepare_for(loaded, arguments.get("replicates"))
-        return command(**{keyword: loaded}, **arguments)
+        return command(**{keyword: _load(keyword, file, **chosen)}, **arguments)
 
     for name, settings in reversed(options.items()):
         click.option(f"--{name.replace('_', '-')}", **settings)(run)

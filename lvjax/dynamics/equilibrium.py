@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .model import Model
-from .solve import log_rates
+from .stepping import log_rates
 
 _MOST_ITERATIONS = 100
 _LONGEST_STEP = 2.0  # in log abundance

@@ -23,7 +23,7 @@ _PROBES = 2**15  # times at which the rates are checked, since a covariate may b
 
 @functools.cache
 def is_forced(kind: Any) -> bool:
-    """Whether the model's `rates` needs a third argument. One that has a default is left at it."""
+    """Whether the model's `rates` needs the time after the abundances. One that has a default is left at it."""
 
     def takes(count: int) -> bool:
         try:
@@ -32,12 +32,12 @@ def is_forced(kind: Any) -> bool:
             return False
         return True
 
-    return takes(3) and not takes(2)
+    return takes(len(kind._species) + 1) and not takes(len(kind._species))
 
 
-def rates_at(model: Any, prey: Any, predator: Any, time: Any) -> Any:
+def rates_at(model: Any, *abundances_and_time: Any) -> Any:
     kind: Any = type(model)
-    return model.rates(prey, predator, time) if is_forced(kind) else model.rates(prey, predator)
+    return model.rates(*abundances_and_time[: None if is_forced(kind) else -1])
 
 
 def check_forces(model: Any, first: float, last: float) -> None:

@@ -112,6 +112,7 @@ class Model(eqx.Module):
 
     # What the built-in models add. The underscores keep these names clear of users' own fields and methods.
 
+    _species: ClassVar[tuple[str, ...]] = ("prey", "predator")  # in the order of `rates`
     _title: ClassVar[str | None] = None  # by default the class name
     _also_called: ClassVar[str | None] = None
     _meanings: ClassVar[Mapping[str, str]] = {}  # of the parameters, in a sentence each, for reports

@@ -1,93 +1,62 @@
-"""Diffrax's Runge-Kutta methods with their stages written out.
+"""One step of an explicit Runge-Kutta method of Diffrax, whose last stage is at the end of the step.
 
-The solvers are stepped through Diffrax's own interface, not by `diffeqsolve`, whose input checks are host
-callbacks. Those would keep our programs out of JAX's compilation cache and off accelerators.
-
-Functions import this module, and Diffrax, only when they are traced. A command whose traces were kept is then
-spared half a second.
+Only the tableau is taken. `diffeqsolve` checks its input by calls to the host, which would keep a program out
+of kernels and off accelerators. Diffrax is imported when a step is first traced, which takes half a second.
 """
 
 import functools
-from collections.abc import Sequence
-from typing import Any, ClassVar, final
+from collections.abc import Callable, Sequence
+from typing import Any
 
-import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
+
+Vector = Float[Array, " size"]
+Velocity = Callable[[Any, Vector], Vector]  # of the time since the step began, and the state
 
 
-@final
-class Unrolled(diffrax.AbstractSolver):
-    """An explicit Runge-Kutta method with no loop over its stages, so that XLA can fuse them."""
+def _tableau(method: str) -> Any:
+    import diffrax
 
-    method: Any = eqx.field(static=True)  # a class of Diffrax whose last stage is at the end of the step
-
-    term_structure: ClassVar = diffrax.ODETerm
-    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
-
-    def order(self, terms: Any) -> int:
-        return self.method().order(terms)
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
-        return None
-
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
-        return terms.vector_field(t0, y0, args)
-
-    def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: None, made_jump: Any
-    ) -> Any:
-        tableau, length = self.method.tableau, t1 - t0
-        slopes, y = [self.func(terms, t0, y0, args)], y0
-        for weights, node in zip(tableau.a_lower, tableau.c, strict=True):
-            y = jax.tree.map(jnp.add, y0, _increment(length, weights, slopes))
-            slopes.append(self.func(terms, t0 + float(node) * length, y, args))
-        error = _increment(length, tableau.b_error, slopes)
-        return y, error, {"y0": y0, "y1": y}, None, diffrax.RESULTS.successful
+    return getattr(diffrax, method).tableau
 
 
-@final
-class Looped(diffrax.AbstractSolver):
-    """The same with a loop over the stages, for a state in one array. A large field compiles faster so."""
-
-    method: Any = eqx.field(static=True)
-
-    term_structure: ClassVar = diffrax.ODETerm
-    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
-    order, init, func = Unrolled.order, Unrolled.init, Unrolled.func
-
-    def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: None, made_jump: Any
-    ) -> Any:
-        tableau, length, stages = self.method.tableau, t1 - t0, len(self.method.tableau.b_error)
-        weights = np.array(
-            [np.pad(line, (0, stages - len(line))) for line in (np.zeros(0), *tableau.a_lower)]
-        )
-        table = jnp.asarray(np.column_stack([weights, np.r_[0, tableau.c]]), y0.dtype)
-
-        def combined(weights: Array, slopes: Array) -> Array:
-            return length * jnp.sum(weights[:, None] * slopes, axis=0)
-
-        def stage(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            line, slopes = (
-                jax.lax.dynamic_index_in_dim(table, index, keepdims=False, allow_negative_indices=False),
-                carry[1],
-            )
-            y = y0 + combined(line[:-1], slopes)
-            slope = terms.vector_field(t0 + line[-1] * length, y, args)
-            return y, jnp.where(jnp.arange(stages)[:, None] == index, slope[None], slopes)
-
-        y, slopes = jax.lax.fori_loop(0, stages, stage, (y0, jnp.zeros((stages, len(y0)), y0.dtype)))
-        error = combined(jnp.asarray(tableau.b_error, y0.dtype), slopes)
-        return y, error, {"y0": y0, "y1": y}, None, diffrax.RESULTS.successful
+def _combined(weights: Sequence[float], slopes: list[Vector]) -> Vector:
+    terms = (float(weight) * slope for weight, slope in zip(weights, slopes, strict=True) if weight)
+    return functools.reduce(jnp.add, terms)
 
 
-def _increment(length: Array, weights: Sequence[float], slopes: list[Any]) -> Any:
-    def combine(*leaves: Array) -> Array:
-        terms = (float(weight) * leaf for weight, leaf in zip(weights, leaves, strict=True) if weight)
-        return length * functools.reduce(jnp.add, terms)
+def stages(method: str, velocity: Velocity, start: Vector, length: Array) -> tuple[Vector, list[Vector]]:
+    """The state at the end of the step, and the velocity at each stage but that last one."""
+    tableau, slopes, state = _tableau(method), list[Vector](), start
+    for weights, node in zip(tableau.a_lower, (0, *tableau.c), strict=False):
+        slopes.append(velocity(float(node) * length, state))
+        state = start + length * _combined(weights, slopes)
+    return state, slopes
 
-    return jax.tree.map(combine, *slopes)
+
+def unrolled_step(method: str, velocity: Velocity, start: Vector, length: Array) -> tuple[Vector, Vector]:
+    """The state at the end of the step, and an estimate of its error."""
+    end, slopes = stages(method, velocity, start, length)
+    return end, length * _combined(_tableau(method).b_error, [*slopes, velocity(length, end)])
+
+
+def looped_step(method: str, velocity: Velocity, start: Vector, length: Array) -> tuple[Vector, Vector]:
+    """The same with a loop over the stages, with which a large system compiles sooner."""
+    tableau = _tableau(method)
+    count = len(tableau.b_error)
+    table = np.array([np.pad(line, (0, count - len(line))) for line in (np.zeros(0), *tableau.a_lower)])
+
+    def combined(weights: Array, slopes: Array) -> Vector:
+        return length * jnp.sum(weights[:, None] * slopes, axis=0)
+
+    def stage(carry: tuple[Vector, Array], row: tuple[Array, ...]) -> tuple[Any, None]:
+        weights, node, place = row
+        state = start + combined(weights, carry[1])
+        return (state, jnp.where(place[:, None], velocity(node * length, state)[None], carry[1])), None
+
+    rows = *(jnp.asarray(x, start.dtype) for x in (table, np.r_[0, tableau.c])), np.eye(count, dtype=bool)
+    end, slopes = jax.lax.scan(stage, (start, jnp.zeros((count, len(start)), start.dtype)), rows)[0]
+    return end, combined(jnp.asarray(tableau.b_error, start.dtype), slopes)

@@ -12,7 +12,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .forcing import LEAST_FORCED_STEPS, is_forced, time_in_step
 from .model import Model, Scalar, with_array_leaves
-from .stepping import log_velocity
+from .runge_kutta import looped_step, unrolled_step
+from .stepping import log_rates
 
 # Steps are not stored, so a high limit costs nothing: thousands of cycles fit, yet a stiff solve ends.
 MAX_STEPS = 1_000_000
@@ -30,11 +31,6 @@ _LEAST_GAPS = 128  # that a forced path is taken to have, however few times are 
 Field = Callable[[Scalar, Array], Array]
 # (inputs (p,), elapsed (n,)) -> values (n, ...), of which row i depends on elapsed[i] alone.
 _Solve = Callable[[Array, Array], Array]
-
-
-def log_rates(model: Model, state: Float[Array, "2"], time: Scalar = None) -> Float[Array, "2"]:
-    """The vector field in log abundances."""
-    return jnp.stack(log_velocity(model, state[0], state[1], time))
 
 
 def _model_field(model: Model, time: Scalar, state: Array) -> Array:
@@ -79,7 +75,6 @@ class _Position(NamedTuple):
 def _solve(field: Field, start: Array, elapsed: Array, least_steps: int, origin: Scalar) -> Array:
     """Visits the later times in turn, then goes back to the start for the earlier ones."""
     targets = jnp.where(jnp.isfinite(elapsed), elapsed, 0)
-    order = jnp.lexsort((jnp.abs(targets), targets < 0))
     longest = jax.lax.stop_gradient(jnp.abs(targets).max()) / least_steps + jnp.finfo(elapsed.dtype).tiny
     first = _Position(jnp.zeros((), elapsed.dtype), start, longest, jnp.zeros((), jnp.int32))
 
@@ -89,18 +84,17 @@ def _solve(field: Field, start: Array, elapsed: Array, least_steps: int, origin:
         here = _reach(field, here, target, longest, origin)
         return here, here.state
 
-    path = jax.lax.scan(visit, first, targets[order])[1][jnp.argsort(order)]
+    if len(targets) == 1:
+        path = _reach(field, first, targets[0], longest, origin).state[None]
+    else:
+        order = jnp.lexsort((jnp.abs(targets), targets < 0))
+        path = jax.lax.scan(visit, first, targets[order])[1][jnp.argsort(order)]
     # NaN unless finite. In 32 bits, XLA can compile the `exp` of a constant NaN from `where` into a number.
     return path + 0 * jax.lax.stop_gradient(path + elapsed[:, None])
 
 
 def _reach(field: Field, here: _Position, target: Array, longest: Array, origin: Scalar) -> _Position:
-    import diffrax
-
-    from .runge_kutta import Looped, Unrolled
-
-    stages = Unrolled if len(here.state) <= _MOST_UNROLLED else Looped
-    solver = stages(diffrax.Dopri8)
+    take_step = unrolled_step if len(here.state) <= _MOST_UNROLLED else looped_step
     tolerance, rounding = _TOLERANCE[target.dtype.name], jnp.finfo(target.dtype).eps
 
     def attempt(carry: tuple[_Position, Array]) -> tuple[_Position, Array]:
@@ -109,14 +103,12 @@ def _reach(field: Field, here: _Position, target: Array, longest: Array, origin:
         pieces = jnp.maximum(jnp.ceil(jax.lax.stop_gradient(jnp.abs(remaining) / old.step)), 1)
         time = jnp.where(pieces == 1, target, old.time + remaining / pieces)
 
-        def velocity(at: Any, state: Array, _: None) -> Array:
-            if origin is not None:
-                at = time_in_step(origin + old.time, 0, time - old.time, at - old.time)
-            return field(at, state)
+        def velocity(within: Any, state: Array) -> Array:
+            if origin is None:
+                return field(old.time + within, state)
+            return field(time_in_step(origin + old.time, 0, time - old.time, within), state)
 
-        state, error, *_ = solver.step(
-            diffrax.ODETerm(velocity), old.time, time, old.state, None, None, False
-        )
+        state, error = take_step("Dopri8", velocity, old.state, time - old.time)
         # The choice of steps is not differentiated.
         length, error, before = jax.lax.stop_gradient((jnp.abs(time - old.time), error, old.state))
         relative = jnp.abs(error) / (1 + jnp.abs(before) / _LARGE_LOG)

@@ -1,75 +1,73 @@
-"""Fixed steps for many paths at once."""
+"""The equations in log abundances, z' = rates(exp z), and equal steps along them."""
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from .forcing import rates_at, time_in_step
-from .model import Model
+from .model import Model, Scalar
+from .runge_kutta import Velocity, stages
 
-# (log prey, log predator), each with one entry per lane.
-State = tuple[Array, Array]
-
-
-def log_velocity(model: Model, log_prey: Array, log_predator: Array, time: Any = None) -> State:
-    """The vector field in log abundances, for one model at one state."""
-    prey_rate, predator_rate = rates_at(model, jnp.exp(log_prey), jnp.exp(log_predator), time)
-    dtype = log_prey.dtype
-    return jnp.asarray(prey_rate, dtype).reshape(()), jnp.asarray(predator_rate, dtype).reshape(())
+State = Float[Array, " species"]  # log abundances, or their rates of change
+Carry = TypeVar("Carry")
 
 
-def field(time: Any, state: State, models: Model) -> State:
-    """The log-abundance velocities at one time of `models`, whose arrays have a leading axis of lanes."""
-    velocity = functools.partial(log_velocity, time=time)
-    return jax.vmap(velocity, in_axes=(jax.tree.map(_lane_axis, models), 0, 0))(models, *state)
+def _rates(model: Model, time: Scalar, *abundances: Array) -> State:
+    rates = jax.tree.leaves(rates_at(model, *abundances, time))
+    return jnp.concatenate([jnp.asarray(rate, abundances[0].dtype).reshape(-1) for rate in rates])
 
 
-def _lane_axis(leaf: Any) -> int | None:
-    return 0 if eqx.is_array(leaf) else None
+def log_rates(model: Model, state: State, time: Scalar = None) -> State:
+    return _rates(model, time, *jnp.exp(state))
 
 
-def advance(models: Model, state: State, duration: Array, steps: Array | int, start: Any) -> State:
-    """The state after `duration`, in equal Tsit5 steps. A traced count compiles once for any accuracy."""
-    import diffrax
+def rates_and_jacobian(
+    model: Model, state: State, time: Scalar
+) -> tuple[State, Float[Array, "species species"]]:
+    """One species is moved at a time, so that a rate which it leaves alone costs nothing."""
+    abundances, columns = [*jnp.exp(state)], []
+    for k, own in enumerate(abundances):
+        moved = functools.partial(_rates, model, time, *abundances[:k])
+        rates, column = jax.jvp(lambda own: moved(own, *abundances[k + 1 :]), (own,), (own,))  # noqa: B023
+        columns.append(column)
+    return rates, jnp.stack(columns, axis=1)
 
-    from .runge_kutta import Unrolled
 
-    length = duration / jnp.maximum(steps, 1).astype(state[0].dtype)
+def tsit5(velocity: Velocity, state: State, length: Array) -> State:
+    return stages("Tsit5", jax.jit(velocity), state, length)[0]  # `jit` traces the velocity only once
 
-    def step(index: Array, state: State) -> State:
-        term = diffrax.ODETerm(
-            lambda elapsed, *rest: field(time_in_step(start, index, length, elapsed), *rest)
-        )
-        return Unrolled(diffrax.Tsit5).step(term, 0, length, state, models, None, False)[0]
+
+def in_steps(
+    step: Callable[[Callable[[Scalar], Scalar], Carry, Array], Carry],
+    first: Carry,
+    duration: Array,
+    start: Scalar,
+    steps: Array | int,
+) -> Carry:
+    """Repeat `step(the time within it, carry, its length)`. With an `int`, reverse mode works too."""
+    length = duration / jnp.maximum(steps, 1).astype(duration.dtype)
+
+    def one(index: Array, carry: Carry) -> Carry:
+        return step(functools.partial(time_in_step, start, index, length), carry, length)
 
     # In reverse mode, storing every stage would take twice as long to compile as redoing the step.
-    return jax.lax.fori_loop(
-        0, steps, jax.checkpoint(step, prevent_cse=False) if isinstance(steps, int) else step, state
-    )
+    body = jax.checkpoint(one, prevent_cse=False) if isinstance(steps, int) else one
+    return jax.lax.fori_loop(0, steps, body, first)  # type: ignore[no-any-return]
 
 
-def march(cross: Callable[[Array, Any], Any], start: Any, count: Array | int, capacity: int) -> Any:
-    """The states at the first `count` of `capacity` times, stacked on a new first axis.
+def advance(model: Model, state: State, duration: Array, start: Scalar, steps: Array | int) -> State:
+    def step(time: Callable[[Scalar], Scalar], state: State, length: Array) -> State:
+        return tsit5(lambda within, state: log_rates(model, state, time(within)), state, length)
 
-    `cross(i, state)` carries a state from time i - 1 to time i, and leaves it as it is for i = 0.
-    """
-
-    def record(index: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-        def store(rows: Array, value: Array) -> Array:
-            return jax.lax.dynamic_update_index_in_dim(rows, value, index, 0, allow_negative_indices=False)
-
-        state = cross(index, carry[0])
-        return state, jax.tree.map(store, carry[1], state)
-
-    empty = jax.tree.map(lambda value: jnp.zeros((capacity, *value.shape), value.dtype), start)
-    return jax.lax.fori_loop(0, count, record, (start, empty))[1]
+    return in_steps(step, state, duration, start, steps)
 
 
-def row(rows: Array, index: Array, axis: int = 0) -> Array:
-    """rows[index], without the wrap-around that would cost a kernel of its own in every step."""
-    return jax.lax.dynamic_index_in_dim(rows, index, axis, keepdims=False, allow_negative_indices=False)
+def along_each(
+    function: Callable[..., Any], inputs: tuple[Any, ...], moves: tuple[Any, ...]
+) -> tuple[Any, Any]:
+    """The function's value, and its derivative along each of the moves on their first axis."""
+    return jax.vmap(functools.partial(jax.jvp, function, inputs), out_axes=(None, 0))(moves)

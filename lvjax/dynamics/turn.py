@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .model import Model, Scalar
-from .solve import log_rates
+from .stepping import log_rates
 
 if TYPE_CHECKING:
     from scipy.interpolate import CubicHermiteSpline

@@ -1,6 +1,5 @@
-"""The engine: pure JAX, with arrays in, and arrays and a status out. docs/method.md gives its equations.
+"""The engine: pure JAX functions of one fit, of any number of species. docs/method.md gives its equations.
 
-Many fits run side by side, one to a lane. Inside the iteration every array ends in the axis of lanes, so
-that each operation runs along contiguous memory; lanes never exchange values. Arrays over time have a fixed
-capacity and a traced count, so series of different lengths share one compilation.
+Arrays go in, and arrays and a status come out. Nothing here knows of batches; `kernels` maps these functions.
+What goes by time is a scan over the `Row`s of a `Grid`, so one program serves series of any length.
 """

@@ -33,4 +33,4 @@ def likelihood_of(process: Process, observation: Observation, known_errors: bool
 def with_process_noise(likelihood: Likelihood) -> Likelihood:
     if isinstance(likelihood, FilterLikelihood):
         return dataclasses.replace(likelihood, disturbed=True)
-    return FilterLikelihood("sigma" not in likelihood.scales)
+    return FilterLikelihood(likelihood.sigma_per_species)

@@ -12,34 +12,31 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..drift import filter as gaussian
-from ..drift.filter import LEAD, Gaps, System
-from ..drift.moments import fixed_flow
-from ..drift.rules import RULES, Rule, Update, log_count_rule, quantile_residual
-from ..drift.sde import Legs, disturbed_path
-from ..drift.smoother import SUMS, smoothed
+from ..dynamics.stepping import State
 from ..errors import InputError
-from ..noise import ProcessNoise, colour, root
-from ..observation import DetectionLimit, Poisson, observe
+from ..noise import ProcessNoise, colour
+from ..observation import RULES, Assay, DetectionLimit, Poisson, observe
 from ..process import Process
 from ..specification import describe_departure
+from ..statespace.filter import Belief, Gap, Lead, Noise
+from ..statespace.linalg import Vector, diagonal, equicorrelation, plus_diagonal, root
+from ..statespace.rules import Rule
+from ..statespace.sde import Legs, disturbed_path
 from ..tracing import array_library
-from .curve import Curve, Grid
+from .curve import Curve
 from .exact import ExactLikelihood
-from .filter_sums import filter_sums
-from .likelihood import Both, Constraints, Evaluation, Likelihood, Observed, Predicted
-from .linalg import Vector, outer, sandwich, total, transposed_times
-from .scales import BOUND_SLACK, CORRELATION, FORGETTING, LEAST_SIGMA, OMEGA, TAU, VARIANCE, Scale, Spacing
-from .scoring import RIDGE
-from .solved import SolvedPath
+from .filter_score import filter_score
+from .grid import Grid, Row
+from .likelihood import RIDGE, Evaluation, Likelihood, Predicted
+from .parameters import Parameters
+from .path import Fineness, Logs
+from .scales import BOUND_SLACK, FORGETTING, LEAST_SIGMA, OMEGA, TAU, VARIANCE, Correlation, Scale, Spacing
 
 TAUS = ("tau_prey", "tau_predator")
 # Starts. Counts that lie a distance 1 from a path get this variance for their errors, and this for the
 # disturbances over a typical gap. Their memory over that gap is little, since drift takes its place.
 _ERROR_SHARE, _DISTURBED_SHARE, _FIRST_MEMORY = 0.3, 0.3, 0.2
 _MOST_CORRELATION = 0.95  # of a reflected phi or rho
-_FUTURES = 2048  # the end of a 95% interval is then right to 0.06 standard deviations
-_RESIDUAL_SEED = 2**31 - 1  # of the randomised residuals, which are the same in every call
 _COUNTS: dict[type | None, str] = {
     None: "log count = {}",
     DetectionLimit: "log density = {}\na density below its detection limit is counted as 0",
@@ -59,20 +56,17 @@ def with_both_taus(values: Mapping[str, Any], own_names: Collection[str]) -> dic
 @final
 @dataclasses.dataclass(frozen=True)
 class FilterLikelihood(Likelihood):
-    sigma_per_species: bool = False
     disturbed: bool = True
     observation: type | None = None
     own_error: bool = False  # omega is a parameter
     known_errors: bool = False
-    curve: Any = None  # see `on`
+    curve: Any = None  # with process noise, the filter solves the equations itself
 
     profiled: ClassVar = 0
-    reads: ClassVar = slice(None)
     learns_curvature: ClassVar = True
-    lanes: ClassVar = 64
 
     def on(self, curve: Curve) -> Self:
-        return dataclasses.replace(self, curve=curve)
+        return dataclasses.replace(self, species=curve.species, curve=curve if self.disturbed else None)
 
     @property
     def departure(self) -> str | None:
@@ -84,12 +78,8 @@ class FilterLikelihood(Likelihood):
         return self.disturbed
 
     @property
-    def futures(self) -> int:
-        return _FUTURES * self.disturbed
-
-    @property
     def simpler(self) -> ExactLikelihood:
-        return ExactLikelihood(self.sigma_per_species)
+        return ExactLikelihood(self.sigma_per_species, species=self.species)
 
     @property
     def equation(self) -> str:
@@ -107,8 +97,8 @@ class FilterLikelihood(Likelihood):
         return RULES[self.observation]
 
     @property
-    def _sigmas(self) -> tuple[str, ...]:
-        return self.simpler.sigma_names
+    def tau_names(self) -> tuple[str, ...]:
+        return tuple(f"tau_{name}" for name in self.species)
 
     @property
     def _sizes(self) -> list[str]:
@@ -121,24 +111,36 @@ class FilterLikelihood(Likelihood):
 
     @property
     def scales(self) -> dict[str, Scale]:
-        errors = dict.fromkeys(self._sigmas, VARIANCE) | {"phi": FORGETTING, "rho": CORRELATION}
+        errors = dict.fromkeys(self.sigma_names, VARIANCE) | {
+            "phi": FORGETTING,
+            "rho": Correlation(len(self.species)),
+        }
         return (
-            errors | ({"omega": OMEGA} if self.own_error else {}) | dict.fromkeys(TAUS * self.disturbed, TAU)
+            errors
+            | ({"omega": OMEGA} if self.own_error else {})
+            | dict.fromkeys(self.tau_names * self.disturbed, TAU)
         )
 
     def _named(self, point: Any) -> dict[str, Any]:
         """The coordinates of psi, from the last axis of a point or of psi itself."""
         return {name: point[..., index] for index, name in enumerate(self.scales, -len(self.scales))}
 
+    def _error_sizes(self, named: Mapping[str, Any]) -> Any:
+        """The coordinate of each species' sigma, along a last axis."""
+        names = self.sigma_names * (len(self.species) // len(self.sigma_names))
+        return array_library(named).stack([named[name] for name in names], axis=-1)
+
     def _psi(self, named: Mapping[str, Any]) -> np.ndarray:
         return np.stack(np.broadcast_arrays(*(named[name] for name in self.scales)), axis=-1)
 
     def values_of(self, process: Process) -> dict[str, Any]:
         noise, xp = process.noise, array_library(process.noise, process.process_noise)
-        sigmas = xp.broadcast_to(noise.sigma, (2,))
+        sigmas = xp.broadcast_to(noise.sigma, (len(self.species),))
         sigmas = sigmas if self.sigma_per_species else [sigmas.mean()]
-        taus = xp.broadcast_to(0.0 if process.process_noise is None else process.process_noise.tau, (2,))
-        values = dict(zip((*self._sigmas, *TAUS), (*sigmas, *taus), strict=True))
+        taus = xp.broadcast_to(
+            0.0 if process.process_noise is None else process.process_noise.tau, (len(self.species),)
+        )
+        values = dict(zip((*self.sigma_names, *self.tau_names), (*sigmas, *taus), strict=True))
         # With no omega of its own, a start takes half of sigma: at 0, repeated counts would be impossible.
         values |= {
             "phi": noise.phi,
@@ -151,17 +153,20 @@ class FilterLikelihood(Likelihood):
         noise = self.simpler.fields_for(values)["noise"]
         return {
             "noise": dataclasses.replace(noise, omega=values["omega"]) if self.own_error else noise,
-            "process_noise": ProcessNoise([values[name] for name in TAUS]) if self.disturbed else None,
+            "process_noise": ProcessNoise([values[name] for name in self.tau_names])
+            if self.disturbed
+            else None,
         }
 
     def guess(self, spread: np.ndarray, spacing: Spacing) -> np.ndarray:
-        prey, predator = np.moveaxis(VARIANCE.coordinate(spread, spacing), -1, 0)
-        mean = (prey + predator) / 2
-        errors = {"sigma": mean, "sigma_prey": prey, "sigma_predator": predator, "omega": mean}
+        each = np.moveaxis(VARIANCE.coordinate(spread, spacing), -1, 0)
+        errors = dict(zip(self.sigma_names, each, strict=False)) | dict.fromkeys(
+            ("sigma", "omega"), each.mean(0)
+        )
         return self._psi(
             {name: _ERROR_SHARE * variance for name, variance in errors.items()}
             | {"phi": FORGETTING.coordinate_of_working(_FIRST_MEMORY, spacing), "rho": 0.0}
-            | {"tau_prey": _DISTURBED_SHARE * prey, "tau_predator": _DISTURBED_SHARE * predator}
+            | dict(zip(self.tau_names, _DISTURBED_SHARE * each, strict=True))
         )
 
     def second_start(self, psi: np.ndarray, spacing: Spacing) -> np.ndarray | None:
@@ -169,8 +174,8 @@ class FilterLikelihood(Likelihood):
         if not self.disturbed:
             return None
         named = self._named(psi)
-        sigmas = np.stack([named[self._sigmas[0]], named[self._sigmas[-1]]], axis=-1)
-        undisturbed = np.maximum(*(named[name] for name in TAUS)) <= BOUND_SLACK
+        undisturbed = np.max([named[name] for name in self.tau_names], axis=0) <= BOUND_SLACK
+        sigmas = self._error_sizes(named)
         return np.where(undisturbed[..., None], self.guess(VARIANCE.value(sigmas, spacing), spacing), np.nan)
 
     def is_exact(self, psi: Any) -> Any:
@@ -183,12 +188,12 @@ class FilterLikelihood(Likelihood):
         sizes = self._sizes
 
         def fresh(named: dict[str, Any]) -> np.ndarray:
-            """The variance that a typical gap adds to both species."""
-            errors = named[self._sigmas[0]] + named[self._sigmas[-1]]
+            """The variance that a typical gap adds to all species."""
+            errors = self._error_sizes(named).sum(axis=-1)
             memory = FORGETTING.working(named["phi"], spacing)
             return (
                 errors * (1 - memory**2)
-                + sum(named[name] for name in sizes if name not in self._sigmas)
+                + sum(named[name] for name in sizes if name not in self.sigma_names)
                 + BOUND_SLACK
             )
 
@@ -204,140 +209,108 @@ class FilterLikelihood(Likelihood):
 
     # The filter, at a point.
 
-    def _setting(self, grid: Grid, point: Array) -> tuple[System, Gaps]:
-        curve, named, spacing = self.curve, self._named(point), grid.spacing
-        theta = point[: curve.size]
-        after = [theta[curve.model_part] + theta[curve.change_part]] if curve.changes else []
-        prey, predator = (VARIANCE.working(named[self._sigmas[k]], spacing) + LEAST_SIGMA**2 for k in (0, -1))
-        cross = named["rho"] * (jnp.sqrt(prey * predator) if self.sigma_per_species else prey)
-        system = System(
-            [curve.coordinates.model(values) for values in (theta, *after)],
-            theta[curve.initial_part],
-            theta[curve.initial_part],
-            jnp.stack([TAU.working(named[name], spacing) / spacing.gap for name in TAUS])
-            if self.disturbed
-            else None,
-            jnp.array([[prey, cross], [cross, predator]]),
-            OMEGA.working(named["omega"], spacing) + LEAST_SIGMA**2
-            if self.own_error
-            else jnp.zeros_like(prey),
+    def noise(self, grid: Grid, point: Vector) -> Noise:
+        named, spacing = self._named(point), grid.spacing
+        variances = VARIANCE.working(self._error_sizes(named), spacing) + LEAST_SIGMA**2
+        products = jnp.outer(*[jnp.sqrt(variances)] * 2) if self.sigma_per_species else variances[0]
+        taus = [TAU.working(named[name], spacing) / spacing.gap for name in self.tau_names * self.disturbed]
+        return Noise(
+            products * equicorrelation(named["rho"], len(self.species)),
+            OMEGA.working(named["omega"], spacing) + LEAST_SIGMA**2 if self.own_error else 0.0,
+            jnp.stack(taus) if taus else None,
         )
-        gaps, clocks = grid.gaps[1:], curve.durations(theta[:, None], grid).reshape(grid.elapsed.shape)
-        memory = FORGETTING.sloped(named["phi"], gaps, spacing)
-        lead = spacing.gap * curve.first_pace(theta, grid) * self.disturbed
-        starts = jax.tree.map(lambda times: times[1:], grid.starts)
-        between = Gaps(list(clocks[:, 1:]), spacing.gap * gaps, memory, jnp.zeros_like(gaps), starts)
-        return system, Gaps.after_lead(between, lead, lead, spacing.gap, grid.origin)
 
-    def _steps(self, grid: Grid, point: Array, logs: Both, rule: Rule | None = None) -> gaussian.Step:
-        return gaussian.run(rule or self.rule, *self._setting(grid, point), logs, grid.assay, grid.count)
+    def gap(self, grid: Grid, point: Vector, row: Row) -> Gap:
+        length = jnp.where(row.is_first, 0, row.gap)
+        memory = jnp.where(
+            row.is_first, 0, FORGETTING.sloped(self._named(point)["phi"], length, grid.spacing)
+        )
+        if not self.disturbed:
+            return Gap(memory)
+        return Gap(memory, grid.spacing.gap * length, self.curve.clocks(point, grid, row), grid.starts(row))
+
+    def lead(self, grid: Grid, point: Vector) -> Lead:
+        """One typical gap."""
+        clock = grid.spacing.gap * self.curve.first_pace(point, grid)
+        return Lead(clock, clock, grid.spacing.gap, grid.origin)
+
+    def _drift(self, grid: Grid, point: Vector) -> Any:
+        if not self.disturbed:
+            return None
+        return self.curve.regimes(point), *[point[self.curve.initial_part]] * 2, self.lead(grid, point)
 
     def evaluate(
         self,
         path: Any,
-        observed: Observed,
-        constraints: Constraints,
+        grid: Grid,
+        parameters: Parameters,
+        fineness: Fineness,
         stepped: Vector,
         profiled: Vector,
         relaxation: Array,
     ) -> Evaluation:
         # At sigma = 0, phi and rho cease to matter. They go back to 0, since the way there tends to leave
         # them where errors would explain nothing, which would hold sigma at 0. A ridge then lets them rest.
-        names = np.array([*self.curve.names, *self.scales])
-        idle, named = np.isin(names, ("phi", "rho")), self._named(stepped.T)
-        errors = named[self._sigmas[0]] + named[self._sigmas[-1]]
-        resting = (idle & constraints.free)[:, None] & (errors <= BOUND_SLACK)[None]
-        stepped = jnp.where(resting, jnp.where(names == "phi", constraints.upper, 0)[:, None], stepped)
-        llf, score, information = filter_sums(self._setting, self.rule, path, observed, stepped)
-        ridge = np.diag(RIDGE * idle)[..., None]
-        ties = constraints.ties[..., None]
-        score, information = (
-            transposed_times(ties, score),
-            sandwich(ties, information + ridge.astype(llf.dtype)),
+        names = np.array([*path.curve.names, *self.scales])
+        idle, no_errors = (
+            np.isin(names, ("phi", "rho")),
+            self._error_sizes(self._named(stepped)).sum() <= BOUND_SLACK,
         )
-        llf = jnp.where(jnp.isfinite(llf + total(score)), llf, -jnp.inf)
+        point = jnp.where(
+            idle & parameters.free & no_errors, jnp.where(names == "phi", parameters.upper, 0), stepped
+        )
+        llf, score, information, counts = filter_score(self, path, grid, fineness, point)
+        information, none = plus_diagonal(information, (RIDGE * idle).astype(llf.dtype)), jnp.zeros_like(llf)
         return Evaluation(
-            stepped, profiled, llf, score, information, llf, jnp.zeros_like(llf), outer(profiled, profiled)
+            point, profiled, llf, score, information, counts, llf, none, jnp.outer(profiled, profiled)
         )
 
-    def log_density(self, path: SolvedPath, steps: int, point: Array, logs: Both) -> Array:
-        flow = fixed_flow([steps] * len(path.grid.elapsed))
-        setting = self._setting(path.grid, point)
-        return gaussian.run(self.rule, *setting, logs, path.grid.assay, flow=flow).updated.llf[-1]
+    def draw(self, grid: Grid, point: Vector, key: Array) -> Logs:
+        """As in `Process.simulate`, the abundances are known at the first time: the lead is left out."""
+        noise, (_, logs, *assay) = self.noise(grid, point), grid.rows.counts
+        gaps = jax.vmap(lambda row: self.gap(grid, point, row))(grid.rows)
+        if self.disturbed:
+            logs = self._wander(
+                point,
+                point[self.curve.initial_part],
+                root(noise.disturbance),
+                gaps,
+                key,
+                grid.rows.used.sum(),
+            )
+        law = gaps.memory, jnp.sqrt(diagonal(noise.errors)), self._named(point)["rho"]
+        logs += colour(jax.random.normal(key, logs.shape), *law)
+        return jnp.log(
+            observe(self.observation, logs.T, Assay(*(x.T for x in assay)), noise.own_error, key)
+        ).T
 
-    def innovations(self, grid: Grid, point: Array, path: Both, logs: Both) -> Both:
-        mean, variance, _, update = self._steps(grid, point, logs).readings
-        draws = jax.random.uniform(jax.random.key(_RESIDUAL_SEED), mean.shape, mean.dtype)
-        return quantile_residual(self.rule, logs.T, mean, variance, update, draws).T
-
-    def predict(self, one_step: bool, grid: Grid, point: Array, path: Both, logs: Both) -> Predicted:
-        """Where a count has an error of its own, what is predicted at its time is another count."""
-        steps, own = self._steps(grid, point, logs), self._own_variance(grid, point)
-        mean, covariance = steps.predicted.flat() if one_step else smoothed(steps)
-        centre, variance = _marginals(SUMS, mean, covariance)
-        seen = jnp.isfinite(logs) & (own == 0) & (not one_step and self.observation is not Poisson)
-        last = jax.tree.map(lambda rows: rows[_last_count(logs)], steps.updated)
-        return Predicted(
-            (jnp.where(seen, logs, centre), jnp.where(seen, 0, variance + own)),
-            _marginals(np.eye(2, 4), mean, covariance),
-            last.flat(),
-        )
-
-    def _own_variance(self, grid: Grid, point: Array) -> Both:
-        return grid.assay.variance + self._setting(grid, point)[0].own_error
-
-    def future(self, grid: Grid, point: Array, state: Any, last: Array, key: Array, sign: Array) -> Predicted:
-        """The abundances are drawn, and given their start the errors stay normal."""
-        (system, gaps), (mean, covariance) = self._setting(grid, point), state
-        for species, white in enumerate(sign * jax.random.normal(key, (2,), mean.dtype)):
-            lever = covariance[species] / jnp.sqrt(jnp.maximum(covariance[species, species], LEAST_SIGMA**2))
-            mean, covariance = mean + lever * white, covariance - jnp.outer(lever, lever)
-        ahead = jax.tree.map(lambda rows: jnp.roll(rows[LEAD:], -last - 1), gaps)
-        logs = _wander(system, mean[:2], sign, ahead, key, grid.count - last - 1)
-        remaining, stationary = jnp.cumprod(ahead.memory)[None], jnp.diag(system.errors)[:, None]
-        variance = stationary + remaining**2 * (jnp.diag(covariance)[2:, None] - stationary)
-        own = jnp.roll(self._own_variance(grid, point), -last - 1, axis=1)
-        laws = (
-            (logs + remaining * mean[2:, None], jnp.maximum(variance, 0) + own),
-            (logs, jnp.zeros_like(logs)),
-        )
-        return Predicted(*jax.tree.map(lambda rows: jnp.roll(rows, last + 1, axis=1), laws))
-
-    def draw(self, grid: Grid, point: Array, path: Both, key: Array) -> Both:
-        system, gaps = self._setting(grid, point)
-        # As in `Process.simulate`, the abundances are known at the first time: the lead is left out.
-        gaps = jax.tree.map(lambda rows: rows[LEAD:].at[0].set(0), gaps)._replace(starts=grid.starts)
-        logs = _wander(system, system.first, 1, gaps, key, grid.count) if self.disturbed else path
-        sigma, white = jnp.sqrt(jnp.diag(system.errors)), jax.random.normal(key, logs.T.shape)
-        logs = logs + colour(white, gaps.memory, sigma, self._named(point)["rho"]).T
-        return jnp.log(observe(self.observation, logs, grid.assay, system.own_error, key))
-
-    def from_innovations(self, grid: Grid, point: Array, path: Both, innovations: Both) -> Both:
-        """The filter makes up each count as it comes to it."""
-
+    def from_innovations(self, grid: Grid, point: Vector) -> Logs:
         if self.observation is not None:
             raise InputError(
                 "With an observation model, innovations cannot be resampled. Use the parametric bootstrap."
             )
+        return super().from_innovations(grid, point)
 
-        def rule(white: Array, log_limit: Array, mean: Array, variance: Array) -> Update:
-            return log_count_rule(mean + white * root(variance), log_limit, mean, variance)
+    def future(
+        self, grid: Grid, point: Vector, state: Belief, last: Array, key: Array, sign: Array
+    ) -> Predicted:
+        """With process noise, one course of the abundances after time number `last`. Given their start, the
+        errors stay normal. The other sign gives the mirror image."""
+        noise, (mean, covariance), size = self.noise(grid, point), state, len(self.species)
+        for k, white in enumerate(sign * jax.random.normal(key, (size,), mean.dtype)):
+            lever = covariance[k] / jnp.sqrt(jnp.maximum(covariance[k, k], LEAST_SIGMA**2))
+            mean, covariance = mean + lever * white, covariance - jnp.outer(lever, lever)
+        rows = jax.tree.map(lambda field: jnp.roll(field, -last - 1, axis=0), grid.rows)
+        ahead, tau = jax.vmap(lambda row: self.gap(grid, point, row))(rows), sign * root(noise.disturbance)
+        logs = self._wander(point, mean[:size], tau, ahead, key, rows.used.sum() - last - 1)
+        remaining, stationary = jnp.cumprod(ahead.memory)[:, None], diagonal(noise.errors)[None]
+        variance = stationary + remaining**2 * (diagonal(covariance)[None, size:] - stationary)
+        variance = jnp.maximum(variance, 0) + rows.counts.variance + noise.own_error
+        laws = (logs + remaining * mean[None, size:], variance), (logs, jnp.zeros_like(logs))
+        return Predicted(*jax.tree.map(lambda field: jnp.roll(field, last + 1, axis=0), laws))
 
-        readings = self._steps(grid, point, innovations, rule).readings
-        return (readings.mean + readings.variance * readings.update.pull).T
-
-
-def _last_count(logs: Both) -> Array:
-    return jnp.max(jnp.where((logs == logs).any(axis=0), jnp.arange(logs.shape[1]), 0))
-
-
-def _marginals(weights: np.ndarray, mean: Array, covariance: Array) -> tuple[Both, Both]:
-    rows = jnp.asarray(weights, mean.dtype)
-    return rows @ mean.T, jnp.maximum(jnp.einsum("si,nij,sj->sn", rows, covariance, rows), 0)
-
-
-def _wander(system: System, start: Array, sign: Any, gaps: Gaps, key: Array, count: Array) -> Both:
-    """No analysis draws from a change of rates, so there is one regime."""
-    (clock,), tau = gaps.clocks, sign * root(system.disturbance)
-    legs = Legs(clock, gaps.length, jnp.zeros(len(clock), bool), gaps.starts[0])
-    return disturbed_path(system.regimes, start, tau, legs, key, count).T
+    def _wander(self, point: Vector, start: State, tau: State, gaps: Gap, key: Array, count: Array) -> Logs:
+        """No analysis draws from a change of rates, so there is one regime."""
+        clock, begin = jax.tree.map(lambda field: field[:, 0], (gaps.clocks, gaps.starts))
+        legs = Legs(clock, gaps.length, jnp.zeros(len(clock), bool), begin)
+        return disturbed_path(self.curve.regimes(point), start, tau, legs, key, count)

@@ -1,9 +1,6 @@
-"""Generalised least squares when the noise is known: the arithmetic of the exact tests, for one series.
+"""Generalised least squares when the noise is known: the arithmetic of the exact tests, for one series."""
 
-`errors` (2, n) are log counts less a known path, with NaN where unseen.
-"""
-
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +8,14 @@ from jaxtyping import Array
 
 from ..dynamics.models.lotka_volterra import LotkaVolterra
 from ..errors import InputError
-from ..noise import Errors, whiten
+from ..kernels.mapping import ROWS, along
 from ..process import Process
 from ..specification import departure
+from ..statespace.filter import Counts, Gap, Noise
+from ..statespace.linalg import equicorrelation
 from ..tracing import array_library
+from .grid import Row
+from .least_squares import NormalEquations, normal_equations
 
 ALTERNATIVES = ("two-sided", "greater", "less")
 
@@ -37,30 +38,38 @@ def check_exact_model(process: Process) -> LotkaVolterra:
     return cast(LotkaVolterra, process.model)
 
 
-def _whitened_products(errors: Array, columns: Array, law: Errors) -> Array:
-    """The inner products of the errors and the columns (k, 2, n), in that order, once all are whitened."""
-    seen = ~jnp.isnan(errors)
-    vectors = jnp.concatenate([jnp.where(seen, errors, 0)[None], columns])
-    white = jax.vmap(lambda vector: whiten(vector.T, seen.T, *law)[0])(vectors)
-    return jnp.einsum("ins,jns->ij", white, white)
+@along(ROWS)
+class ErrorRows(NamedTuple):
+    errors: Any  # (times, 2): log counts less a known path, with NaN where unseen
+    memory: Any
+    used: Any = None  # False in rows that only pad
+    direction: Any = None  # (times, 2), for `projection`
 
 
-def level_difference(errors: Array, law: Errors) -> tuple[Array, Array]:
+def _least_squares(rows: ErrorRows, sigma: Array, rho: Array, columns: Array) -> NormalEquations:
+    noise = Noise(jnp.outer(sigma, sigma) * equicorrelation(rho, 2))
+    counts = Counts(rows.errors, jnp.zeros_like(rows.errors))
+    grid_rows = Row(True if rows.used is None else rows.used, None, rows.memory, None, None, None, counts)
+    grid_rows = grid_rows._replace(used=jnp.broadcast_to(grid_rows.used, rows.memory.shape))
+    return normal_equations(lambda row: (noise, row and Gap(row.gap)), grid_rows, columns)  # type: ignore[arg-type, return-value]
+
+
+def level_difference(rows: ErrorRows, sigma: Array, rho: Array) -> tuple[Array, Array]:
     """How much further the predator lies above the path than the prey does, and its standard error."""
-    levels = jnp.broadcast_to(jnp.eye(2, dtype=errors.dtype)[..., None], (2, *errors.shape))
-    (_, prey_score, predator_score), (_, prey, cross), (_, _, predator) = _whitened_products(
-        errors, levels, law
+    levels = jnp.broadcast_to(jnp.eye(2, dtype=rows.errors.dtype), (*rows.errors.shape, 2))
+    _, _, (prey_score, predator_score), ((prey, cross), (_, predator)) = _least_squares(
+        rows, sigma, rho, levels
     )
     determinant = jnp.where((prey > 0) & (predator > 0), prey * predator - cross**2, jnp.nan)
     difference = ((prey + cross) * predator_score - (predator + cross) * prey_score) / determinant
     return difference, jnp.sqrt((prey + predator + 2 * cross) / determinant)
 
 
-def projection(direction: Array, errors: Array, law: Errors) -> tuple[Array, Array]:
-    """How far the errors go along a direction (2, n), and its length; both in standard deviations."""
-    products = _whitened_products(errors, direction[None], law)
-    length = jnp.sqrt(products[1, 1])
-    return products[0, 1] / length, length
+def projection(rows: ErrorRows, sigma: Array, rho: Array) -> tuple[Array, Array]:
+    """How far the errors go along their direction, and its length; both in standard deviations."""
+    sums = _least_squares(rows, sigma, rho, rows.direction[:, None])
+    length = jnp.sqrt(sums.information[0, 0])
+    return sums.score[0] / length, length
 
 
 def normal_power(shift: Any, alternative: str, alpha: Any) -> Any:

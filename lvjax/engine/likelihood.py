@@ -2,118 +2,80 @@
 
 import abc
 import dataclasses
-import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array
 
-from ..dynamics.stepping import State, row
-from ..noise import Errors, Pair
 from ..process import Process
-from .curve import Curve, Grid
-from .linalg import Data, Matrix, Vector
-from .path import Path
-from .scales import BOUND_SLACK, Scale, Spacing
-from .solved import SolvedPath
+from ..statespace import filter as gaussian
+from ..statespace.filter import Belief, Counts, Gap, Noise, Step
+from ..statespace.linalg import Matrix, Vector, diagonal
+from ..statespace.rules import Rule, log_count_rule, poisson_rule, quantile_residual
+from ..statespace.smoother import smoothed, sums
+from .curve import Curve
+from .grid import Grid, Row
+from .parameters import Parameters
+from .path import Fineness, Logs, Path
+from .scales import Scale, Spacing
 
-# For one series: prey and predator along the first axis, and the grid's times along the second.
-Both = Float[Array, "2 capacity"]
-
-
-class Observed(NamedTuple):
-    """Log counts (capacity, lanes) of each species, NaN where unseen and minus infinity for a zero."""
-
-    logs: State
-    grid: Grid
-    complete: bool | None  # nothing is unseen; None if that is not known when compiling
-
-    def specialised(self, function: Callable[["Observed"], Any]) -> Any:
-        """`function(self)`, by the quicker program for complete counts wherever these turn out to be."""
-        if self.complete is not None:
-            return function(self)
-        versions = (functools.partial(function, self._replace(complete=known)) for known in (False, True))
-        return jax.lax.cond(jnp.isnan(self.logs[0] + self.logs[1]).any(), *versions)
-
-    def at(self, index: Array, path: State) -> tuple[Pair, Pair | None]:
-        """The residuals at one time (0 where unseen), and which species are seen."""
-        logs = row(self.logs[0], index), row(self.logs[1], index)
-        errors = logs[0] - row(path[0], index), logs[1] - row(path[1], index)
-        if self.complete:
-            return errors, None
-        seen = logs[0] == logs[0], logs[1] == logs[1]
-        return (jnp.where(seen[0], errors[0], 0), jnp.where(seen[1], errors[1], 0)), seen
-
-    def counts(self) -> Pair:
-        """How often each species is seen."""
-        dtype = self.logs[0].dtype
-        if self.complete:
-            return (self.grid.count.astype(dtype),) * 2
-        used = jnp.arange(len(self.logs[0]))[:, None] < self.grid.count
-        prey, predator = (jnp.sum(used & (logs == logs), axis=0, dtype=dtype) for logs in self.logs)
-        return prey, predator
-
-
-class Constraints(NamedTuple):
-    """Where a point may go. All of it is data, so a new constraint compiles nothing."""
-
-    ties: Data  # column j: how a point moves with its coordinate j; zero where that is not free
-    lower: Data
-    upper: Data
-    logged: Data  # which coordinates are logs
-
-    def of(self, part: slice) -> "Constraints":
-        return Constraints(self.ties[part, part], self.lower[part], self.upper[part], self.logged[part])
-
-    @property
-    def free(self) -> Array:
-        return jnp.any(self.ties != 0, axis=0)
-
-    def movable(self, point: Vector, score: Vector) -> Bool[Array, "p lanes"]:
-        """The free coordinates that are not pressed against a bound."""
-        low = (point <= self.lower[:, None] + BOUND_SLACK) & (score < 0)
-        high = (point >= self.upper[:, None] - BOUND_SLACK) & (score > 0)
-        return self.free[:, None] & ~low & ~high
+# The least damping of a log parameter, as if it had a prior standard deviation of 100. A parameter that
+# runs off to 0 or infinity then stops once nothing more is to be gained.
+RIDGE = 1e-4
 
 
 class Evaluation(NamedTuple):
-    """The log-likelihood at a point, and its quadratic model in the free coordinates that are stepped."""
+    """A culture's log-likelihood at a point, and its quadratic model in the coordinates that are stepped."""
 
     stepped: Vector
     profiled: Vector  # after their improvement
-    llf: Array  # minus infinity where the path is lost
+    llf: Array
     score: Vector
     information: Matrix
+    counts: Array  # how many are seen
     llf_unimproved: Array  # with the profiled coordinates as they came
     profiled_increase: Array  # what is left to gain from them
     profiled_information: Matrix
 
 
 class Predicted(NamedTuple):
-    """Normal laws on the log scale, each as (mean, variance)."""
+    """Normal laws on the log scale, each as (mean, variance) with the shape (times, species)."""
 
     counts: tuple[Any, Any]
     abundances: tuple[Any, Any]
-    state: Any = None  # at the last count, for `Likelihood.future`
+    state: Any = None  # at the last count, for drawing futures
+
+
+def counts_in(row: Row) -> Counts:
+    return row.counts._replace(logs=jnp.where(row.used, row.counts.logs, jnp.nan))
 
 
 @dataclasses.dataclass(frozen=True)
 class Likelihood(abc.ABC):
     """A point is the curve's theta followed by the likelihood's own coordinates, psi.
 
-    Subclasses are frozen dataclasses, since an instance selects a compiled program. Except in `evaluate`,
-    coordinates lie along the last axis.
+    Subclasses are frozen dataclasses, since an instance selects a compiled program.
     """
 
+    sigma_per_species: bool = False
+    species: tuple[str, ...] = dataclasses.field(default=("prey", "predator"), kw_only=True)
+
     learns_curvature: ClassVar[bool] = False  # the information alone makes the iteration slow
-    lanes: ClassVar[int | None] = None  # to a chunk on a CPU, if the usual number would not fit the cache
 
     def on(self, curve: Curve) -> Self:
-        """Ready for this curve. One that needs only its path stays as it is, and so compiles once for all."""
-        return self
+        """Ready for this curve."""
+        return dataclasses.replace(self, species=curve.species)
+
+    @property
+    def sigma_names(self) -> tuple[str, ...]:
+        return tuple(f"sigma_{name}" for name in self.species) if self.sigma_per_species else ("sigma",)
+
+    @property
+    def rule(self) -> Rule:
+        return log_count_rule
 
     @property
     def departure(self) -> str | None:
@@ -126,11 +88,6 @@ class Likelihood(abc.ABC):
         return False
 
     @property
-    def futures(self) -> int:
-        """How many are drawn for a forecast. With none, `predict` holds however far ahead."""
-        return 0
-
-    @property
     def simpler(self) -> "Likelihood | None":
         """One whose peaks, for the counts made plain, are good starts. Its parameters are among ours."""
         return None
@@ -138,7 +95,7 @@ class Likelihood(abc.ABC):
     @property
     def reads(self) -> slice:
         """The coordinates that matter once the noise-free path is known."""
-        return slice(-len(self.scales), None)
+        return slice(None if self.random_path else -len(self.scales), None)
 
     @property
     @abc.abstractmethod
@@ -179,8 +136,8 @@ class Likelihood(abc.ABC):
     def reflect(self, estimate: np.ndarray, refits: np.ndarray, spacing: Spacing) -> np.ndarray:
         """The estimate of psi, moved as far away from each of its refits as that is from it."""
 
-    def error_law(self, grid: Grid, psi: np.ndarray) -> Errors | None:
-        """The law of the errors, if the log counts are just the path plus normal errors. Such a likelihood
+    def error_law(self, grid: Grid, psi: Any) -> Any:
+        """The `Errors`, if the log counts are just the path plus normal errors. Such a likelihood
         asks nothing of the model but its path, which may then be an expanded one."""
         return None
 
@@ -188,36 +145,80 @@ class Likelihood(abc.ABC):
     def evaluate(
         self,
         path: Path,
-        observed: Observed,
-        constraints: Constraints,
+        grid: Grid,
+        parameters: Parameters,
+        fineness: Fineness,
         stepped: Vector,
         profiled: Vector,
         relaxation: Array,
     ) -> Evaluation:
-        """For all lanes. The profiled coordinates go the share `relaxation` of their own step first."""
+        """The profiled coordinates go the share `relaxation` of their own step first."""
+
+    # From here on, `point` holds the coordinates in `reads`, and the grid has the noise-free path.
 
     @abc.abstractmethod
-    def log_density(self, path: SolvedPath, steps: int, point: Array, logs: Both) -> Array:
-        """Of one series, with so many `steps` to every gap. It can be differentiated in reverse mode."""
-
-    # For one series. `point` holds the coordinates in `reads`, and `path` the noise-free log path.
+    def noise(self, grid: Grid, point: Vector) -> Noise: ...
 
     @abc.abstractmethod
-    def draw(self, grid: Grid, point: Array, path: Both, key: Array) -> Both:
+    def gap(self, grid: Grid, point: Vector, row: Row) -> Gap: ...
+
+    @abc.abstractmethod
+    def draw(self, grid: Grid, point: Vector, key: Array) -> Logs:
         """Log counts from the process; NaN from where a population collapses."""
 
-    @abc.abstractmethod
-    def innovations(self, grid: Grid, point: Array, path: Both, logs: Both) -> Both:
-        """The errors of predicting each log count from those before it, in their standard deviations."""
+    def _drift(self, grid: Grid, point: Vector) -> Any:
+        """As `filter.run` takes it."""
+        return None
 
-    @abc.abstractmethod
-    def from_innovations(self, grid: Grid, point: Array, path: Both, innovations: Both) -> Both:
-        """The log counts that have these innovations."""
+    def filtered(self, grid: Grid, point: Vector, rule: Rule | None = None, steps: int | None = None) -> Step:
+        """With so many `steps` to every gap, it can be differentiated in reverse mode."""
 
-    @abc.abstractmethod
-    def predict(self, one_step: bool, grid: Grid, point: Array, path: Both, logs: Both) -> Predicted:
-        """Given all the counts that were seen, or only the earlier ones."""
+        def at(row: Row) -> tuple[Gap, Counts]:
+            counts = counts_in(row)
+            return self.gap(grid, point, row), counts._replace(path=None) if self.random_path else counts
 
-    def future(self, grid: Grid, point: Array, state: Any, last: Array, key: Array, sign: Array) -> Predicted:
-        """One of the `futures`, at the times after number `last`. The other sign gives its mirror image."""
-        raise NotImplementedError
+        noise, drift = self.noise(grid, point), self._drift(grid, point)
+        return gaussian.run(rule or self.rule, noise, at, grid.rows, drift, steps)
+
+    def innovations(self, draws: Row, grid: Grid, point: Vector) -> Logs:
+        """The errors of predicting each log count from those before it, in their standard deviations.
+
+        A count that stands for a range of probabilities gets the place in it that a uniform draw gives. The
+        draws stand in place of the counts in rows of their own.
+        """
+        mean, variance, _, update = self.filtered(grid, point).readings
+        rows = grid.rows.counts.logs, mean, variance, update, draws.counts.logs
+        return jax.lax.map(lambda row: quantile_residual(self.rule, *row), rows)  # type: ignore[no-any-return]
+
+    def from_innovations(self, grid: Grid, point: Vector) -> Logs:
+        """The log counts that have the grid's counts as their innovations. The filter makes each up in turn."""
+
+        def rule(white: Array, log_limit: Array, mean: Array, variance: Array) -> Any:
+            return log_count_rule(
+                mean + white * jnp.sqrt(jnp.maximum(variance, 0)), log_limit, mean, variance
+            )
+
+        readings = self.filtered(grid, point, rule).readings
+        return readings.mean + readings.variance * readings.update.pull  # type: ignore[no-any-return]
+
+    def predict(self, one_step: bool, grid: Grid, point: Vector) -> Predicted:
+        """Given all the counts that were seen, or only the earlier ones. Where a count has an error of its own,
+        what is predicted at its time is another count."""
+        steps, own_error = self.filtered(grid, point), self.noise(grid, point).own_error
+        size, exactly = len(self.species), not one_step and self.rule is not poisson_rule
+
+        def marginals(last: Belief, rows: tuple[Row, Belief, Belief]) -> tuple[Belief, Predicted]:
+            (logs, path, _, known), (mean, covariance), updated = counts_in(rows[0]), *rows[1:]
+            own, weights = own_error + (0.0 if known is None else known), sums(size, len(mean))
+            centre = weights @ mean + (0 if self.random_path else path)
+            variance = jnp.maximum(diagonal(weights @ covariance @ weights.T), 0)
+            seen = jnp.isfinite(logs) & (own == 0) & exactly
+            counts = jnp.where(seen, logs, centre), jnp.where(seen, 0, variance + own)
+            abundances = mean[:size], jnp.maximum(diagonal(covariance)[:size], 0)
+            last = jax.tree.map(lambda *pair: jnp.where(jnp.any(logs == logs), *pair), updated, last)
+            return last, Predicted(counts, abundances if self.random_path else (path, jnp.zeros_like(path)))
+
+        blank = Belief(*(jnp.zeros(field.shape[1:], field.dtype) for field in steps.updated))
+        beliefs = steps.predicted if one_step else smoothed(steps)
+        last, found = jax.lax.scan(marginals, blank, (grid.rows, beliefs, steps.updated))
+        return found._replace(state=last)

@@ -1,43 +1,42 @@
-"""The path seam: the log path and its derivatives, for a lane of parameters each."""
+"""The path seam: the log path at the times of a grid, and its derivatives."""
 
 import abc
-from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
 
-from ..dynamics.stepping import State
-from .curve import Grid
-from .linalg import Matrix, Vector
+from ..statespace.linalg import Vector
+from .grid import Grid
 
+Logs = Float[Array, "times species"]
+Slopes = Float[Array, "times theta species"]
 
-class Quadratic(NamedTuple):
-    """What even times and complete counts need of the Jacobian J, where that is cheaper than forming it."""
-
-    pull_back: Callable[[State], Vector]  # from weights (capacity, lanes) on each species' path to J' weights
-    products: Callable[[Vector], Matrix]  # the weighted sum of the nine forms J' Q J of `even_sums`
+_ROUNDING = 1e-6  # a gap that exceeds a whole number of steps by less needs no further one
 
 
-class Linearised(NamedTuple):
-    path: State  # (capacity, lanes) for each species
-    # At time i, for each species, the derivatives of the log path along some directions, after a
-    # blank row: (1 + size, lanes).
-    columns: Callable[[Array], State] | None
-    # Jacobian = columns @ basis. None: the columns are the Jacobian.
-    basis: Matrix | None
-    quadratic: Quadratic | None = None  # in place of the columns
+class Fineness(NamedTuple):
+    """Of a solver's steps: 2^(level/2) to a typical gap, rounded up in each gap, times a factor."""
+
+    level: Array
+    factor: Array
+
+    def steps(self, lengths: Array) -> Array:
+        """For gaps of these lengths, in typical gaps."""
+        density = jnp.exp2(self.level.astype(lengths.dtype) / 2) * (1 - _ROUNDING)
+        return self.factor * jnp.ceil(density * lengths).astype(int)
 
 
 class Path(eqx.Module):
-    grid: Grid
-
-    is_constrained: ClassVar[bool] = False  # its coordinates obey the ties already
-
-    @abc.abstractmethod
-    def linearise(self, theta: Vector) -> Linearised:
-        """The log path at the grid's times, and its derivatives in theta."""
+    @property
+    def all_at_once(self) -> bool:
+        """Whether every time is known at once, and the counts are complete."""
+        return False
 
     @abc.abstractmethod
-    def moved(self, point: Vector, step: Vector, alone: Array) -> Vector:
-        """Where a step leads. It may bend in the coordinates that are `alone`: free, and tied to no other."""
+    def linearise(self, theta: Vector, grid: Grid, fineness: Fineness) -> tuple[Logs, Slopes]: ...
+
+    def bend(self, theta: Vector, step: Vector, alone: Bool[Array, " theta"]) -> Vector:
+        """What to add to a step to follow the likelihood's valley, in coordinates tied to no other."""
+        return jnp.zeros_like(step)

@@ -1,4 +1,4 @@
-"""The terms of a polynomial in a few variables, for NumPy or JAX arrays with lanes on the last axis."""
+"""The terms of a polynomial in a few variables."""
 
 import dataclasses
 import functools
@@ -40,7 +40,7 @@ class Terms:
         return terms(self.curved, self.linear, degree)
 
     def at(self, variables: Any) -> Any:
-        """(terms, lanes) from (variables, lanes)."""
+        """For one point in JAX; or in NumPy, (terms, points) from (variables, points)."""
         if isinstance(variables, np.ndarray):
             tables = np.cumprod(
                 np.stack([np.ones_like(variables), *[variables] * self.degree], axis=1), axis=1
@@ -50,7 +50,7 @@ class Terms:
         factors = []
         for variable, powers in zip(variables, self.powers.T, strict=True):
             for bit in range(int(powers.max()).bit_length()):
-                factors.append(jnp.where(powers[:, None] >> bit & 1 == 1, variable[None] ** 2**bit, 1))
+                factors.append(jnp.where(powers >> bit & 1 == 1, variable**2**bit, 1))
         return functools.reduce(jnp.multiply, factors)
 
     @functools.cached_property

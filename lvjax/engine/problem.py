@@ -21,10 +21,15 @@ from ..errors import InputError, check_choice
 from ..observation import Assay, Observation
 from ..process import Process
 from ..specification import process_log_path, solved_log_path
+from ..statespace.filter import Counts
 from ..tracing import array_library, concrete, is_traced
-from .curve import INITIAL, Curve, Grid
-from .likelihood import Constraints, Likelihood
+from .curve import Curve
+from .grid import Grid, Row
+from .likelihood import Likelihood
+from .parameters import Parameters
 from .scales import BOUND_SLACK, POSITIVE, Scale, Spacing
+from .scoring import Cultures
+from .solved import SolvedPath
 from .subspace import Subspace
 
 _EFFICIENCY = {"gain": 1, "attack": -1}
@@ -94,13 +99,13 @@ class Problem:
 
     @property
     def counted(self) -> list[int]:
-        return [species for species in (0, 1) if species != self.hidden]
+        return [species for species in range(len(self.curve.species)) if species != self.hidden]
 
     # The parameters.
 
     @functools.cached_property
     def scales(self) -> dict[str, Scale]:
-        own = [*INITIAL, *self.likelihood.scales]
+        own = [*self.curve.initial_names, *self.likelihood.scales]
         if clashes := {name for name in self.curve.coordinates.names if name in own}:
             raise InputError(
                 f"A model's parameter cannot be called {min(clashes)!r}; the fit uses that name."
@@ -168,7 +173,7 @@ class Problem:
 
     @property
     def _hidden_start(self) -> str | None:
-        return None if self.hidden is None else INITIAL[self.hidden]
+        return None if self.hidden is None else self.curve.initial_names[self.hidden]
 
     @functools.cached_property
     def hidden_rescaling(self) -> np.ndarray | None:
@@ -176,7 +181,7 @@ class Problem:
         species is hidden, or if the model does not say."""
         if self.hidden is None or (units := self.curve.coordinates.units) is None:
             return None
-        moves = np.r_[units[:, self.hidden], np.eye(2)[self.hidden]]
+        moves = np.r_[units[:, self.hidden], np.eye(len(self.curve.species))[self.hidden]]
         return np.pad(moves, (0, len(self.names) - len(moves)))
 
     @functools.cached_property
@@ -195,12 +200,10 @@ class Problem:
         return name in self.names and bool(self.free[self.index(name)])
 
     @functools.cached_property
-    def constraints(self) -> Constraints:
+    def constraints(self) -> Parameters:
         bounds = [scale.bounds(self.spacing) for scale in self.scales.values()]
         lower, upper = array_library(self.spacing).array(bounds).T
-        return Constraints(
-            self.ties, lower, upper, np.array([scale.logged for scale in self.scales.values()])
-        )
+        return Parameters(self.ties, lower, upper, np.array([scale.logged for scale in self.scales.values()]))
 
     def admissible(self, points: Any) -> Any:
         """The points moved inside the bounds, with the constrained coordinates overwritten."""
@@ -261,23 +264,36 @@ class Problem:
 
     @property
     def full_assay(self) -> Assay:
-        return self.assay or Assay.blank(len(self.times), self.observation)
+        return self.assay or Assay.blank(len(self.times), self.observation, len(self.curve.species))
 
     @functools.cached_property
     def grid(self) -> Grid:
         xp = array_library(self.elapsed, self.gaps)
-        durations = xp.diff(self.elapsed, prepend=self.elapsed[:, :1])
+        before = xp.concatenate([self.elapsed[:, :1], self.elapsed[:, :-1]], axis=1)
+        durations = self.elapsed - before
         lengths = durations * (self.gaps.sum() / durations.sum()) * (not self.still)
         gaps = xp.concatenate([_FOREVER * self.gaps.sum()[None], self.gaps])
+        assay = (field.T for field in self.full_assay) if self.likelihood.departure else ()
+        rows = Row(
+            np.ones(len(gaps), bool),
+            np.arange(len(gaps)) == 0,
+            gaps,
+            self.elapsed.T,
+            before.T,
+            lengths.T,
+            Counts(None, None, *assay),
+        )
         frequency = np.float64(2 * np.pi / self.pace.period if self.curve.paced else 0)  # type: ignore[union-attr]
         angle = frequency * self.times[0] % (2 * np.pi)
         first_pace = pace_at(None if self.curve.paced else self.pace, self.times[0])
-        arrays = padded(gaps), padded(self.elapsed), padded(lengths, 0)
-        assay = Assay(*map(padded, self.full_assay)) if self.likelihood.departure else None
-        origin = self.times[0] if self.curve.forced else None
         return Grid(
-            np.int64(len(self.times)), self.spacing, *arrays, frequency, angle, first_pace, assay, origin
+            rows, self.spacing, frequency, angle, first_pace, self.times[0] if self.curve.forced else None
         )
+
+    @property
+    def culture(self) -> Cultures:
+        """For the engine, but with no axis of cultures and no counts."""
+        return Cultures(SolvedPath(self.curve), self.grid, self.constraints)
 
     # From points to what users see, and back.
 
@@ -308,7 +324,7 @@ class Problem:
         values, pace = dict(zip(self.names, vector, strict=True)), self.pace
         if self.curve.paced:
             pace = dataclasses.replace(pace, amplitude=values["pace_amplitude"], phase=values["pace_phase"])  # type: ignore[type-var]
-        first, initial = self._times.take(0), [values[name] for name in INITIAL]
+        first, initial = self._times.take(0), [values[name] for name in self.curve.initial_names]
         fields: dict[str, Any] = self.likelihood.fields_for(values) | {
             "_origin_dropped": first.dropped,
             "observation": self.observation,

@@ -1,25 +1,26 @@
 """The check on the solver's steps: everything is computed again with twice as many, and must agree.
 
-One round does that for all lanes at the finest level among them, and says for each lane whether it is
-finished, or else where and at what level it goes on. Callers repeat rounds on the unfinished lanes. Here
-lanes lie along the first axis, except in the log counts.
+A fit goes in rounds: some iterations, and then one evaluation on the finer steps. That says whether it is
+finished, or else where and at what level it goes on. Each step of a `Fitting` is one evaluation, so fits that
+run side by side need not be at the same stage.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..dynamics.stepping import State
 from ..errors import MOST_STEPS
+from ..kernels.mapping import along
+from ..statespace.linalg import Data, Vector, block_inverse, sandwich
 from ..tracing import array_library
-from .chosen import ChosenPath
-from .curve import Curve, Grid
-from .likelihood import Constraints, Likelihood, Observed
-from .linalg import Data
-from .scoring import Maximum, Stopping, maximise, noise_level
+from .grid import Grid
+from .likelihood import RIDGE, Likelihood
+from .parameters import Vectors
+from .path import Fineness, Logs
+from .scoring import Ascent, Cultures, Positions, choose, iterate, noise_level
 from .solution import Solution, Status
 from .solved import SolvedPath
 
@@ -39,10 +40,11 @@ SINGLE = Precision(1e-3, 1e-2)  # the best that 32 bits can hold
 # A level stands for 2^(level/2) solver steps to a typical gap.
 USUAL_LEVEL = 2  # enough for a moderate cycle of ten gaps
 _MOST_LEVEL, _MOST_PATH_LEVEL = 16, 20  # beyond them a path counts as too stiff, for a fit and at all
+_FIRST_PATH_LEVEL = USUAL_LEVEL + 2  # a path is wanted more exactly than a fit needs it
 _CHEAP_LEVEL = 6  # up to here the rest of an iteration costs about as much as its steps
 # Tsit5's error goes as the fifth power of the step, so a squared error falls 32-fold with each level. That
 # law holds only for small errors, so no jump is long.
-_ERROR_RATIO, MOST_JUMP, _MOST_DROP = 32, 3, 2
+_ERROR_RATIO, _MOST_JUMP, _MOST_DROP = 32, 3, 2
 _PATH_AGREEMENT = 3e-6  # between two solves, of which the finer is some thirty times closer
 # Where a force jumps within a step, twice the steps only halve the error. From this level on, less will do.
 _JUMP_LEVEL, _JUMP_AGREEMENT = 12, 1e-3
@@ -52,8 +54,6 @@ _FAINT_NOISE, _UNMOVED, _NOISE_UNCHANGED = 1e-4, 1e-7, 1e-8
 
 ROUND_ITERATIONS = 40  # between two checks
 MOST_WORK = 600  # iterations for one fit, of which those above the cheap level count for more
-STRAGGLERS = 8  # a chunk does not wait for one lane in so many, where later chunks can gather them
-PILOT_SHARE = 0.9  # of a first chunk's fits, that the level for the rest of a batch must serve
 _FLAT = 1e-3  # a whole round that gains less has nowhere left to go
 _NEGLIGIBLE = 1e-2  # a fit that stalls with less to gain has converged: that is 0.14 standard errors
 _NEAR = 3e-3  # a fit with a smaller increase is, as a rule, one step from the peak
@@ -61,220 +61,197 @@ LOOK_AHEAD = 0.1  # below this increase a step is as good as certain to be accep
 _SHORT_STEP = 0.01  # in every coordinate: the quadratic model is exact enough to go unevaluated
 
 
-class Round(NamedTuple):
-    state: Any  # to go on from
-    result: Any
-    finished: Any
-
-
 def _levels_short(error: Array, accuracy: Any) -> Array:
     """How many more levels would bring a squared error to half of what is allowed."""
     levels = jnp.log(2 * jnp.nan_to_num(error, nan=jnp.inf) / accuracy) / float(np.log(_ERROR_RATIO))
-    return jnp.clip(levels, -_MOST_DROP, MOST_JUMP)
+    return jnp.clip(levels, -_MOST_DROP, _MOST_JUMP)
 
 
 def _raised(level: Array, short: Array, most: Data) -> Array:
-    return jnp.minimum(level + jnp.maximum(jnp.ceil(short), 1).astype(level.dtype), most)
+    return jnp.minimum(level + jnp.maximum(jnp.ceil(short), 1), most)
 
 
-def checked_path(curve: Curve, grid: Grid, theta: Array, levels: Array) -> Round:
-    """The result is the log path (lanes, capacity, 2); NaN for one that cannot be followed."""
-    level = levels.max()
-    path = SolvedPath.at_level(curve, grid, level)
-    coarse, fine = jax.lax.map(
-        lambda factor: jnp.stack(path.finer(factor).values(theta.T)), jnp.array([1, 2])
-    )
-    differences = jnp.nan_to_num(fine - coarse, nan=jnp.inf)
-    error = jnp.max(differences**2, axis=(0, 1))
-    accurate = error < _PATH_AGREEMENT**2
-    if curve.forced:
-        accurate |= (level >= _JUMP_LEVEL) & (error < _JUMP_AGREEMENT**2)
-    raised = _raised(level, _levels_short(error, _PATH_AGREEMENT**2), _MOST_PATH_LEVEL)
-    result = jnp.where(accurate[:, None, None], fine.T, jnp.nan)
-    return Round((theta, raised), result, accurate | (level >= _MOST_PATH_LEVEL))
+def checked_path(path: SolvedPath, grid: Grid, theta: Vector) -> Logs:
+    """NaN if it cannot be followed."""
 
+    def refine(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        level = state[0]
+        coarse, fine = (path.values(theta, grid, Fineness(level, jnp.array(factor))) for factor in (1, 2))
+        error = jnp.max(jnp.nan_to_num(fine - coarse, nan=jnp.inf) ** 2)
+        accurate = error < _PATH_AGREEMENT**2
+        if path.curve.forced:
+            accurate |= (level >= _JUMP_LEVEL) & (error < _JUMP_AGREEMENT**2)
+        ended, short = accurate | (level >= _MOST_PATH_LEVEL), _levels_short(error, _PATH_AGREEMENT**2)
+        return jnp.where(ended, level, _raised(level, short, _MOST_PATH_LEVEL)), accurate, ended
 
-class Iterates(NamedTuple):
-    """Fits under way."""
-
-    series: Any  # the replicate that each one fits
-    point: Any
-    damping: Any
-    level: Any
-    work: Any  # spent so far
-    llf: Any  # after the last checked round, on the path nearest to this level
-
-    @classmethod
-    def at(cls, series: Any, points: Any, level: Any = USUAL_LEVEL, damping: float = 0.0) -> "Iterates":
-        xp = array_library(series, points)
-        zero = xp.zeros(len(series), points.dtype)
-        points = xp.broadcast_to(points, (len(series), points.shape[-1])).copy()
-        return cls(series, points, zero + damping, (zero + level).astype(int), zero, zero - np.inf)
-
-    def take(self, rows: Any) -> "Iterates":
-        return Iterates(*(field[rows] for field in self))
+    first = jnp.array(_FIRST_PATH_LEVEL, theta.dtype), jnp.array(False), jnp.array(False)
+    level, accurate, _ = jax.lax.while_loop(lambda state: ~state[2], refine, first)
+    return jnp.where(accurate, path.values(theta, grid, Fineness(level, 2 * accurate)), jnp.nan)
 
 
 class Rules(NamedTuple):
-    """What all lanes of a round share. All of it is data, so none of it compiles anything."""
+    """All of it is data, so none of it compiles anything."""
 
-    constraints: Constraints
-    stopping: Stopping
+    tolerance: Data
     accuracy: Data
+    iterations: Data  # in a round
     work: Data  # the most for one fit
-    checked: Data  # otherwise the round only iterates
-    chosen: Data = np.int32(0)  # which curve, where a program holds several
+    checked: Data  # otherwise the fit ends after the iterations of its first round
 
     @classmethod
-    def of(
-        cls,
-        constraints: Constraints,
-        precision: Precision,
-        dtype: Any,
-        *,
-        iterations: int = ROUND_ITERATIONS,
-        work: int = MOST_WORK,
-        checked: bool = True,
-        stragglers: Data = 0,
-        look_ahead: Data = False,
-    ) -> "Rules":
-        """With `look_ahead` the iteration stops a step short and the check evaluates that step, which saves
-        an iteration. Such a round cannot tell an inaccurate fit from an unfinished one, and refines none."""
-        real, xp = np.dtype(dtype).type, array_library(stragglers, look_ahead)
+    def of(cls, precision: Precision, dtype: Any, work: int = MOST_WORK, checked: bool = True) -> Self:
+        real = np.dtype(dtype).type
         tolerance, accuracy = map(real, np.maximum(precision, SINGLE if real is np.float32 else 0))
-        near = xp.where(look_ahead, real(_NEAR), real(0))
-        stopping = Stopping(tolerance, np.int64(min(iterations, work)), near, xp.asarray(stragglers, int))
-        return cls(constraints, stopping, accuracy, real(work), np.bool_(checked))
+        return cls(tolerance, accuracy, real(min(ROUND_ITERATIONS, work)), real(work), np.bool_(checked))
 
 
-def checked_fit(
-    curve: Curve | tuple[Curve, ...],
-    likelihood: Likelihood,
-    complete: bool | None,
-    grid: Grid,
-    rules: Rules,
-    logs: State,
-    old: Iterates,
-) -> Round:
-    """The result is a `Solution`, whose failed rows are not yet blank. The state is `Iterates`."""
-    level, look_ahead = old.level.max(), rules.stopping.near > 0
-    rules, observed = jax.tree.map(jnp.asarray, rules), Observed(logs, grid, complete)
-    path = (
-        SolvedPath.at_level(curve, grid, level)
-        if isinstance(curve, Curve)
-        else ChosenPath.at_level(curve, rules.chosen, grid, level)
-    )
+@along("cultures")
+class _Peak(NamedTuple):
+    point: Vectors
+    llf: Array
 
-    def one_pass(stopping: Stopping, factor: Any, start: Array, last: Maximum) -> Maximum:
-        return maximise(
-            likelihood,
-            path.finer(factor),
-            observed,
-            rules.constraints,
-            stopping,
-            start,
-            last.damping,
-            last.relaxation,
+
+class _Coarse(NamedTuple):
+    """How the iterations of a round ended."""
+
+    peak: _Peak
+    increase: Array
+    damping: Array
+    stopped: Array
+    iterations: Array
+
+
+class Fitting(NamedTuple):
+    """A fit under way."""
+
+    ascent: Ascent
+    coarse: _Coarse
+    level: Array
+    # The round stops a step short and its check evaluates that step, which saves an iteration. Such a round
+    # cannot tell an inaccurate fit from an unfinished one, so it is only ever the first.
+    looks_ahead: Array
+    checking: Array  # the next evaluation is the check
+    work: Array  # spent so far
+    llf: Array  # after the last round, on the path nearest to this level
+    # What the last check found:
+    status: Array
+    needed: Array  # the level at which the fit would just have been accurate
+    unaffected: Array
+
+    @classmethod
+    def start(
+        cls, likelihood: Likelihood, points: Data, level: Data, damping: Data, looks_ahead: Data
+    ) -> Self:
+        """As for `Ascent.start`."""
+        ascent = Ascent.start(likelihood, points, damping)
+        zero, no, xp = ascent.increase, ascent.stopped, array_library(points, damping)
+        coarse = _Coarse(
+            _Peak(xp.zeros(ascent.at.gain.shape + points.shape[-1:], zero.dtype), ascent.at.gain),
+            zero,
+            zero,
+            no,
+            zero,
         )
+        return cls(ascent, coarse, level, looks_ahead, no, zero, zero - np.inf, zero, zero, no)
 
-    # Both passes go through one loop, so that the iteration is compiled once.
-    def next_pass(done: Array, passes: tuple[Maximum, Maximum]) -> tuple[Maximum, Maximum]:
-        last, checking = passes[1], done > 0
-        start = jnp.where(
-            (checking & look_ahead & (last.increase < LOOK_AHEAD))[None], last.onward, last.point
-        )
-        stopping = rules.stopping._replace(iterations=jnp.where(checking, 1, rules.stopping.iterations))
-        new = one_pass(stopping, 1 + done, start, last)
-        return jax.tree.map(lambda a, b: jnp.where(checking, a, b), last, new), new
 
-    first = Maximum.unevaluated(likelihood, old.point.T, old.damping)
-    passes = jax.lax.fori_loop(0, 1 + rules.checked.astype(int), next_pass, (first, first))
-    coarse, fine = jax.tree.map(lambda field: jnp.moveaxis(field, -1, 0), passes)
-    exact = jnp.isfinite(fine.llf) & likelihood.is_exact(fine.point[:, -len(likelihood.scales) :])
-    unaffected = _is_unaffected(coarse, fine, sum(observed.counts()))
-    old = old._replace(level=jnp.full_like(old.level, level))
-    most = jnp.minimum(2 * jnp.log2(MOST_STEPS / grid.spacing.span), _MOST_LEVEL).astype(level.dtype)
-    verdicts = (
-        _verdict_ahead(rules, old, coarse, fine),
-        _verdict(rules, old, coarse, fine, exact, unaffected, most),
+def fit_step(likelihood: Likelihood, cultures: Cultures, rules: Rules, old: Fitting) -> tuple[Fitting, Array]:
+    """One evaluation, and whether the fit goes on."""
+    now = iterate(likelihood, cultures, Fineness(old.level, 1 + old.checking), rules.tolerance, old.ascent)
+    near = old.looks_ahead & (now.increase < _NEAR)
+    paused = ~old.checking & (now.stopped | near | (now.iterations >= rules.iterations))
+    coarse = _Coarse(
+        _Peak(now.point, now.at.best.llf), now.increase, now.damping, now.stopped, now.iterations
     )
-    return jax.tree.map(lambda a, b: jnp.where(look_ahead, a, b), *verdicts)
-
-
-def _is_unaffected(coarse: Maximum, fine: Maximum, counts: Data) -> Array:
-    """Whether the noise is faint, and the finer steps change nothing that matters."""
-    noise, finer_noise = noise_level(coarse.llf, counts), noise_level(fine.llf, counts)
-    move = jnp.abs(jnp.sum(fine.covariance * fine.score[:, None], axis=2)).max(axis=1)
-    return (
-        (noise < _FAINT_NOISE)
-        & (noise - finer_noise < _NOISE_UNCHANGED)
-        & (move < _UNMOVED)
-        & jnp.isfinite(fine.llf)
+    to_check = jnp.where(old.looks_ahead & (now.increase < LOOK_AHEAD), now.onward, now.point)
+    unchecked = old._replace(
+        coarse=choose(paused, coarse, old.coarse), status=_status(now.increase < rules.tolerance)
     )
 
+    most = jnp.minimum(2 * jnp.log2(MOST_STEPS / cultures.grid.spacing.span.max()), _MOST_LEVEL) // 1
+    exact = jnp.isfinite(now.llf) & jax.lax.map(likelihood.is_exact, now.point).all()
+    verdicts = _verdict_ahead(rules, old, now), _verdict(rules, old, now, exact, most)
+    judged, point, damping, finished = choose(old.looks_ahead, *verdicts)
 
-def solution_at(end: Maximum, status: Array, level: Array) -> Solution:
-    """With the last step too, where that is so short that it needs no evaluation."""
-    short = (end.increase < BATCH.accuracy) & (jnp.abs(end.onward - end.point).max(axis=1) < _SHORT_STEP)
-    point, llf = jnp.where(short[:, None], end.onward, end.point), end.llf + jnp.where(short, end.increase, 0)
-    fields = end.score, end.covariance, end.profiled_covariance
-    return Solution(point, llf, status.astype(jnp.int8), *fields, level.astype(llf.dtype))
+    goes_on = jnp.where(old.checking, ~finished, rules.checked | ~paused)
+    point, damping = choose(old.checking, (point, damping), (to_check, now.damping))
+    new = choose(old.checking, judged._replace(ascent=None), unchecked._replace(ascent=None))
+    ascent = now.restarted(goes_on & (old.checking | paused), point, damping)
+    return new._replace(ascent=ascent, checking=paused), goes_on
 
 
 def _status(converged: Array, usable: Any = True) -> Array:
-    return jnp.where(
-        usable, jnp.where(converged, int(Status.CONVERGED), int(Status.NOT_CONVERGED)), int(Status.LOST_PATH)
-    )
+    status = jnp.where(converged, float(Status.CONVERGED), float(Status.NOT_CONVERGED))
+    return jnp.where(usable, status, float(Status.LOST_PATH)).astype(float)
 
 
-def _verdict_ahead(rules: Rules, old: Iterates, coarse: Maximum, fine: Maximum) -> Round:
+def _verdict_ahead(rules: Rules, old: Fitting, fine: Ascent) -> tuple[Any, ...]:
     """The finer path must give the likelihood that the coarse one predicted, and have its peak there."""
-    agreed = (fine.llf - coarse.llf - coarse.increase) ** 2 / 4 <= rules.accuracy
+    coarse = old.coarse
+    agreed = (fine.llf - coarse.peak.llf.sum() - coarse.increase) ** 2 / 4 <= rules.accuracy
     finished = agreed & (fine.increase <= rules.accuracy)
-    state = old._replace(point=jnp.where(agreed[:, None], fine.point, coarse.point), damping=coarse.damping)
-    return Round(state, solution_at(fine, _status(finished), old.level), finished)
+    new = old._replace(ascent=None, looks_ahead=jnp.array(False), status=_status(finished), needed=old.level)
+    return new, jnp.where(agreed, fine.point, coarse.peak.point), coarse.damping, finished
 
 
-def _verdict(
-    rules: Rules, old: Iterates, coarse: Maximum, fine: Maximum, exact: Array, unaffected: Array, most: Array
-) -> Round:
+def _verdict(rules: Rules, old: Fitting, fine: Ascent, exact: Array, most: Array) -> tuple[Any, ...]:
+    """The fit's new state, the point and the damping from which it would go on, and whether it is finished."""
+    coarse, llf, level, loose = old.coarse, old.coarse.peak.llf.sum(), old.level, 10 * rules.tolerance
     # What the coarse steps cost: by where the best point moves to, and by the finer path's likelihood.
     moved = (jnp.sqrt(jnp.abs(fine.increase)) - jnp.sqrt(jnp.abs(coarse.increase))) ** 2
-    error = jnp.nan_to_num(jnp.maximum(moved, (fine.llf - coarse.llf) ** 2 / 4), nan=jnp.inf, posinf=jnp.inf)
-    error = jnp.where(jnp.isfinite(fine.llf + coarse.llf), error, jnp.inf)
-    accurate, short = (error <= rules.accuracy) | exact | unaffected, _levels_short(error, rules.accuracy)
+    error = jnp.maximum(moved, (fine.llf - llf) ** 2 / 4)
+    error = jnp.where(jnp.isfinite(fine.llf + llf + error), error, jnp.inf)
 
-    level, dtype, loose = old.level, error.dtype, 10 * rules.stopping.tolerance
-    flat = (coarse.iterations >= ROUND_ITERATIONS) & (
-        (jnp.abs(coarse.llf - old.llf) < jnp.maximum(_FLAT, loose)) | unaffected
-    )
+    noise, finer_noise = (noise_level(one, fine.at.best.counts.sum()) for one in (llf, fine.llf))
+    unaffected = (noise < _FAINT_NOISE) & (noise - finer_noise < _NOISE_UNCHANGED) & (fine.reach < _UNMOVED)
+    excused = exact | (unaffected := unaffected & jnp.isfinite(fine.llf))
+    accurate, short = (error <= rules.accuracy) | excused, _levels_short(error, rules.accuracy)
+
+    unchanged = (jnp.abs(llf - old.llf) < jnp.maximum(_FLAT, loose)) | unaffected
+    flat = (coarse.iterations >= ROUND_ITERATIONS) & unchanged
     arrived = coarse.stopped | flat
-    converged = flat | (
-        coarse.stopped & ((coarse.increase < jnp.maximum(_NEGLIGIBLE, loose)) | exact | unaffected)
-    )
-    cost = jnp.exp2(jnp.maximum(level - _CHEAP_LEVEL, 0).astype(dtype) / 2)
-    work = old.work + coarse.iterations.astype(dtype) * cost
+    converged = flat | (coarse.stopped & ((coarse.increase < jnp.maximum(_NEGLIGIBLE, loose)) | excused))
+
+    work = old.work + coarse.iterations * jnp.exp2(jnp.maximum(level - _CHEAP_LEVEL, 0) / 2)
     exhausted = (work >= rules.work) | (~accurate & (level >= most))
     # Out of time, a result stands if its error is within the usual limit. One that is flagged anyway may be
     # rougher, unless it is still wandering at the finest steps.
     usable = jnp.where(
         arrived, accurate | (error <= BATCH.accuracy), (accurate | (error <= ROUGH.accuracy)) & (level < most)
     )
+    refine = ~accurate & (arrived | (error > ROUGH.accuracy))
+    new = old._replace(
+        ascent=None,
+        level=jnp.where(refine, _raised(level, short, most), level),
+        work=work,
+        llf=jnp.where(refine, fine.llf, llf),
+        status=_status(converged, usable),
+        needed=level + jnp.where(excused, jnp.minimum(short, 0), short),
+        unaffected=unaffected,
+    )
+    return new, coarse.peak.point, jnp.where(arrived, 0, coarse.damping), (arrived & accurate) | exhausted
 
-    refine = rules.checked & ~accurate & (arrived | (error > ROUGH.accuracy))
-    state = Iterates(
-        old.series,
-        coarse.point,
-        jnp.where(rules.checked & arrived, 0, coarse.damping),
-        jnp.where(refine, _raised(level, short, most), level),
-        jnp.where(rules.checked, work, old.work),
-        jnp.where(rules.checked, jnp.where(refine, fine.llf, coarse.llf), -jnp.inf),
+
+def solution_of(cultures: Cultures, end: Fitting) -> Solution:
+    """Each culture's part, whose covariance is that of its own coordinates. A failure is not yet blank."""
+    ascent = end.ascent
+    # The last step is taken too, where it is so short that it needs no evaluation.
+    short = (ascent.increase < BATCH.accuracy) & (jnp.abs(ascent.onward - ascent.point).max() < _SHORT_STEP)
+    gain = ascent.at.gain + ascent.at.best.profiled_increase
+    peak = _Peak(
+        jnp.where(short, ascent.onward, ascent.point), ascent.at.best.llf + jnp.where(short, gain, 0)
     )
-    # Such a fit keeps the likelihood at which it peaked: over many cycles the finer path drifts from it.
-    peak = fine._replace(
-        point=jnp.where(unaffected[:, None], coarse.point, fine.point),
-        llf=jnp.where(unaffected, coarse.llf, fine.llf),
-    )
-    needed = level.astype(dtype) + jnp.where(exact | unaffected, jnp.minimum(short, 0), short)
-    solution = solution_at(peak, _status(converged, usable), needed)
-    return Round(state, solution, (arrived & accurate) | exhausted)
+
+    def of_culture(culture: tuple[Any, Positions, _Peak]) -> Solution:
+        limits, (best, *_), peak = culture
+        stepped, profiled = limits.of(slice(len(best.stepped))), limits.of(slice(len(best.stepped), None))
+        covariance = block_inverse(
+            best.information, stepped.own, RIDGE * stepped.logged.astype(peak.llf.dtype)
+        )
+        blocks = sandwich(stepped.ties.T, covariance), block_inverse(best.profiled_information, profiled.free)
+        return Solution(*peak, end.status.astype(jnp.int8), best.score, *blocks, end.needed)
+
+    # A fit with faint noise keeps the likelihood at which it peaked: over many cycles the finer path drifts.
+    return jax.lax.map(
+        of_culture, (cultures.parameters, ascent.at, choose(end.unaffected, end.coarse.peak, peak))
+    )  # type: ignore[no-any-return]

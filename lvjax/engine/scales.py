@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..noise import root
+from ..statespace.linalg import root
 from ..tracing import array_library
 
 LEAST_SIGMA = 1e-6  # the path is no more accurate than this, so smaller errors cannot be told from none
@@ -165,9 +165,11 @@ class Phase(Scale):
         return np.where(np.isinf(working), np.sign(working) * np.pi, working)
 
 
+@dataclasses.dataclass(frozen=True)
 class Correlation(Scale):
-    """The working value is Fisher's z."""
+    """Between any two species' errors. The working value is Fisher's z."""
 
+    species: int = 2
     _MOST = 0.999  # at 1 the covariance is singular
     working_range = (-np.arctanh(_MOST), np.arctanh(_MOST))
     requirement = "lie strictly between -1 and 1"
@@ -176,7 +178,7 @@ class Correlation(Scale):
         return abs(value) < 1
 
     def bounds(self, spacing: Spacing) -> tuple[Any, Any]:
-        return -self._MOST, self._MOST
+        return -self._MOST / (self.species - 1), self._MOST
 
     def working(self, coordinate: Any, spacing: Spacing) -> Any:
         return np.arctanh(coordinate)
@@ -281,4 +283,4 @@ class Forgetting(Memory):
 
 VARIANCE, TAU, OMEGA, FORGETTING = Variance(), Disturbance(), OwnError(), Forgetting()
 REAL, POSITIVE, SIGMA = Scale(), Positive(), Sigma()
-AMPLITUDE, PHASE, CORRELATION, MEMORY = Amplitude(), Phase(), Correlation(), Memory()
+AMPLITUDE, PHASE, MEMORY = Amplitude(), Phase(), Memory()

@@ -1,4 +1,4 @@
-"""Fisher scoring with Levenberg-Marquardt damping, for many fits at once. It maximises every likelihood.
+"""Fisher scoring with Levenberg-Marquardt damping. It maximises every likelihood, of one culture or several.
 
 An *increase* is the log-likelihood that a step is predicted to add. The damping follows Marquardt (1963),
 and the second-order correction Nocedal and Wright (2006, section 15.6).
@@ -6,20 +6,20 @@ and the second-order correction Nocedal and Wright (2006, section 15.6).
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
+from ..kernels.mapping import along
+from ..statespace.linalg import Data, Matrix, Vector, sandwich, symmetric
 from ..tracing import array_library
-from .likelihood import Constraints, Evaluation, Likelihood, Observed
-from .linalg import Data, Matrix, Vector, inverse, outer, sandwich, total, transposed_times
-from .path import Path
+from .grid import Grid
+from .likelihood import RIDGE, Evaluation, Likelihood
+from .parameters import Parameters, Vectors
+from .path import Fineness, Path
 
-# The least damping of a log parameter, as if it had a prior standard deviation of 100. A parameter that
-# runs off to 0 or infinity then stops once nothing more is to be gained.
-RIDGE = 1e-4
 _LONGEST_STEP = 1.5  # in a log parameter; a longer one would leave the peak for another period's
 _ROUNDING = 0.01  # of the tolerance: a smaller change in the log-likelihood counts as none
 _PATH_ROUNDING = 1e-12  # in a log path, after many steps. Noise-free counts magnify it past any tolerance.
@@ -36,50 +36,84 @@ _QUADRATIC = 2.0  # below this increase the curvature is steady enough to be lea
 _LEAST_CURVATURE = 0.2  # of the assumed one, that a step may teach: Powell's safeguard
 
 
-class Stopping(NamedTuple):
-    tolerance: Data  # a lane stops when a full step would increase its log-likelihood by less
-    iterations: Data  # at most
-    near: Data  # do not wait for lanes whose increase is below this
-    stragglers: Data  # nor for this many others
+@along("cultures")
+class Cultures(NamedTuple):
+    """All that a fit is of. Each array has a first axis of cultures; one series is the case of one."""
+
+    path: Path
+    grid: Grid  # with the counts
+    parameters: Parameters
 
 
-class Maximum(NamedTuple):
-    point: Vector
-    llf: Array
-    score: Vector  # in the stepped coordinates that are free
-    information: Matrix  # in the same
-    covariance: Matrix  # of the stepped coordinates
-    profiled_covariance: Matrix
-    onward: Vector  # where the next step would go; not evaluated
-    increase: Array  # of a further, full step
+@along("cultures")
+class Positions(NamedTuple):
+    best: Evaluation  # in the free coordinates
+    trial: Vectors  # where the next step goes
+    gain: Array  # the increase from that step
+    relaxation: Array  # of the profiled coordinates' step
+    learnt: Array | None  # the curvature less the information, if that is being learnt
+
+
+class Ascent(NamedTuple):
+    at: Positions
     damping: Array
-    relaxation: Array
-    stopped: Bool[Array, " lanes"]
-    iterations: Array
-
-    @classmethod
-    def unevaluated(cls, likelihood: Likelihood, point: Vector, damping: Array) -> "Maximum":
-        zero, blank = jnp.zeros_like(damping), jnp.zeros_like(point)
-        stepped, profiled = jnp.split(blank, [len(point) - likelihood.profiled])
-        square, no = outer(stepped, stepped), zero > 0
-        blocks = square, square, outer(profiled, profiled)
-        return cls(
-            point, zero - jnp.inf, stepped, *blocks, point, zero, damping, zero + 1, no, zero.astype(int)
-        )
-
-
-class _State(NamedTuple):
-    best: Evaluation
-    trial: Vector
     predicted: Array  # the increase from the step to the trial
     curvature: Array  # along that step
-    damping: Array
-    relaxation: Array  # of the profiled coordinates' step
     increase: Array  # of a full step from the best point
+    reach: Array  # that step's largest move
     correcting: Array  # the trial is a second step, taken from a rejected one
     stopped: Array
     iterations: Array
-    learnt: Matrix | None  # the curvature less the information, if that is being learnt
+
+    @classmethod
+    def start(cls, likelihood: Likelihood, points: Data, damping: Data) -> Self:
+        """At points (..., cultures, coordinates), in NumPy or JAX. Fields that all share may lack those axes."""
+        xp, size = array_library(points, damping), points.shape[-1] - likelihood.profiled
+        lead = (1,) * (points.ndim - 2)
+
+        def zeros(*shape: int, dtype: Any = points.dtype) -> Any:
+            return xp.zeros((*lead, *shape), dtype)
+
+        each = functools.partial(zeros, points.shape[-2])
+        stepped, profiled, square = points[..., :size], points[..., size:], each(size, size)
+        best = Evaluation(
+            stepped,
+            profiled,
+            each() - xp.inf,
+            each(size),
+            square,
+            *[each()] * 3,
+            each(*profiled.shape[-1:] * 2),
+        )
+        at = Positions(best, stepped, each(), each() + 1, square if likelihood.learns_curvature else None)
+        return cls(at, damping, *[zeros()] * 4, *[zeros(dtype=bool)] * 2, zeros())
+
+    @property
+    def llf(self) -> Array:
+        return self.at.best.llf.sum()
+
+    @property
+    def point(self) -> Vectors:
+        return jnp.concatenate([self.at.best.stepped, self.at.best.profiled], axis=1)
+
+    @property
+    def onward(self) -> Vectors:
+        """Where the next step would go; not evaluated."""
+        stepped = jnp.where(self.correcting, self.at.best.stepped, self.at.trial)
+        return jnp.concatenate([stepped, self.at.best.profiled], axis=1)
+
+    def restarted(self, wanted: Array, points: Vectors, damping: Array) -> Self:
+        """If that is `wanted`, with nothing remembered but the damping and the relaxation."""
+        size, best = self.at.trial.shape[1], self.at.best
+        pairs = (points[:, :size], best.stepped), (points[:, size:], best.profiled), (-jnp.inf, best.llf)
+        stepped, profiled, llf = (jnp.where(wanted, *pair) for pair in pairs)
+        best = best._replace(stepped=stepped, profiled=profiled, llf=llf)
+        return self._replace(
+            at=self.at._replace(best=best, trial=jnp.where(wanted, stepped, self.at.trial)),
+            damping=jnp.where(wanted, damping, self.damping),
+            correcting=self.correcting & ~wanted,
+            iterations=jnp.where(wanted, 0, self.iterations),
+        )
 
 
 def noise_level(llf: Array, counts: Array) -> Array:
@@ -87,163 +121,104 @@ def noise_level(llf: Array, counts: Array) -> Array:
     return jnp.exp(-llf / counts - math.log(2 * math.pi * math.e) / 2)
 
 
-def lost_to_rounding(llf: Array, counts: Data) -> Array:
-    """No increase can be trusted that is smaller."""
-    return counts / 2 * (_PATH_ROUNDING / noise_level(llf, counts)) ** 2
+def _evaluate(likelihood: Likelihood, fineness: Fineness, culture: Cultures, at: Positions) -> Evaluation:
+    found = likelihood.evaluate(*culture, fineness, at.trial, at.best.profiled, at.relaxation)
+    ties = culture.parameters.of(slice(len(at.trial))).ties
+    llf = jnp.where(jnp.isfinite(found.llf + found.score.sum()), found.llf, -jnp.inf)
+    return found._replace(llf=llf, score=found.score @ ties, information=sandwich(ties, found.information))
 
 
-def maximise(
-    likelihood: Likelihood,
-    path: Path,
-    observed: Observed,
-    constraints: Constraints,
-    stopping: Stopping,
-    start: Vector,
-    damping: Array,
-    relaxation: Array | float = 1.0,
-) -> Maximum:
-    """The local maximum from each lane's start. A single iteration moves only the profiled coordinates."""
-    size = len(start) - likelihood.profiled
-    limits, stepped, profiled = constraints.of(slice(size)), start[:size], start[size:]
-    ridge = jnp.where(limits.logged[:, None], RIDGE, jnp.zeros_like(stepped))
-    counts = sum(observed.counts())
+def iterate(
+    likelihood: Likelihood, cultures: Cultures, fineness: Fineness, tolerance: Array, old: Ascent
+) -> Ascent:
+    """Evaluate the trial, accept or reject it, and propose the next. It has `stopped` when a full step would
+    increase the log-likelihood by less than the tolerance."""
+    new = jax.lax.map(lambda pair: _evaluate(likelihood, fineness, *pair), (cultures, old.at))
+    limits, first = cultures.parameters.of(slice(new.stepped.shape[1])), old.iterations == 0
+    llf, unimproved, counts = new.llf.sum(), new.llf_unimproved.sum(), new.counts.sum()
+    tolerance = jnp.maximum(tolerance, counts / 2 * (_PATH_ROUNDING / noise_level(old.llf, counts)) ** 2)
+    slack = _ROUNDING * tolerance
+    accepted = llf > old.llf - slack
+    best = choose(accepted, new, old.at.best)
 
-    def iterate(carry: tuple[Array, _State]) -> tuple[Array, _State]:
-        done, old = carry
-        new = likelihood.evaluate(path, observed, constraints, old.trial, old.best.profiled, old.relaxation)
-        tolerance = jnp.maximum(stopping.tolerance, lost_to_rounding(old.best.llf, counts))
-        return done + 1, _next_state(path, limits, ridge, tolerance, done == 0, old, new)
-
-    def unfinished(carry: tuple[Array, _State]) -> Array:
-        done, now = carry
-        far = ~now.stopped & (now.increase >= stopping.near)
-        return (done == 0) | (done < stopping.iterations) & (jnp.sum(far) > stopping.stragglers)
-
-    blank, zero = Maximum.unevaluated(likelihood, start, damping), jnp.zeros_like(damping)
-    nothing = Evaluation(
-        stepped, profiled, blank.llf, blank.score, blank.information, zero, zero, blank.profiled_covariance
-    )
-    no, learnt = blank.stopped, blank.information if likelihood.learns_curvature else None
-    first = _State(
-        nothing, stepped, zero, zero, damping, zero + relaxation, zero, no, no, blank.iterations, learnt
-    )
-    _, end = jax.lax.while_loop(unfinished, iterate, (jnp.zeros((), int), first))
-
-    best, free = end.best, constraints.free[:, None]
-    covariance = inverse(best.information, free[:size], ridge)
-    return Maximum(
-        jnp.concatenate([best.stepped, best.profiled]),
-        best.llf,
-        best.score,
-        best.information,
-        covariance if path.is_constrained else sandwich(limits.ties.T[..., None], covariance),
-        inverse(best.profiled_information, free[size:], jnp.zeros_like(profiled)),
-        jnp.concatenate([jnp.where(end.correcting[None], best.stepped, end.trial), best.profiled]),
-        end.increase,
-        end.damping,
-        end.relaxation,
-        end.stopped,
-        end.iterations,
-    )
-
-
-def _next_state(
-    path: Path,
-    limits: Constraints,
-    ridge: Vector,
-    tolerance: Array,
-    first: Array,
-    old: _State,
-    new: Evaluation,
-) -> _State:
-    """Accept or reject the trial that was evaluated, and propose the next."""
-    slack, alive = _ROUNDING * tolerance, jnp.isfinite(new.llf) & ~old.stopped
-    accepted = alive & (new.llf > old.best.llf - slack)
-    best = _choose(accepted, new, old.best)
     # Each part answers for its own failure: the stepped one by damping, the profiled one by relaxation.
     overshot = new.llf < new.llf_unimproved - slack
-    relaxation = jnp.minimum(old.relaxation * jnp.where(overshot, _RELAXATION_DOWN, _RELAXATION_UP), 1)
+    relaxation = jnp.minimum(old.at.relaxation * jnp.where(overshot, _RELAXATION_DOWN, _RELAXATION_UP), 1)
+
     # In a curved valley a straight step runs up the wall. One short step from there finds the floor
     # again, further on than any damped step would have come.
-    correcting = alive & ~accepted & ~old.correcting & (new.llf_unimproved < old.best.llf - slack)
-    ratio = (new.llf_unimproved - old.best.llf + slack) / (old.predicted + slack)
-    unchanged = first | correcting | old.stopped
-    damping = jnp.where(unchanged, old.damping, _next_damping(old.damping, ratio, old.curvature))
-
-    base, learnt = _choose(correcting, new, best), old.learnt
+    correcting = jnp.isfinite(llf) & ~accepted & ~old.correcting & (unimproved < old.llf - slack)
+    ratio = (unimproved - old.llf + slack) / (old.predicted + slack)
+    damping = jnp.where(first | correcting, old.damping, _next_damping(old.damping, ratio, old.curvature))
+    base, learnt = choose(correcting, new, best), old.at.learnt
     if learnt is not None:
-        near = accepted & ~first & (old.increase < _QUADRATIC)
-        learnt = _secant_update(learnt, old.best, new, limits.free, near)
+        moves = jnp.where(limits.free, new.stepped - old.at.best.stepped, 0), old.at.best.score - new.score
+        learnt += jax.lax.map(
+            lambda culture: _secant_correction(*culture), (new.information + learnt, *moves)
+        )
+        near = accepted & ~first & (old.increase < _QUADRATIC) & jnp.isfinite(learnt).all()
+        learnt = jnp.where(near, learnt, 0)
         base = base._replace(information=base.information + learnt)
+
     applied = jnp.where(correcting, _CORRECTION_DAMPING * (damping + old.curvature), damping)
-    step, increase = _damped_step(base, limits, ridge, applied)
-    increase = jnp.where(correcting | old.stopped, old.increase, increase)
-    bend = total(step * transposed_times(base.information, step))
-    predicted = jnp.where(correcting, old.predicted, jnp.abs(total(step * base.score) - bend / 2))
-    stalled = ~accepted & (predicted < slack) & ~overshot
-    alone = jnp.sum(limits.ties != 0, axis=0) == 1
-    trial = path.moved(base.stepped, transposed_times(limits.ties.T[..., None], step), alone)
-    return _State(
-        best,
-        jnp.where(old.stopped[None], old.trial, trial),
-        predicted,
-        jnp.where(correcting, old.curvature, jnp.abs(bend) / (total(step**2) + 1e-30)),
+    step, full = _damped_step(base, limits, applied)
+    increase = jnp.abs(jnp.sum(full * base.score)) / 2 + base.profiled_increase.sum()
+    increase = jnp.where(correcting, old.increase, increase)
+    bend = jnp.sum(step * _times(base.information, step), axis=1)
+    gain = jnp.sum(step * base.score, axis=1) - bend / 2
+    predicted = jnp.where(correcting, old.predicted, jnp.abs(gain.sum()))
+    stalled = ~accepted & (predicted < slack) & ~overshot.any()
+    step, curvature = _times(limits.ties, step), jnp.abs(bend.sum()) / (jnp.sum(step**2) + 1e-30)
+    step += jax.lax.map(lambda one: one[0].bend(*one[1:]), (cultures.path, base.stepped, step, limits.alone))
+    return Ascent(
+        Positions(best, base.stepped + step, jnp.where(correcting, 0, gain), relaxation, learnt),
         damping,
-        relaxation,
+        predicted,
+        jnp.where(correcting, old.curvature, curvature),
         increase,
+        jnp.abs(full).max(),
         correcting,
-        old.stopped | ~(increase >= tolerance) | stalled | ~jnp.isfinite(best.llf),
-        old.iterations + (~old.stopped).astype(old.iterations.dtype),
-        learnt,
+        ~(increase >= tolerance) | stalled | ~jnp.isfinite(best.llf.sum()),
+        old.iterations + 1,
     )
 
 
-def _secant_update(learnt: Matrix, old: Evaluation, new: Evaluation, free: Array, near: Array) -> Matrix:
-    """Make the information plus `learnt` agree with the fall in score over the last step (damped BFGS).
+def _times(matrices: Array, vectors: Vectors) -> Vectors:
+    return jnp.einsum("cij,cj->ci", matrices, vectors)
+
+
+def _secant_correction(curvature: Matrix, step: Vector, fall: Vector) -> Matrix:
+    """What BFGS with Powell's damping adds, so that the curvature agrees with the fall in score over a step.
 
     In short series the information on variances is far from their curvature, and scoring converges slowly.
-    All is forgotten after a step that failed, or that was not `near` the peak.
     """
-    step, fall = jnp.where(free[:, None], new.stepped - old.stepped, 0), old.score - new.score
-    update, defined = secant_correction(new.information + learnt, step, fall)
-    return jnp.where((near & defined)[None, None], learnt + update, 0)
-
-
-def secant_correction(curvature: Data, step: Data, fall: Data) -> tuple[Data, Data]:
-    """What BFGS with Powell's damping adds to a curvature, and the lanes where that is defined."""
-    expected, where = transposed_times(curvature, step), array_library(curvature).where
-    bend, seen = total(step * expected), total(step * fall)
-    share = where(seen < _LEAST_CURVATURE * bend, (1 - _LEAST_CURVATURE) * bend / (bend - seen), 1)[None]
+    expected = curvature @ step
+    bend, seen = step @ expected, step @ fall
+    share = jnp.where(seen < _LEAST_CURVATURE * bend, (1 - _LEAST_CURVATURE) * bend / (bend - seen), 1)
     fall = share * fall + (1 - share) * expected
-    return outer(fall, fall / total(step * fall)[None]) - outer(expected, expected / bend[None]), bend > 0
+    update = jnp.outer(fall, fall / (step @ fall)) - jnp.outer(expected, expected / bend)
+    return symmetric(jnp.where(bend > 0, update, jnp.nan))
 
 
-def _damped_step(at: Evaluation, limits: Constraints, ridge: Vector, damping: Array) -> tuple[Vector, Array]:
-    """The step in the free coordinates, within the bounds; and the increase of an undamped one."""
-    moving = limits.movable(at.stepped, at.score)
-    inverses = jax.vmap(functools.partial(inverse, at.information, moving))(
-        jnp.stack([ridge, ridge + damping[None]])
-    )
-    full, step = jax.vmap(transposed_times, in_axes=(0, None))(inverses, at.score)
-    if not len(at.profiled):  # the noise is stepped too, and its bounds are met as a rule
-        step = _along_bounds(at, limits, moving, ridge + damping[None], step)
-    longest = jnp.max(jnp.where(limits.logged[:, None], jnp.abs(step), 0), axis=0)
-    step = step * jnp.minimum(1, _LONGEST_STEP / longest)[None]
-    step = jnp.clip(step, limits.lower[:, None] - at.stepped, limits.upper[:, None] - at.stepped)
-    increase = jnp.abs(total(full * at.score)) / 2 + at.profiled_increase
-    return jnp.where(moving, step, 0), increase
+def _damped_step(at: Evaluation, limits: Parameters, damping: Array) -> tuple[Vectors, Vectors]:
+    """The step in the free coordinates, within the bounds; and a full one."""
+    moving, ridge = limits.movable(at.stepped, at.score), RIDGE * limits.logged.astype(damping.dtype)
+    newton_step = functools.partial(jax.jit(Parameters.newton_step), limits, at.information)
+    full, step = newton_step(at.score, moving, ridge), newton_step(at.score, moving, ridge + damping)
+    room = limits.lower - at.stepped, limits.upper - at.stepped
+    if not at.profiled.shape[1]:
+        # The noise is stepped too, and meets its bounds as a rule. It stops there, and the rest is chosen anew.
+        inside = jnp.clip(step, *room)
+        met = jnp.where(inside != step, inside, 0)
+        step = met + newton_step(
+            at.score - _times(at.information, met), moving & (inside == step), ridge + damping
+        )
+    step *= jnp.minimum(1, _LONGEST_STEP / jnp.where(limits.logged, jnp.abs(step), 0).max())
+    return jnp.where(moving, jnp.clip(step, *room), 0), full
 
 
-def _along_bounds(at: Evaluation, limits: Constraints, moving: Array, ridge: Vector, step: Vector) -> Vector:
-    """Stop the coordinates that the step would take out of bounds, and choose the others' step again."""
-    inside = jnp.clip(step, limits.lower[:, None] - at.stepped, limits.upper[:, None] - at.stepped)
-    stopped = jnp.where(inside != step, inside, 0)
-    rest = inverse(at.information, moving & (inside == step), ridge)
-    return stopped + transposed_times(rest, at.score - transposed_times(at.information, stopped))
-
-
-def _choose(first: Bool[Array, " lanes"], one: Evaluation, other: Evaluation) -> Evaluation:
-    return jax.tree.map(lambda a, b: jnp.where(jnp.broadcast_to(first, a.shape), a, b), one, other)
+def choose(condition: Array, one: Any, other: Any) -> Any:
+    return jax.tree.map(functools.partial(jax.lax.select, condition), one, other)
 
 
 def _next_damping(damping: Array, ratio: Array, curvature: Array) -> Array:

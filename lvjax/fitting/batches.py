@@ -4,12 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from ..compiling import tight_capacity
 from ..data.series import Series, with_counts
 from ..drawn import Drawn, drawn_logs
-from ..drift.simulation import Disturbed
 from ..engine.problem import Problem
 from ..engine.solution import CAUSES, Status, least_observations, unusable
+from ..statespace.simulation import Disturbed
 
 
 def causes(status: np.ndarray) -> np.ndarray:
@@ -78,17 +77,6 @@ def rough_logs(problem: Problem, data: Series, rows: Any = slice(None)) -> np.nd
         counted = logs[:, 1 - problem.hidden]
         seen = np.maximum(np.count_nonzero(counted == counted, axis=-1), 1)
         logs[:, problem.hidden] = counted - (np.nansum(counted, axis=-1) / seen)[:, None]
-    return logs
-
-
-def padded_logs(data: Series, rows: np.ndarray, dtype: Any) -> Any:
-    """(rows, 2, tight capacity) log counts, 0 after the last time. A drawn batch's stay on the device."""
-    if isinstance(data, Drawn):
-        drawn = data.draw(rows)
-        return drawn if drawn.dtype == dtype else drawn.astype(dtype)
-    logs = np.zeros((len(rows), 2, tight_capacity(len(data.times))), dtype)
-    for species, counts in enumerate(as_rows(data)):
-        np.log(counts[rows], out=logs[:, species, : len(data.times)])
     return logs
 
 

@@ -1,39 +1,101 @@
 """Drives the engine over a batch, from starting points to checked maxima."""
 
 import contextlib
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ..batching import for_each_block, using_cpu
+from .. import batching
 from ..data.series import Series
+from ..engine.batched import fit_each, for_all, in_precision
 from ..engine.problem import Problem
-from ..engine.refinement import (
-    BATCH,
-    MOST_JUMP,
-    MOST_WORK,
-    PILOT_SHARE,
-    TIGHT,
-    USUAL_LEVEL,
-    Iterates,
-    Precision,
-    Round,
-)
+from ..engine.refinement import BATCH, MOST_WORK, TIGHT, USUAL_LEVEL, Precision, Rules
+from ..engine.scoring import Cultures
 from ..engine.solution import Solution, Status
 from ..engine.subspace import nearest
 from ..progress import Advance, ignore_progress
-from .batches import screen
+from .batches import log_rows, screen
 from .expansion.fits import SharedPath
 from .path_counts import count_fits
-from .rounds import fit_round, lane_count, refine
 
 MOST_FOR_SCORING = 24  # parameters, where there is a choice; with more, scoring is slow to compile and run
-BLOCK = 16384  # series handled together, which bounds the working memory
+# Series that are handled together. That bounds the working memory, and lets threads share the host's work too.
+_BLOCK, _LEAST_BLOCK, _BLOCK_TIMES = 4096, 512, 2**20
 # So many fits take a CPU a fraction of a second. On an accelerator they would be 100,000 tiny kernels.
 _FEW_LEFT = 2048
-_LARGE = 4  # chunks: from there on a pilot pays
-# A pilot fits one chunk for a few iterations, to find the level at which most of a batch would pass.
-_PILOT_ITERATIONS, _PILOT_TRIES = 4, 5
+# A large batch first fits a pilot of so many series, to find the level at which this share of them passes.
+_PILOTED, _PILOT, _PILOT_SHARE = 384, 48, 0.9
+
+
+class Iterates(NamedTuple):
+    """Where fits start, one to a row."""
+
+    series: np.ndarray  # the replicate that each one fits
+    point: np.ndarray
+    damping: np.ndarray
+    level: np.ndarray
+
+    @classmethod
+    def at(
+        cls, series: np.ndarray, points: np.ndarray, level: Any = USUAL_LEVEL, damping: float = 0.0
+    ) -> Self:
+        zero = np.zeros(len(series))
+        return cls(series, zero[:, None] + points, zero + damping, zero + level)
+
+    def take(self, rows: Any) -> Self:
+        return type(self)(*(field[rows] for field in self))
+
+
+def fit_cultures(
+    problem: Problem,
+    cultures: Cultures,
+    logs: np.ndarray,
+    iterates: Iterates,
+    precision: Precision,
+    look_ahead: bool = False,
+    **rules: Any,
+) -> tuple[Solution, np.ndarray]:
+    """Fits of log counts (fits, cultures, times, species), with a row of points and of results for each
+    culture; and their last damping. The rules are those of `Rules.of`."""
+    dtype, cultures = batching.current().dtype, for_all(cultures)
+    found, end = fit_each(
+        problem.likelihood,
+        cultures._replace(grid=cultures.grid.with_counts(logs=logs)),
+        for_all(Rules.of(precision, dtype, **rules)),
+        iterates.point.astype(dtype),
+        iterates.level,
+        iterates.damping,
+        np.array([look_ahead]),
+    )
+    return in_precision(found, float)._replace(status=found.status), end.ascent.damping
+
+
+def _fit_series(
+    problem: Problem,
+    data: Series,
+    iterates: Iterates,
+    precision: Precision,
+    count: int | None = None,
+    **rules: Any,
+) -> tuple[Solution, np.ndarray]:
+    culture = problem.culture if count is None else problem.culture._replace(grid=problem.grid.resized(count))
+    logs = log_rows(data, [0] if data.replicates is None else iterates.series).mT[:, None, :count]
+    iterates = iterates._replace(point=iterates.point[:, None])
+    found, damping = fit_cultures(problem, for_all(culture), logs, iterates, precision, **rules)
+    return found.take(np.s_[:, 0]), damping
+
+
+def climb(
+    problem: Problem,
+    data: Series,
+    iterates: Iterates,
+    precision: Precision,
+    work: int,
+    count: int | None = None,
+) -> tuple[Iterates, np.ndarray]:
+    """So many iterations on the first `count` times, with no check of the path. Also gives the heights."""
+    found, damping = _fit_series(problem, data, iterates, precision, count, work=work, checked=False)
+    return iterates._replace(point=found.point, damping=damping), found.llf
 
 
 def converge(
@@ -45,11 +107,7 @@ def converge(
     look_ahead: bool = False,
 ) -> Solution:
     """Iterate until each fit has converged on an accurate path, or failed."""
-
-    def next_round(number: int, iterates: Iterates) -> Round:
-        return fit_round(problem, data, iterates, precision, work=work, look_ahead=look_ahead and not number)
-
-    solution: Solution = refine(next_round, iterates)
+    solution = _fit_series(problem, data, iterates, precision, work=work, look_ahead=look_ahead)[0]
     lost = np.flatnonzero(solution.status == Status.LOST_PATH)
     last = solution.take(lost)
     solution.put(lost, Solution.failed(problem, last.status)._replace(level=last.level))
@@ -102,9 +160,9 @@ def _solve(
     advance: Advance = ignore_progress,
 ) -> Solution:
     """A large batch goes on the expanded path first. The solved path takes all that this cannot vouch for."""
-    count = data.replicates or 1
+    count, size = data.replicates or 1, _block_size(problem, data.replicates or 1)
     starts = np.broadcast_to(starts, (count, starts.shape[-1]))
-    faults = np.concatenate([screen(problem, data, slice(k, k + BLOCK)) for k in range(0, count, BLOCK)])
+    faults = batching.map_chunks(lambda rows: screen(problem, data, rows), np.arange(count), size=size)
     solution = Solution.failed(problem, np.where(faults, faults, Status.LOST_PATH))
     rows = np.flatnonzero((faults == 0) & ~np.isnan(starts).any(axis=1))
     advance(count - len(rows))
@@ -116,27 +174,36 @@ def _solve(
             solution.put(_as_slice(block), found)
             advance(int(found.converged.sum()))
 
-        for_each_block(on_expanded_path, rows, BLOCK)
+        batching.for_each_block(on_expanded_path, rows, size)
         # What every block has left over is pooled.
-        left, starts, level = rows[~solution.converged[rows]], solution.point, int(shared.expansion.level)
+        left, starts, level = rows[~solution.converged[rows]], solution.point, shared.expansion.region.level
+
+    def solved(block: np.ndarray, precision: Precision, look_ahead: bool = False) -> Solution:
+        iterates = Iterates.at(block, problem.admissible(starts[block]), level)
+        return converge(problem, data, iterates, precision, look_ahead=look_ahead)
 
     def on_solved_path(block: np.ndarray) -> None:
-        iterates = Iterates.at(block, problem.admissible(starts[block]), level)
-        solution.put(
-            _as_slice(block), converge(problem, data, iterates, precision, look_ahead=large or bool(shared))
-        )
+        solution.put(_as_slice(block), solved(block, precision, large or bool(shared)))
         advance(len(block))
 
-    with using_cpu() if shared and len(left) <= _FEW_LEFT else contextlib.nullcontext():
-        width = lane_count(problem, len(left))
-        if large := len(left) > _LARGE * width and precision.accuracy >= BATCH.accuracy:
-            level = _pilot_level(
-                problem, data, left[:width], problem.admissible(starts[left[:width]]), precision
-            )
-        for_each_block(on_solved_path, left, max(BLOCK, 2 * _LARGE * width))
+    with batching.using_cpu() if shared and len(left) <= _FEW_LEFT else contextlib.nullcontext():
+        if large := len(left) > _PILOTED and precision.accuracy >= BATCH.accuracy:
+            level = pilot_level(solved(left[:_PILOT], precision))
+        batching.for_each_block(on_solved_path, left, size)
     if precision.accuracy <= BATCH.accuracy:  # a rougher fit is never reported
         count_fits(expanded=len(rows) - len(left), solved=len(left))
     return solution
+
+
+def _block_size(problem: Problem, count: int) -> int:
+    """Blocks are equal, and there is one for each thread if they are large enough for that."""
+    if batching.uses_xla():
+        return min(batching.ACCELERATOR_CHUNK, count)
+    most, threads = max(min(_BLOCK, _BLOCK_TIMES // len(problem.times)), 64), batching.thread_count()
+    blocks = max(
+        -(-count // (most * threads)) * threads if count > most else 1, min(count // _LEAST_BLOCK, threads)
+    )
+    return -(-count // blocks)
 
 
 def _as_slice(rows: np.ndarray) -> Any:
@@ -144,19 +211,9 @@ def _as_slice(rows: np.ndarray) -> Any:
     return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows
 
 
-def _pilot_level(
-    problem: Problem, data: Series, rows: np.ndarray, points: np.ndarray, precision: Precision
-) -> int:
-    iterations = _PILOT_ITERATIONS * (
-        1 + problem.likelihood.learns_curvature
-    )  # far from a peak errors look large
-    for level in USUAL_LEVEL + MOST_JUMP * np.arange(_PILOT_TRIES):
-        iterates = Iterates.at(rows, points, level)
-        needed = fit_round(problem, data, iterates, precision, iterations=iterations).result.level
-        known = needed < level + MOST_JUMP
-        if known.mean() > 0.5:
-            return int(np.ceil(np.quantile(needed[known], PILOT_SHARE)))
-    return USUAL_LEVEL
+def pilot_level(pilot: Solution) -> int:
+    needed = pilot.level[pilot.converged]
+    return int(np.ceil(np.quantile(needed, _PILOT_SHARE))) if len(needed) else USUAL_LEVEL
 
 
 def constrained_starts(problem: Problem, solution: Solution, **held: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from ..dynamics.cycle import limit_cycle
 from ..dynamics.equilibrium import coexistence
 from ..dynamics.model import ClosedOrbits, Model
 from ..dynamics.orbit import SHOWN_NODES
-from ..dynamics.solve import log_rates
+from ..dynamics.stepping import log_rates
 from ..engine.curve import Curve
 from ..engine.problem import Problem
 from ..tracing import array_library

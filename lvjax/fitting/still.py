@@ -11,10 +11,10 @@ from ..dynamics.model import Model, Scalar
 from ..engine.coordinates import Coordinates
 from ..engine.curve import INITIAL, Curve
 from ..engine.problem import Problem
-from ..engine.refinement import ROUGH, TIGHT, Iterates
+from ..engine.refinement import ROUGH, TIGHT
 from ..engine.solution import Solution
 from .batches import rough_logs
-from .driver import converge, solve
+from .driver import Iterates, converge, solve
 
 
 @final

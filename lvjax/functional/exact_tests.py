@@ -10,6 +10,7 @@ from ..data.series import Series, check_series, log_counts, precise_times
 from ..dynamics.rounding import Precise
 from ..engine import known as arithmetic
 from ..errors import InputError, check_choice
+from ..noise import Errors
 from ..process import Process, check_process
 from ..specification import error_law, process_log_path
 from .arguments import as_array, design_times, for_each_replicate
@@ -97,6 +98,10 @@ def _plain(data: Series) -> Series:
     return data
 
 
+def _level_difference(errors: Array, law: Errors) -> tuple[Array, Array]:
+    return arithmetic.level_difference(arithmetic.ErrorRows(errors, law.memory), *law[1:])
+
+
 def _log_efficiency(process: Any) -> Array:
     return jnp.log(process.model.gain / process.model.attack)
 
@@ -105,14 +110,14 @@ def _log_efficiency(process: Any) -> Array:
 def _efficiency_statistic(data: Series, null: Array, known: Process) -> Array:
     times = precise_times(data)
     errors = log_counts(data) - process_log_path(known, times)
-    difference, error = arithmetic.level_difference(errors.T, error_law(known, times.gaps()))
+    difference, error = _level_difference(errors, error_law(known, times.gaps()))
     lost = jnp.isnan(errors).sum() > jnp.isnan(log_counts(data)).sum()
     return jnp.where(lost, jnp.nan, (_log_efficiency(known) + difference - jnp.log(null)) / error)
 
 
 @eqx.filter_jit
 def _efficiency_shift(process: Process, times: Precise, null: Array) -> Array:
-    _, error = arithmetic.level_difference(jnp.zeros((2, len(times.value))), error_law(process, times.gaps()))
+    _, error = _level_difference(jnp.zeros((len(times.value), 2)), error_law(process, times.gaps()))
     return (_log_efficiency(process) - jnp.log(null)) / error
 
 
@@ -124,5 +129,7 @@ def _change(logs: Array, times: Precise, null: Process, alternative: Process) ->
     law, other_law = (error_law(process, times.gaps()) for process in (null, alternative))
     alike = [jnp.allclose(*pair, rtol=_SAME_NOISE, atol=0) for pair in zip(law, other_law, strict=True)]
     valid = jnp.stack(alike).all() & jnp.isfinite(path + other).all()
-    statistic, distance = arithmetic.projection((path - other).T, (logs - path).T, law)
+    statistic, distance = arithmetic.projection(
+        arithmetic.ErrorRows(logs - path, law.memory, None, path - other), *law[1:]
+    )
     return jnp.where(valid, statistic, jnp.nan), jnp.where(valid, distance, jnp.nan)

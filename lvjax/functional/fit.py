@@ -14,12 +14,15 @@ from ..data.spacing import observed_gap
 from ..density import Foresight, foresight
 from ..dynamics.model import check_rates
 from ..dynamics.pace import Pace
+from ..engine.batched import fit_each, for_all
 from ..engine.choice import likelihood_of
 from ..engine.coordinates import Coordinates
 from ..engine.curve import Curve
 from ..engine.filtered import with_both_taus
 from ..engine.likelihood import Likelihood
 from ..engine.problem import Problem, check_fixed
+from ..engine.refinement import BATCH, TIGHT, USUAL_LEVEL, Rules
+from ..engine.scoring import Cultures
 from ..engine.solution import LEAST_COUNTS, Solution, Status, least_observations, unusable
 from ..errors import InputError
 from ..observation import Assay, DetectionLimit, Observation, Poisson
@@ -27,7 +30,6 @@ from ..process import Process, check_process
 from ..tracing import is_traced
 from .arguments import as_array, for_each_replicate
 from .implicit import Optimum, differentiable
-from .lanes import Design, local_maximum
 
 _ROUNDING = 1e-6  # by which a count at its detection limit may seem to be below it
 
@@ -104,23 +106,45 @@ def _fit(curve: Curve, data: Series, start: Process, fixed: dict[str, Array]) ->
     )
     inputs = _Inputs(data, fixed, start.pace, observation)
     likelihood = likelihood_of(start, observation, data.relative_errors is not None).on(curve)
-    design, logs, first, fault = _posed(curve, likelihood, *_without_derivatives((inputs, start)))
-    found = local_maximum(curve, likelihood, design, logs, first, fault)
+    found = _local_maximum(likelihood, *_posed(curve, likelihood, *_without_derivatives((inputs, start))))
     return _as_function_of(inputs, curve, likelihood, found)
 
 
 @eqx.filter_jit
 def _posed(
     curve: Curve, likelihood: Likelihood, inputs: _Inputs, start: Process
-) -> tuple[Design, Array, Array, Array]:
+) -> tuple[Cultures, Array, Array]:
     problem = _problem(curve, likelihood, inputs)
-    first, design = problem.admissible(problem.point(start)), Design(problem.grid, problem.constraints)
+    first, grid = (
+        problem.admissible(problem.point(start)),
+        problem.grid.with_counts(logs=log_counts(inputs.data)),
+    )
     return (
-        jax.tree.map(jnp.asarray, design),
-        log_counts(inputs.data).T,
+        jax.tree.map(jnp.asarray, problem.culture._replace(grid=grid)),
         first,
         _fault(problem, inputs.data, first),
     )
+
+
+@jax.custom_batching.custom_vmap
+def _is_mapped(_: Any) -> Array:
+    return jnp.array(False)
+
+
+_is_mapped.def_vmap(lambda *_: (jnp.array(True), False))
+
+
+@eqx.filter_jit
+def _local_maximum(likelihood: Likelihood, culture: Cultures, first: Array, fault: Array) -> Solution:
+    """Like `lvjax.fit`, it fits one series to every printed digit, and a batch to a hundredth of an error."""
+    mapped = _is_mapped((culture, first))
+    rules = jax.tree.map(
+        functools.partial(jnp.where, mapped), *(Rules.of(one, first.dtype) for one in (BATCH, TIGHT))
+    )
+    rules, zero = rules._replace(work=jnp.where(fault == 0, rules.work, 0)), jnp.zeros(1, first.dtype)
+    start = jnp.where(fault == 0, first, jnp.nan)[None, None], zero + USUAL_LEVEL, zero, zero > 0
+    found = fit_each(likelihood, for_all(culture, 2), for_all(rules), *start)[0].take((0, 0))
+    return found._replace(status=jnp.where(fault == 0, found.status, fault).astype(int))
 
 
 @eqx.filter_jit

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array
 
 from ..density import Foresight
-from ..drift.rules import information_vectors
-from ..engine.linalg import inverse
+from ..statespace.linalg import block_inverse
+from ..statespace.rules import information_vectors
 
 
 class Optimum(NamedTuple):
@@ -58,7 +58,7 @@ def differentiable(
         )
         direct = change(moves, jnp.zeros_like(at.coordinates))
         slopes = jax.vmap(functools.partial(change, unmoved), out_axes=-1)(jnp.eye(len(moving), dtype=float))
-        shift = _inverse(-slopes.score, moving) @ jnp.where(moving, direct.score, 0)
+        shift = block_inverse(-slopes.score, moving) @ jnp.where(moving, direct.score, 0)
         information = jnp.where(
             is_stepped[:, None] == is_stepped[None], direct.information + slopes.information @ shift, 0
         )
@@ -74,7 +74,3 @@ def terms(foresee: Callable[[Array], Foresight], coordinates: Array) -> _Terms:
     slopes, at = jax.jacfwd(twice, has_aux=True)(coordinates)
     moved = jax.vmap(information_vectors, (None, 1, 1))(at.update, slopes.mean, slopes.variance)
     return _Terms(at.llf[0], slopes.llf[0], moved[0] @ moved[0].T + moved[1] @ moved[1].T)
-
-
-def _inverse(matrix: Array, moving: Array) -> Array:
-    return inverse(matrix[..., None], moving[:, None], jnp.zeros_like(matrix[:, :1]))[..., 0]

@@ -8,7 +8,6 @@ import numpy as np
 
 from ..data.series import Series
 from ..dynamics.models.lotka_volterra import LotkaVolterra
-from ..engine.exact import error_law_at
 from ..engine.known import check_exact_model
 from ..engine.problem import Problem, check_steady
 from ..engine.solution import Solution, Status
@@ -109,7 +108,7 @@ def by_estimate(
         error = level_difference(
             data,
             np.zeros((len(data.times), 2)),
-            error_law_at(problem.grid, found.solution.point[:, problem.psi]),
+            problem.likelihood.error_law(problem.grid, found.solution.point[:, problem.psi]),
         )[1]
     for message in messages:
         warn(message)
@@ -127,7 +126,7 @@ def by_closed_orbit(
     fit, solution = closed_orbit_fit(problem, data, period=None, grouped=True)
     for message in (*fit.warnings, _CLOSED_ORBIT_WARNING):
         warn(message)
-    law = error_law_at(problem.grid, solution.point[:, problem.psi])
+    law = problem.likelihood.error_law(problem.grid, solution.point[:, problem.psi])
     shift, error = level_difference(data, log_paths(problem, solution.point), law)
     estimate = log_ratio(problem, solution, of)[0] + shift
     return _normal_test(data, estimate, error, solution.status, null, alternative)

@@ -19,7 +19,7 @@ from ..fitting.result.fit import Fit, estimation_of, estimation_of_batch
 from ..progress import ignore_progress, progress_bar
 from ..results import Result, Summary, plain
 from .plausible import plausible_points
-from .prediction import Prediction, log_quantiles, predict
+from .prediction import FUTURES, Prediction, log_quantiles, predict
 from .resampling import MANY_FAILURES, Calibration
 
 _LEAST_REPLICATES = 20
@@ -223,7 +223,7 @@ def _check_times(fit: Fit, times: Any) -> np.ndarray:
 
 def _blocks(fit: Fit, points: int, times: np.ndarray) -> list[np.ndarray]:
     """Every block passes over all the data, so none is shorter. The furthest loses most, and goes first."""
-    components = max(points, estimation_of(fit).problem.likelihood.futures)
+    components = max(points, FUTURES * estimation_of(fit).problem.likelihood.random_path)
     size = max(_BLOCK_VALUES // components, len(fit.data.times))
     return np.split(np.argsort(-times), range(size, len(times), size))
 

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..data.series import Series
-from ..drawn import for_two_fits
 from ..engine.problem import Problem
 from ..engine.solution import CAUSES, Solution, Status
 from ..errors import InputError, warn
@@ -55,14 +54,12 @@ class Nesting:
 
     def from_null(self, data: Series, points: np.ndarray) -> Fits:
         """Both fits, for data that are near the null points. The second starts where the first ends."""
-        data = for_two_fits(data)
         null = solve(self.null, data, points, precision_for(data))
         return Fits(null, solve(self.free, data, self.widen(null.point), precision_for(data)))
 
     def observed(self, data: Series, starts: np.ndarray | None) -> Fits:
         """Both fits, from a start for the null problem or by the search. One series that fails is refused."""
         refuse_unusable(self.free, data)
-        data = for_two_fits(data)
         if starts is not None and self.free.curve.changes:
             fits, peaks = self.from_null(data, starts), None
         else:

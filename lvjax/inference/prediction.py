@@ -9,22 +9,24 @@ import numpy as np
 from jaxtyping import Array
 
 from ..batching import map_chunks
-from ..compiling import compiled
+from ..compiling import capacity, compiled
 from ..data.series import Series
-from ..drift.rules import poisson_rule
-from ..engine.curve import Grid
-from ..engine.likelihood import Likelihood, Predicted
+from ..engine.filtered import FilterLikelihood
+from ..engine.grid import Grid
+from ..engine.likelihood import Predicted
 from ..engine.problem import Problem
 from ..fitting.batches import counted_times, log_rows
 from ..fitting.paths import log_paths, predictions, series_per_chunk
 from ..fitting.sampling import Timeline
 from ..noise import replicate_key
 from ..observation import Assay, Observation, Poisson
+from ..statespace.rules import poisson_rule
 
 _BLOCK_VALUES = 2**18
 _QUANTILE_ERROR = 1e-9  # in the log count
 _POISSON_DRAWS, _LARGEST_LOG_MEAN = 20_000, 40  # a tail's chance is then right to 0.001
 _GOLDEN = (5**0.5 - 1) / 2
+FUTURES = 2048  # of a drifting process. The end of a 95% interval is then right to 0.06 standard deviations.
 _FUTURES_SEED = 2**63  # beyond any seed of a user's, so that futures share no draw with a series
 
 
@@ -60,7 +62,7 @@ def predict(
     Under an observation model, the law of a count is that of the density which it measures.
     The data start at the problem's first time and may run past its last. No time is earlier.
     """
-    last_row, futures = np.flatnonzero(counted_times(data))[-1], problem.likelihood.futures
+    last_row, futures = np.flatnonzero(counted_times(data))[-1], FUTURES * problem.likelihood.random_path
     last = data.times[last_row]
     # Futures are drawn a typical gap at a time.
     stages = np.arange(last, times.max(), problem.gap) if futures else np.empty(0)
@@ -97,20 +99,21 @@ def _futures(
     of: str,
 ) -> np.ndarray:
     """(mean and variance, rows, each, wanted times, 2), from each row's state at time number `last`."""
-    kernel = functools.partial(compiled(_future_kernel, problem.likelihood), problem.grid, last)
+    grid = problem.grid.resized(capacity(len(problem.times)))
+    kernel = functools.partial(compiled(_future_kernel, problem.likelihood), grid, last)
 
     def run(members: np.ndarray) -> np.ndarray:
         own, numbers = members // each, (rows[0] * each + members).astype(np.uint32)
         read = points[rows[own], problem.likelihood.reads]
         found = kernel(read, jax.tree.map(lambda part: part[own], states), numbers)
-        return np.stack(getattr(found, of), axis=1)[..., wanted]
+        return np.stack(getattr(found, of), axis=1)[:, :, wanted]
 
     count = len(rows) * each
     drawn = map_chunks(run, np.arange(count), size=series_per_chunk(count, len(problem.times)))
-    return drawn.reshape(len(rows), each, 2, 2, -1).transpose(2, 0, 1, 4, 3)
+    return drawn.reshape(len(rows), each, 2, -1, 2).transpose(2, 0, 1, 3, 4)
 
 
-def _future_kernel(likelihood: Likelihood, grid: Grid, last: Array, *lanes: Any) -> Predicted:
+def _future_kernel(likelihood: FilterLikelihood, grid: Grid, last: Array, *lanes: Any) -> Predicted:
     def one(point: Array, state: Any, number: Array) -> Predicted:
         """Futures come in mirrored pairs, which takes most of the sampling error out of the median."""
         key, sign = replicate_key(np.uint64(_FUTURES_SEED), number // 2), jnp.where(number % 2, -1, 1)

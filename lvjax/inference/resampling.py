@@ -9,19 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..compiling import compiled, padded, tight_capacity
+from ..batching import chunk_size
+from ..compiling import compiled, padded, room_for, tight_capacity
 from ..data.series import Series, with_counts
-from ..drawn import LARGEST_LOG, Drawn, drawn_logs, room_for
-from ..drift.simulation import Disturbed
-from ..engine.curve import Grid
+from ..drawn import LARGEST_LOG, Drawn, drawn_logs
+from ..engine.grid import Grid
 from ..engine.likelihood import Likelihood
 from ..engine.problem import Problem
 from ..errors import InputError, check_count, check_memory, check_seed
 from ..fitting.batches import as_rows, is_complete, stand_ins
 from ..fitting.paths import log_paths
-from ..fitting.rounds import lane_count
 from ..noise import replicate_key
 from ..progress import progress_bar
+from ..statespace.simulation import Disturbed
 
 MANY_FAILURES = 0.01  # of the resamples: fewer hardly move an interval or a p-value
 LEAST_FOR_INTERVAL = 39  # resamples: with fewer, none lies in a tail of 2.5%
@@ -101,7 +101,7 @@ class Source(NamedTuple):
         problem, length = self.problem, len(self.problem.times)
         room = tight_capacity(length) if problem.likelihood.departure else room_for(length, len(rows))
         kernel = compiled(draw_kernel, problem.likelihood)
-        grid, seed = jax.device_put((problem.grid.cut_to(room), np.uint64(self.seed)))
+        grid, seed = jax.device_put((problem.grid.resized(room), np.uint64(self.seed)))
         like = self.data  # in its missing values
         if like.replicates is not None:
             like = with_counts(like, *stand_ins(like, rows[:1] if is_complete(like) else rows))
@@ -135,14 +135,15 @@ def draw_kernel(likelihood: Likelihood, grid: Grid, pool: Pool | None, seed: Arr
         pool: Pool | None, series: Array, resample: Array, point: Array, path: Array, unseen: Array
     ) -> Array:
         key = jax.random.fold_in(jax.random.fold_in(replicate_key(seed, _STREAM), series), resample)
-        room = len(grid.gaps)
+        rows, at_path = grid.rows, grid.with_counts(path=path.T)
         if pool is None:
-            logs = likelihood.draw(grid, point, path, key)
+            logs = likelihood.draw(at_path, point, key).T
         else:
-            logs = likelihood.from_innovations(grid, point, path, pool.draw(key, room).T)
-        zero = grid.assay is not None and (logs == -jnp.inf) & (grid.assay.log_limit > -jnp.inf)
-        logs = jnp.where(unseen, jnp.nan, jnp.where(zero, logs, jnp.clip(logs, -LARGEST_LOG, LARGEST_LOG)))
-        return jnp.where(jnp.arange(room)[None] < grid.count, logs, 0)
+            logs = likelihood.from_innovations(
+                at_path.with_counts(logs=pool.draw(key, len(rows.used))), point
+            ).T
+        zero = rows.counts.log_limit is not None and (logs == -jnp.inf) & (-jnp.inf < rows.counts.log_limit.T)
+        return jnp.where(unseen, jnp.nan, jnp.where(zero, logs, jnp.clip(logs, -LARGEST_LOG, LARGEST_LOG)))
 
     count = len(lanes[0])
     return jax.vmap(one)(*jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *x.shape[1:])), (pool, *lanes)))
@@ -171,7 +172,7 @@ def in_blocks(
     times = sum(tight_capacity(len(source.problem.times)) for source in sources)
     size = max(
         min(_BLOCK_VALUES // times, _MOST_IN_BLOCK),
-        _LEAST_CHUNKS * lane_count(sources[0].problem, total) // len(sources),
+        _LEAST_CHUNKS * chunk_size(total) // len(sources),
         1,
     )
     for done in range(0, total, size):

@@ -16,7 +16,6 @@ from ..compiling import capacity, compiled
 from ..data.checks import check_counts
 from ..data.series import Series, log_counts
 from ..drawn import Drawn, drawn_logs
-from ..drift.simulation import Disturbed
 from ..dynamics.model import scalar_parameters
 from ..errors import check_choice
 from ..noise import replicate_key
@@ -24,6 +23,7 @@ from ..observation import Poisson
 from ..process import Process
 from ..simulation import disturbed_replicates, simulate_replicates
 from ..specification import solved_log_path
+from ..statespace.simulation import Disturbed
 from .values import with_values
 
 _ROLES = ("prey", "predator")

@@ -9,7 +9,7 @@ from counts.counts_reference import counted, normal_log_likelihood, poisson_log_
 from scipy import integrate, stats
 
 import lvjax as lv
-from lvjax.drift.rules import poisson_rule, quantile_residual
+from lvjax.statespace.rules import poisson_rule, quantile_residual
 from lvjax.functional.arguments import for_each_replicate
 
 TIMES = np.arange(24.0)

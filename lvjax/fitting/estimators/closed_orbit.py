@@ -15,7 +15,6 @@ from ...compiling import capacity
 from ...data.series import Series
 from ...dynamics.models.lotka_volterra import LotkaVolterra
 from ...dynamics.orbit import SHOWN_NODES
-from ...engine.exact import error_law_at
 from ...engine.problem import Problem
 from ...engine.solution import Solution, Status
 from ...errors import InputError, listing
@@ -157,7 +156,7 @@ def _second_curve(
     coefficients = np.column_stack(
         [models.gain * prey, models.attack * predator, models.death, models.growth]
     )
-    law = conditional_law(logs, paths, error_law_at(problem.grid, points[:, problem.psi]))
+    law = conditional_law(logs, paths, problem.likelihood.error_law(problem.grid, points[:, problem.psi]))
 
     # A species enters both sides of a group's equation at the same times: those at which it was seen.
     groups = _groups(method, problem, block)

@@ -4,24 +4,22 @@ H is linear in the terms (prey, predator, -log prey, -log predator), with the co
 (gain, attack, death, growth).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...batching import in_64_bit, map_chunks
-from ...compiling import compiled, padded
+from ...batching import in_64_bit
 from ...data.series import Series, as_times, check_series
 from ...dynamics.models.lotka_volterra import LotkaVolterra
-from ...engine.conditioning import Conditional, given_earlier
+from ...engine.known import ErrorRows
 from ...errors import InputError
-from ...noise import Errors
+from ...kernels.mapping import for_each
+from ...noise import Errors, filtered_errors
 from ...observation import check_plain
 from ...process import Process, check_process
 from ...specification import departure, solved_log_path
 from ..batches import log_rows
-from ..paths import series_per_chunk
 from ..sampling import Timeline
 from ..search.orbit_regression import expected_terms
 
@@ -31,16 +29,27 @@ class Moments(NamedTuple):
     variance: np.ndarray
 
 
-_each_given_earlier = jax.vmap(given_earlier)
+class Conditional(NamedTuple):
+    """A normal pair at each time."""
+
+    mean: np.ndarray  # (..., 2, n)
+    variance: np.ndarray  # (..., 2, n)
+    covariance: np.ndarray  # (..., n), between the species
+
+
+def _given_earlier(rows: ErrorRows, rho: Any) -> Any:
+    return filtered_errors(rows.errors, rows.memory, rho).predicted
 
 
 def conditional_law(logs: np.ndarray, paths: np.ndarray, law: Errors) -> Conditional:
-    """Of each time's log counts (rows, 2, n) given the earlier ones. The law is padded, a row for each."""
-    kernel, (rows, _, count) = compiled(_each_given_earlier), logs.shape
-    errors = padded((logs - paths) / np.where(law.sigma > 0, law.sigma, 1)[..., None], np.nan)
-    size = series_per_chunk(rows, count)
-    found = map_chunks(lambda chunk: kernel(*chunk), (errors, law.memory, law.rho), size=size)
-    return Conditional(*(field[..., :count] for field in found)).around(paths, law.sigma)
+    """Of each time's log counts (rows, 2, n) given the earlier ones. The law has a row for each."""
+    sigma, count = law.sigma[..., None], logs.shape[-1]
+    rows = ErrorRows(((logs - paths) / np.where(sigma > 0, sigma, 1)).mT, law.memory)
+    mean, covariance = (
+        np.moveaxis(field[:, :count], 1, -1) for field in for_each(_given_earlier, rows, law.rho)
+    )
+    variance = np.einsum("riin->rin", covariance)
+    return Conditional(paths + sigma * mean, sigma**2 * variance, sigma.prod(axis=1) * covariance[:, 1, 0])
 
 
 def normal_moments(coefficients: np.ndarray, law: Conditional) -> Moments:
@@ -87,7 +96,7 @@ def conserved_moments(process: Process, times: ArrayLike, given: Series | None =
         else check_plain(check_series(given), "conserved_moments")
     )
     line, rows = Timeline.of(data.times, times), data.replicates or 1
-    memory = np.tile(padded(np.r_[0, noise.phi ** np.diff(line.times)], 0), (rows, 1))
+    memory = np.tile(np.r_[0, noise.phi ** np.diff(line.times)], (rows, 1))
     errors = Errors(memory, np.broadcast_to(noise.sigma, (rows, 2)), np.full(rows, noise.rho))
     logs, path = line.spread(log_rows(data, slice(None))), solved_log_path(process, line.times).T
     law = conditional_law(logs, path, errors)

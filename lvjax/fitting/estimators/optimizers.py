@@ -17,20 +17,21 @@ from jaxtyping import Array
 from ...batching import chunk_size, map_chunks
 from ...data.series import Series
 from ...dynamics.pace import CosinePace
-from ...engine.curve import INITIAL, Curve, Grid
-from ...engine.likelihood import Constraints, Likelihood
-from ...engine.linalg import Data
+from ...engine.curve import INITIAL, Curve
+from ...engine.grid import Grid
+from ...engine.likelihood import Likelihood
+from ...engine.parameters import Parameters
 from ...engine.problem import Problem
-from ...engine.refinement import BATCH, Iterates, Round
+from ...engine.refinement import BATCH
 from ...engine.solution import Solution, Status
 from ...engine.solved import SolvedPath
 from ...errors import InputError
 from ...lapack import with_small_lapack_calls
 from ...process import Process
 from ...progress import Advance, ignore_progress
+from ...statespace.linalg import Data
 from ..batches import log_rows, screen
-from ..driver import MOST_FOR_SCORING
-from ..rounds import fit_round, refine
+from ..driver import MOST_FOR_SCORING, evaluate
 
 Penalty = Callable[[Process], Any] | None
 
@@ -46,15 +47,15 @@ class _Setting(NamedTuple):
     curve: Curve
     likelihood: Likelihood
     grid: Grid
-    constraints: Constraints
+    constraints: Parameters
     origin: Array
     pace: Any
     penalty: Penalty
 
 
-def _point(constraints: Constraints, start: Array, move: Array) -> Array:
+def _point(constraints: Parameters, start: Array, move: Array) -> Array:
     """Bounded coordinates move along a logistic curve, so the optimiser needs no bounds of its own."""
-    ties, least, most, _ = constraints
+    ties, least, most, *_ = constraints
     bounded = jnp.isfinite(least) & jnp.isfinite(most) & constraints.free
     lower, width = jnp.where(bounded, least, 0), jnp.where(bounded, most - least, 1)
     share, shift = jnp.clip(jnp.where(bounded, (start - lower) / width, 0.5), 1e-6, 1 - 1e-6), ties @ move
@@ -63,7 +64,12 @@ def _point(constraints: Constraints, start: Array, move: Array) -> Array:
 
 
 def _log_likelihood(setting: _Setting, steps: int, logs: Array, point: Array) -> Array:
-    return setting.likelihood.log_density(SolvedPath(setting.grid, setting.curve, None), steps, point, logs)
+    likelihood, grid = setting.likelihood, setting.grid.with_counts(logs=logs.T)
+    if not likelihood.random_path:
+        grid = grid.with_counts(
+            path=SolvedPath(setting.curve).values(point[: setting.curve.size], grid, steps)
+        )
+    return likelihood.filtered(grid, point[likelihood.reads], steps=steps).readings.update.log_density.sum()  # type: ignore[no-any-return]
 
 
 def _process(setting: _Setting, point: Array) -> Process:
@@ -129,36 +135,31 @@ def optimise(
     """Minimise minus the log-likelihood plus the penalty, for each series."""
     if not isinstance(optimizer, optax.GradientTransformation):
         raise InputError("optimizer must be an Optax optimiser, such as optax.lbfgs() or optax.adam(0.01).")
-    faults, count = screen(problem, data, slice(None), LEAST_PENALISED), len(problem.times)
+    faults = screen(problem, data, slice(None), LEAST_PENALISED)
     solution = Solution.failed(problem, np.where(faults, faults, Status.LOST_PATH))
     starts, phi = np.broadcast_to(starts, (len(faults), starts.shape[-1])).copy(), problem.index("phi")
     least = problem.scale("phi").coordinate_of_working(_LEAST_MEMORY, problem.spacing)
     starts[:, phi] = np.minimum(starts[:, phi], least)
-    grid = jax.tree.map(lambda leaf: leaf[..., :count] if np.ndim(leaf) else np.asarray(leaf), problem.grid)
+    grid = jax.tree.map(np.asarray, problem.grid)
     shared = problem.curve, problem.likelihood, grid, problem.constraints, problem.times[0], problem.pace
     setting = _Setting(*shared, penalty)
-
-    def next_round(number: int, state: tuple[np.ndarray, np.ndarray]) -> Round:
-        (rows, points), steps = state, _STEPS[number]
+    rows = np.flatnonzero((faults == 0) & ~np.isnan(starts).any(axis=1))
+    points = problem.admissible(starts[rows])
+    for steps in _STEPS:
+        if not len(rows):
+            break
         kernel = functools.partial(_descend_each, optimizer, setting, steps, np.int64(iterations))
         size = 1 if data.replicates is None else chunk_size(len(rows), on_cpu=16)
         ends, slope, coarse, llf = map_chunks(kernel, (log_rows(data, rows), points), size=size)
-        accurate, found = np.abs(llf - coarse) < _AGREEMENT, solution.take(rows)
-        found.point[accurate], found.llf[accurate] = problem.admissible(ends[accurate]), llf[accurate]
-        found.status[accurate] = np.where(slope < _CONVERGED, Status.CONVERGED, Status.NOT_CONVERGED)[
-            accurate
-        ]
-        found.level[accurate] = np.ceil(2 * np.log2(steps / problem.gaps.max()))
-        state = rows, np.where(np.isfinite(llf)[:, None], ends, points)
-        return Round(state, found, accurate | (steps == _STEPS[-1]))
-
-    if len(rows := np.flatnonzero((faults == 0) & ~np.isnan(starts).any(axis=1))):
-        solution.put(rows, refine(next_round, (rows, problem.admissible(starts[rows]))))
-    done = np.flatnonzero(np.isfinite(solution.llf))
-    if penalty is None and problem.curve.size <= MOST_FOR_SCORING and len(done):
-        iterates = Iterates.at(done, solution.point[done], solution.level[done])
-        there = fit_round(problem, data, iterates, BATCH, iterations=1).result
-        solution.covariance[done] = there.covariance
-        solution.profiled_covariance[done] = there.profiled_covariance
+        done = rows[accurate := np.abs(llf - coarse) < _AGREEMENT]
+        solution.point[done], solution.llf[done] = problem.admissible(ends[accurate]), llf[accurate]
+        solution.status[done] = np.where(slope[accurate] < _CONVERGED, Status.CONVERGED, Status.NOT_CONVERGED)
+        solution.level[done] = np.ceil(2 * np.log2(steps / problem.gaps.max()))
+        rows, points = rows[~accurate], np.where(np.isfinite(llf)[:, None], ends, points)[~accurate]
+    if penalty is None and problem.curve.size <= MOST_FOR_SCORING:
+        there = evaluate(problem, data, solution, BATCH)
+        solution = solution._replace(
+            covariance=there.covariance, profiled_covariance=there.profiled_covariance
+        )
     advance(len(faults))
     return solution

@@ -10,15 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...compiling import tight_capacity
-from ...engine.expanded import MAP_DEGREE, PATH_ERROR, ExpandedPath, Expansion
-from ...engine.likelihood import Constraints
+from ...engine.expanded import MAP_DEGREE, PATH_ERROR, ExpandedPath, Region
+from ...engine.parameters import Parameters
 from ...engine.polynomial import Terms, terms
 from ...engine.problem import Problem
-from .blas import one_blas_thread
 from .design import SPHERES, fitting_points, least_squares, terms_at_checks, worst_within
 from .plane import WIDTH, Plane, Solver, tangent_plane
-from .products import fit_products
 
 _MAP_STAGES = ((0.3, 2), (1.0, MAP_DEGREE))  # (radius, degree), as the map to theta is carried outwards
 _DEGREES, _MOST_TERMS = (4, 5, 6, 7), 500  # with more terms, an iteration is hardly cheaper than solving
@@ -32,20 +29,25 @@ _SHARPNESS = 5
 _SPARE_LEVELS = 2  # a fit needs its path about thirty times less exact than an expansion does
 
 
+class Expansion(NamedTuple):
+    path: ExpandedPath
+    parameters: Parameters  # of the variables and psi
+    region: Region
+    plane: Plane
+
+
 class _Candidate(NamedTuple):
     basis: Terms
     values: np.ndarray  # (path, terms): the distance from the centre's path
     errors: np.ndarray  # within each sphere, as a share of what is allowed
 
 
-def expand(
-    problem: Problem, starts: np.ndarray, logs: np.ndarray, complete: bool
-) -> tuple[Expansion, Plane] | None:
+def expand(problem: Problem, starts: np.ndarray, logs: np.ndarray, complete: bool) -> Expansion | None:
     """From a sample of the batch's starts and log counts (rows, 2, n). None where no expansion would pay."""
     if not problem.free[problem.theta].any():
         return None
     start = np.r_[starts[:, problem.theta].mean(axis=0), np.median(starts[:, problem.psi], axis=0)]
-    with np.errstate(all="ignore"), one_blas_thread():
+    with np.errstate(all="ignore"):
         try:
             if (solver := Solver.at(problem, start)) is None:
                 return None
@@ -56,7 +58,7 @@ def expand(
                 return None
             to_theta = _map_to_theta(solver, plane)
             best = _cheapest(solver, plane, to_theta)
-            return best and (_assemble(solver, plane, to_theta, best, complete), plane)
+            return best and _assemble(solver, plane, to_theta, best, complete)
         except np.linalg.LinAlgError:  # a path is lost, or the counts do not determine the parameters
             return None
 
@@ -116,53 +118,34 @@ def _assemble(
 ) -> Expansion:
     problem, (basis, values, errors) = solver.problem, best
     size, curved, count = len(plane.axes), plane.curved, len(problem.times)
-    whole, padding = terms(curved, size - curved, basis.degree), tight_capacity(count) - count
+    whole = terms(curved, size - curved, basis.degree)
 
     def in_all_variables(coefficients: np.ndarray, linear: np.ndarray | float = 0.0) -> np.ndarray:
         """With the curved variables in standard errors, and the terms of the linear ones in their place."""
         scaled = coefficients / plane.radius ** basis.powers.sum(axis=1)[: coefficients.shape[-1]]
         return np.insert(scaled, [1 + curved] * whole.linear, linear, axis=-1)
 
-    def by_species(flat: np.ndarray, dtype: type = np.float32) -> np.ndarray:
-        padded: np.ndarray = np.zeros((2, count + padding, *flat.shape[1:]), dtype)
-        padded[:, :count] = flat.reshape(2, count, *flat.shape[1:])
-        return padded
-
-    coefficients = in_all_variables(values, plane.slopes[curved:].T)
-    grid = problem.grid.cut_to(count + padding)
-    shared = grid, whole, by_species(plane.path, float), by_species(coefficients)
-    if complete and (problem.gaps == 1).all():
-        slopes = np.zeros((size, 2 * count, len(basis.of_degree(basis.degree - 1))))
-        slopes[:curved], slopes[curved:, :, 0] = (
-            basis.derivatives(values).swapaxes(0, 1) / plane.radius,
-            plane.slopes[curved:],
-        )
-        products, accurate = fit_products(solver, basis, slopes, int(np.sum(errors <= 1)))
-        errors, transposed = np.where(accurate, errors, np.inf), shared[-1].reshape(-1, len(whole)).T.copy()
-        path = ExpandedPath(*shared, transposed, in_all_variables(products).astype(np.float32), None)
-    else:
-        columns = np.pad(whole.derivatives(coefficients), ((0, 0), (1, 0), (0, 0)))
-        path = ExpandedPath(*shared, None, None, by_species(columns))
-
+    values = in_all_variables(values, plane.slopes[curved:].T).reshape(2, count, -1).swapaxes(0, 1)
+    path = ExpandedPath(
+        whole, complete, plane.path.reshape(2, count).T, values, whole.derivatives(values).swapaxes(1, 2)
+    )
     # Through the ties, what is fixed stays exactly so.
     theta = problem.ties[problem.theta, problem.theta] @ in_all_variables(to_theta, plane.axes[curved:].T)
     theta[:, 0] += plane.centre
-    return Expansion(
-        path,
-        by_species(plane.projection, float).reshape(-1, size).T.copy(),
+    region = Region(
         theta,
         whole.of_degree(MAP_DEGREE).derivatives(theta),
-        _constraints(size, problem.constraints.of(problem.psi)),
         plane.radius * SPHERES,
         errors,
         np.sum(solver.white(plane.slopes) ** 2, axis=1),
         np.float64(max(solver.level - _SPARE_LEVELS, 0)),
     )
+    return Expansion(path, _constraints(size, problem.constraints.of(problem.psi)), region, plane)
 
 
-def _constraints(size: int, noise: Constraints) -> Constraints:
+def _constraints(size: int, noise: Parameters) -> Parameters:
     """Of the variables, which are free, followed by psi."""
     ties, endless = np.eye(size + len(noise.ties)), np.full(size, np.inf)
     ties[size:, size:] = noise.ties
     bounds = np.r_[-endless, noise.lower], np.r_[endless, noise.upper]
-    return Constraints(ties, *bounds, np.r_[np.zeros(size, bool), noise.logged])
+    return Parameters(ties, *bounds, np.r_[np.zeros(size, bool), noise.logged])

@@ -4,19 +4,18 @@ Paths and log counts are flat in this package: the prey's, then the predator's, 
 """
 
 import dataclasses
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from ... import batching
-from ...compiling import compiled
-from ...engine.curve import Curve, Grid
+from ...engine.batched import for_all
 from ...engine.expanded import PATH_ERROR
+from ...engine.path import Fineness
 from ...engine.problem import Problem
 from ...engine.solved import SolvedPath
-from ...noise import Errors, complete_step, innovate
+from ...kernels.mapping import for_each
+from ...noise import Errors
 
 WIDTH = 64  # paths solved at once
 FARTHEST_START = 12  # standard errors from the centre; a start beyond may belong to another peak
@@ -29,10 +28,6 @@ _NUDGE = 1e-6  # of a coordinate, for its finite difference
 _CENTRINGS, _CENTRED = 6, 0.3  # Gauss-Newton steps at most, until one is under so many standard errors
 # The region reaches so many times as far as this share of the estimates. For normal ones that is 99.9%.
 _MARGIN, _SHARE = 1.55, 0.9
-
-
-def _path_values(curve: Curve, grid: Grid, level: Any, theta: Any) -> Any:
-    return jnp.stack(SolvedPath.at_level(curve, grid, level).values(theta.T))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,23 +53,20 @@ class Solver:
         return None
 
     def paths(self, thetas: np.ndarray, finer: int = 0) -> np.ndarray:
-        problem, count, level = self.problem, len(self.problem.times), np.int64(self.level + finer)
-        kernel = functools.partial(compiled(_path_values, problem.curve), problem.grid, level)
-
-        def run(chunk: np.ndarray) -> np.ndarray:
-            return np.asarray(kernel(chunk))[:, :count].reshape(2 * count, -1).T
-
-        with batching.using_cpu():
-            return batching.map_chunks(run, thetas, size=WIDTH)
+        path, (grid, fineness) = (
+            SolvedPath(self.problem.curve),
+            for_all((self.problem.grid, Fineness(self.level + finer, 1))),
+        )
+        with batching.using_cpu(), batching.computing(backend="fused"):
+            found = for_each(SolvedPath.values, path, thetas, grid, fineness)
+        return found[:, : len(self.problem.times)].mT.reshape(len(thetas), -1)  # type: ignore[no-any-return]
 
     def white(self, paths: np.ndarray) -> np.ndarray:
         """As if no count were missing, which can only overstate an error."""
-        count, (memory, sigma, rho) = len(self.problem.times), self.law
-        errors = paths[..., :count] / sigma[0], paths[..., count:] / sigma[1]
-        step = complete_step(memory[:count], rho)
-        before = np.roll(errors[0], 1, axis=-1), np.roll(errors[1], 1, axis=-1)
-        pairs = zip(innovate(step, before, errors)[1], step.variances, strict=True)
-        return np.concatenate([innovation * variance**-0.5 for innovation, variance in pairs], axis=-1)
+        memory, sigma, rho = self.law
+        errors = paths.reshape(-1, 2, len(memory)) / sigma[:, None]
+        fresh = (errors - memory * np.roll(errors, 1, axis=-1)) / np.sqrt(1 - memory**2)
+        return (np.linalg.inv(np.linalg.cholesky([[1, rho], [rho, 1]])) @ fresh).reshape(paths.shape)
 
     def weighted(self, paths: np.ndarray, with_memory: bool) -> np.ndarray:
         """Times the inverse of the noise's covariance."""

@@ -4,9 +4,9 @@ import numpy as np
 
 from ...data.series import Series
 from ...engine.problem import Problem
-from ...engine.refinement import ROUGH, USUAL_LEVEL, Iterates, Precision
+from ...engine.refinement import ROUGH, USUAL_LEVEL, Precision
 from ...engine.solution import Solution
-from ..driver import converge
+from ..driver import Iterates, converge
 
 _FINAL_WORK = 80  # iterations for each finalist; raised until scripts/search_reliability.py found no miss
 _FAINT = 5.5  # log-likelihood for each count: that of errors of 0.001

@@ -1,6 +1,5 @@
 """Many starts are iterated together; the lowest drop out in stages, and the highest are fitted accurately."""
 
-import copy
 import dataclasses
 import itertools
 from typing import Any, NamedTuple
@@ -13,19 +12,17 @@ from ...dynamics.model import parameter_units
 from ...engine.coordinates import Coordinates
 from ...engine.curve import Curve
 from ...engine.problem import Problem
-from ...engine.refinement import ROUGH, USUAL_LEVEL, Iterates, Precision, Round
+from ...engine.refinement import ROUGH, USUAL_LEVEL, Precision
 from ...engine.solution import Solution, Status
 from ...progress import Advance, ignore_progress
 from ..batches import counted_species, log_rows, rough_logs, screen
-from ..driver import constrained_starts
+from ..driver import Iterates, climb, constrained_starts
 from ..periods import has_closed_orbits, models_at, natural_period
-from ..rounds import LONG, fit_round
 from .excerpt import excerpt
 from .filtered import filter_starts, plain_counts, regular_problem
 from .finish import checked_peaks, final_fits, without_memory
-from .repeats import repeat_key
 from .spectrum import dominant_period
-from .starts import Starts, coordinates_of, rough_starts
+from .starts import LONG, Starts, coordinates_of, rough_starts
 
 AGREEMENT = 0.05  # starts within this of the best log-likelihood found the same peak
 # The figures below were raised until scripts/search_reliability.py found no miss.
@@ -52,23 +49,10 @@ class Search(NamedTuple):
     peaks: Solution  # `_FINALISTS` rows for each series: the highest distinct peaks, best first
 
 
-_done: dict[Any, tuple[Precision, Search]] = {}
-
-
 def search(
     problem: Problem, data: Series, precision: Precision, advance: Advance = ignore_progress
 ) -> Search:
     """The highest peak of the likelihood for each series, with no starting values."""
-    if (key := repeat_key(problem, data)) is None:
-        return _search(problem, data, precision, advance)
-    if key in _done and _done[key][0].accuracy <= precision.accuracy:
-        advance(1)
-    else:
-        _done[key] = precision, _search(problem, data, precision, advance)
-    return copy.deepcopy(_done[key][1])
-
-
-def _search(problem: Problem, data: Series, precision: Precision, advance: Advance) -> Search:
     faults = screen(problem, data, slice(None))
     solution, agreed = Solution.failed(problem, faults), np.zeros(len(faults), int)
     peaks = Solution.failed(problem, faults.repeat(_FINALISTS))
@@ -97,15 +81,15 @@ def _search_rows(
     # Stages of (iterations, how many go on). A chunk holds the survivors of several series.
     stages = (_FIRST_ITERATIONS, max(starts // 3, 2 * _FINALISTS)), (_SECOND_ITERATIONS, _FINALISTS)
     for iterations, survivors in stages:
-        end = _iterate(problem, data, iterates, iterations, count=window)
-        llf = _without_aliases(problem, shortest, end.state.point, end.result.llf).reshape(places.shape)
+        iterates, llf = climb(problem, data, iterates, ROUGH, iterations, window)
+        llf = _without_aliases(problem, shortest, iterates.point, llf).reshape(places.shape)
         heights[every, places] = llf
         order = _distinct_first(llf)[:, np.arange(survivors) % llf.shape[1]]
         if len(problem.times) > LONG:
             ranked = llf[every, order]
             margin = _HOPELESS * 2 * len(problem.times) if window is None else _WINDOW_MARGIN
             order = np.where(ranked < ranked[:, :1] - margin, order[:, :1], order)
-        iterates = end.state.take((every * places.shape[1] + order).ravel())
+        iterates = iterates.take((every * places.shape[1] + order).ravel())
         places = places[every, order]
         advance(stage)
     rough_best = heights[every, places]
@@ -139,10 +123,6 @@ def _window(problem: Problem, data: Series, rows: np.ndarray) -> int | None:
     period = dominant_period(_elapsed(regular), rough_logs(regular, plain_counts(problem, data, rows))).max()
     count = max(int(np.searchsorted(_elapsed(problem), _WINDOW_CYCLES * period)), LONG // 2)
     return count if count < len(problem.times) else None
-
-
-def _iterate(problem: Problem, data: Series, iterates: Iterates, iterations: int, **options: Any) -> Round:
-    return fit_round(problem, data, iterates, ROUGH, iterations=iterations, checked=False, **options)
 
 
 def _distinct_first(llf: np.ndarray) -> np.ndarray:
@@ -243,7 +223,7 @@ def _extended(problem: Problem, data: Series, iterates: Iterates, first: float, 
         lambda count: count < 0.75 * length, (int(first * growth**k) for k in itertools.count())
     )
     for count in (*counts, length):
-        iterates = _iterate(steady, data, iterates, _WINDOW_ITERATIONS, count=count).state
+        iterates = climb(steady, data, iterates, ROUGH, _WINDOW_ITERATIONS, count)[0]
     return iterates.point[:, problem.theta]
 
 

@@ -10,10 +10,10 @@ from ...engine.coordinates import Coordinates
 from ...engine.problem import Problem
 from ...errors import InputError, listing
 from ..periods import has_closed_orbits
-from ..rounds import LONG
 from .orbit_regression import ClosedCurve, phase_bins, place_on_orbit, regress_orbit
 from .spectrum import candidate_periods, dominant_period, harmonic_fit
 
+LONG = 2000  # times: beyond them the peaks are sharp, and every start is dear
 # How many periods to try from the periodogram's peaks and from an even spread, and how many shapes. These
 # were raised until scripts/search_reliability.py found no miss.
 _ORBIT_PERIODS, _ORBIT_PERIODS_IF_LONG, _SHAPE_PERIODS = (16, 16), (4, 0), (8, 8)

@@ -20,9 +20,9 @@ from ...fitting.setup import precision_for
 from ...process import Process
 from ...results import Result, Summary, plain
 from ..regressions.common_structure import skipped_blocks
-from .ascent import pooled
 from .cautions import shared_cautions, site_cautions
 from .controls import ROLES, undetermined_alone
+from .ridges import pooled
 from .search import Fits
 from .setup import FittedPanel
 from .sharing import SiteProblem

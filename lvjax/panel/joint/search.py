@@ -9,18 +9,17 @@ import jax
 import numpy as np
 
 from ...data.series import Series
-from ...engine.refinement import BATCH, ROUGH, USUAL_LEVEL, Iterates, Precision
+from ...engine.refinement import BATCH, ROUGH, USUAL_LEVEL, Precision
 from ...engine.solution import Solution, Status
 from ...fitting.batches import rough_logs
-from ...fitting.driver import solve
+from ...fitting.driver import Iterates, converge, solve
 from ...fitting.fit import tidy_pace
-from ...fitting.rounds import fit_round
 from ...fitting.search.multistart import AGREEMENT, search
 from ...fitting.search.starts import first_logs
 from ...inference.matching import matched_points
-from .ascent import Joint, Ridge, ascend, inverse, pooled, slide, slopes_at
+from .ridges import Ridge, inverse, pooled, slide, slopes_at
 from .sharing import SiteProblem
-from .site_stack import SiteStack, heights, keep_better
+from .site_stack import Joint, SiteStack, heights, keep_better
 
 _PROPOSING_SITES = 8
 _MOST_HOPS = 4
@@ -51,13 +50,13 @@ class Fits(NamedTuple):
 
 def fits_near(stack: SiteStack, points: np.ndarray) -> Fits:
     """For panels drawn from these joint points. The separate fits start where the joint one ends."""
-    joint = ascend(stack, stack.panels, points, _RESAMPLES)
+    joint = stack.solve_jointly(stack.panels, points, _RESAMPLES)
     return Fits(joint, stack.solve_apart(stack.panels, joint.sites.point, _RESAMPLES))
 
 
 def with_matched_noise(stack: SiteStack, points: np.ndarray) -> np.ndarray:
     """The joint points that these panels were drawn from, with their shared noise moved as in `matching`."""
-    joint, k = ascend(stack, stack.panels, points, ROUGH), stack.whole[0]
+    joint, k = stack.solve_jointly(stack.panels, points, ROUGH), stack.whole[0]
     refits = pooled(stack, joint.sites, ROUGH).take(np.s_[:, k])._replace(status=joint.status)
     moved, psi = points.copy(), stack.problem.psi
     moved[..., psi] = matched_points(stack.problems[k], points[:, k], stack.series[k], refits)[:, None, psi]
@@ -144,9 +143,9 @@ def _highest(
     proposals = _proposals(stack, peaks[: 1 + searching], ridges)
     proposers = rows.repeat(proposals.shape[1])
     starts = tied_to(proposers, proposals.reshape(len(proposers), -1)).point
-    rough = ascend(stack, panels[proposers], starts, ROUGH)
+    rough = stack.solve_jointly(panels[proposers], starts, ROUGH)
     winners = heights(rough.sites).sum(axis=1).reshape(len(rows), -1).argmax(axis=1)
-    joint = ascend(stack, panels, rough.sites.point[rows * proposals.shape[1] + winners], precision)
+    joint = stack.solve_jointly(panels, rough.sites.point[rows * proposals.shape[1] + winners], precision)
 
     # The ascent keeps each site on one peak. Where it ends, another may have become the higher.
     for _ in range(_MOST_HOPS):
@@ -163,7 +162,7 @@ def _highest(
         sites.put(hops, rivals.take(hops))
         rows, starts = rows[hops.any(axis=1)], sites.point[hops.any(axis=1)]
         if len(rows):
-            again = ascend(stack, panels[rows], starts, precision)
+            again = stack.solve_jointly(panels[rows], starts, precision)
             higher = again.llf > joint.llf[rows]
             rows = rows[higher]
             joint.put(rows, again.take(higher))
@@ -190,9 +189,9 @@ def _best_tied(problem: SiteProblem, data: Series, starts: np.ndarray) -> Soluti
     best, flat = starts[:, 0].copy(), problem.admissible(starts.reshape(-1, width))
     if each > 1 and len(known := np.flatnonzero(np.isfinite(flat).all(axis=1))):
         iterates = Iterates.at(known // each, flat[known], _TRIAL_LEVEL, damping=1.0)
-        end = fit_round(problem.tied, data, iterates, ROUGH, iterations=_TRIAL_ITERATIONS)
+        end = converge(problem.tied, data, iterates, ROUGH, _TRIAL_ITERATIONS)
         llf, reached = np.full(len(flat), -np.inf), flat.copy()
-        llf[known], reached[known] = end.result.llf, end.state.point
+        llf[known], reached[known] = heights(end), end.point
         winners = np.arange(count) * each + llf.reshape(count, each).argmax(axis=1)
         best = np.where(np.isfinite(llf[winners, None]), reached[winners], best)
     return solve(problem.tied, data, best, ROUGH)
@@ -211,7 +210,7 @@ def _proposals(stack: SiteStack, peaks: list[Solution], ridges: list[Ridge]) -> 
     sharpest = np.argsort(-np.linalg.slogdet(information)[1], axis=1)[:, :_PROPOSING_SITES, None]
     proposals = [mean]
     for peak, ridge in zip(peaks, ridges, strict=False):
-        trust = inverse(ridge.information + np.diag(stack.problem.shared_limits.logged)) @ ridge.information
+        trust = inverse(ridge.information + np.diag(stack.problem.shared_logs)) @ ridge.information
         own = mean + np.einsum("rkst,rkt->rks", trust, sharing.values(peak.point) - mean)
         proposals.append(np.take_along_axis(own, sharpest, axis=1))
     return np.concatenate(proposals, axis=1)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...engine.coordinates import Coordinates
 from ...engine.curve import INITIAL
-from ...engine.likelihood import Constraints
+from ...engine.parameters import Parameters
 from ...engine.problem import Problem
 from ...engine.subspace import Subspace
 
@@ -113,10 +113,16 @@ class SiteProblem(Problem):
         )
 
     @functools.cached_property
-    def shared_limits(self) -> Constraints:
-        """The bounds of the shared values that are estimated, and which of them are logs."""
-        leads = [np.flatnonzero(weights)[-1] for weights in self.sharing.weights]
-        return Constraints(np.eye(len(leads)), *(field[leads] for field in self.constraints[1:]))
+    def shared_logs(self) -> np.ndarray:
+        """Which of the shared values that are estimated are logs."""
+        return self.constraints.logged[[np.flatnonzero(weights)[-1] for weights in self.sharing.weights]]  # type: ignore[no-any-return]
+
+    @property
+    def joint_parameters(self) -> Parameters:
+        """Each coordinate that the shared values take from the site moves with one of those."""
+        taken, ties = np.flatnonzero(self.free & ~self.tied.free), self.tied.ties.copy()
+        ties[:, taken] = self.sharing.moves.T
+        return self.constraints._replace(ties=ties, shared=np.eye(len(ties))[:, taken])
 
     @functools.cached_property
     def rescaling(self) -> np.ndarray | None:
@@ -127,7 +133,7 @@ class SiteProblem(Problem):
         return moves * [[not any(self.quantities[name] @ move for name in self.fixed)] for move in moves]
 
     @functools.cached_property
-    def constraints(self) -> Constraints:
+    def constraints(self) -> Parameters:
         usual = super().constraints
         return usual._replace(logged=usual.logged | self.ridged)
 

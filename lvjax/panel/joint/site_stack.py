@@ -3,18 +3,39 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from ...compiling import padded
 from ...data.series import Series, as_counted
-from ...engine.refinement import Precision
-from ...engine.solution import Solution
-from ...fitting.batches import as_rows
-from ...fitting.driver import solve
+from ...engine.refinement import BATCH, USUAL_LEVEL, Precision
+from ...engine.scoring import Cultures
+from ...engine.solution import Solution, Status
+from ...fitting.batches import as_rows, log_rows, screen
+from ...fitting.driver import Iterates, fit_cultures, solve
+from ...fitting.path_counts import count_fits
 from ...fitting.result.estimation import Estimation
 from .sharing import SiteProblem
+
+
+class Joint(NamedTuple):
+    """Joint fits, one to a row."""
+
+    sites: Solution
+    status: np.ndarray
+
+    @property
+    def llf(self) -> np.ndarray:
+        return self.sites.llf.sum(axis=1)
+
+    def take(self, rows: np.ndarray) -> "Joint":
+        return Joint(self.sites.take(rows), self.status[rows])
+
+    def put(self, rows: np.ndarray, other: "Joint") -> None:
+        self.sites.put(rows, other.sites)
+        self.status[rows] = other.status
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -86,9 +107,40 @@ class SiteStack:
         """Each site's own maximum."""
         return self.map(lambda problem, data, at: solve(problem.alone, data, at, precision), panels, starts)
 
-    def solve_tied(self, panels: np.ndarray, starts: np.ndarray, precision: Precision) -> Solution:
-        """Each site's maximum with the shared values that its start has."""
-        return self.map(lambda problem, data, at: solve(problem.tied, data, at, precision), panels, starts)
+    @functools.cached_property
+    def _cultures(self) -> Cultures:
+        longest = max(len(problem.times) for problem in self.problems)
+        each = (
+            one.culture._replace(grid=one.grid.resized(longest), parameters=one.joint_parameters)
+            for one in self.problems
+        )
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *each)  # type: ignore[no-any-return]
+
+    def solve_jointly(self, panels: np.ndarray, starts: np.ndarray, precision: Precision) -> Joint:
+        """The nearest joint maximum for each row of starts, in which the sites agree on the shared values."""
+        longest, sites = (
+            self._cultures.grid.rows.used.shape[1],
+            list(zip(self.problems, self.series, strict=True)),
+        )
+        logs = np.stack(
+            [padded(log_rows(data, panels), np.nan, room=longest).mT for _, data in sites], axis=1
+        )
+        faults = np.max([screen(problem.tied, data, panels) for problem, data in sites], axis=0)
+        faults = np.where(np.isnan(starts).any(axis=(1, 2)) & (faults == 0), Status.LOST_PATH, faults)
+        found = Solution.failed(self.problem, faults.repeat(len(sites))).take(
+            np.arange(starts[..., 0].size).reshape(-1, len(sites))
+        )
+        if len(rows := np.flatnonzero(faults == 0)):
+            zero = np.zeros(len(rows))
+            iterates = Iterates(rows, self._admissible(starts[rows]), zero, zero + USUAL_LEVEL)
+            fits = fit_cultures(self.problem, self._cultures, logs[rows], iterates, precision)[0]
+            found.status[rows], kept = fits.status, fits.status[:, 0] != Status.LOST_PATH
+            found.put(rows[kept], fits._replace(point=self._admissible(fits.point)).take(kept))
+        count_fits(solved=len(rows) * len(sites) * (precision.accuracy <= BATCH.accuracy))
+        return Joint(found, found.status.max(axis=1))
+
+    def _admissible(self, points: np.ndarray) -> np.ndarray:
+        return np.stack([problem.admissible(points[:, k]) for k, problem in enumerate(self.problems)], axis=1)
 
 
 def heights(solution: Solution) -> np.ndarray:

@@ -16,9 +16,7 @@ from jax.scipy import special
 from jaxtyping import Array
 
 from ..dynamics.model import Scalar
-from ..noise import root
-from ..observation import DetectionLimit, Poisson
-from .moments import storing
+from .linalg import root
 
 _LOG_TWO_PI = math.log(2 * math.pi)
 # The quadrature is right to 1e-4 in the log density up to v = 1.
@@ -61,8 +59,9 @@ def log_count_rule(log_count: Scalar, log_limit: Scalar, mean: Scalar, variance:
     """Kalman's update, for an s that is seen exactly."""
     seen = log_count == log_count
     miss, variance = jnp.where(seen, log_count, 0) - mean, jnp.where(seen, variance, 1)
-    log_density = -(_LOG_TWO_PI + jnp.log(variance) + miss**2 / variance) / 2
-    return _where(seen, Update(log_density, miss / variance, 1 / variance, 0.0, 0.5**0.5 / variance))
+    precision = seen / variance
+    log_density = -(seen * _LOG_TWO_PI + jnp.log(variance) + miss * (miss * precision)) * 0.5
+    return Update(log_density, miss * precision, precision, jnp.zeros_like(mean), 0.5**0.5 * precision)
 
 
 def censored_rule(log_count: Scalar, log_limit: Scalar, mean: Scalar, variance: Scalar) -> Update:
@@ -89,9 +88,6 @@ def poisson_rule(log_count: Scalar, log_limit: Scalar, mean: Scalar, variance: S
     return _where(seen, Update(log_density, pull, precision, lean, 0.5**0.5 * precision))
 
 
-RULES: dict[type | None, Rule] = {None: log_count_rule, DetectionLimit: censored_rule, Poisson: poisson_rule}
-
-
 @jax.custom_jvp
 def _poisson_update(log_count: Array, mean: Array, variance: Array) -> tuple[Array, ...]:
     return _by_quadrature(log_count, mean, variance)
@@ -103,26 +99,25 @@ def _through_two_slopes(inputs: tuple[Array, ...], moves: tuple[Array, ...]) -> 
     (log_count, mean, variance), one = inputs, (jnp.ones_like(inputs[1]),)
     update, by_mean = jax.jvp(lambda mean: _by_quadrature(log_count, mean, variance), (mean,), one)
     by_variance = jax.jvp(functools.partial(_by_quadrature, log_count, mean), (variance,), one)[1]
-    by_mean, by_variance = storing(mean)((by_mean, by_variance))
     return update, tuple(a * moves[1] + b * moves[2] for a, b in zip(by_mean, by_variance, strict=True))
 
 
 def _by_quadrature(log_count: Array, mean: Array, variance: Array) -> tuple[Array, ...]:
     """The log density, the pull and the precision. The Gauss-Hermite nodes are centred and scaled at the mode
     of s, since a large count is far sharper than its prediction."""
-    count, stored = jnp.exp(log_count), storing(mean)
-    mode = stored(_mode(count, mean, variance))
+    count = jnp.exp(log_count)
+    mode = _mode(count, mean, variance)
     rate = jnp.exp(mode)
     nodes, weights = (
         jnp.asarray(values, mean.dtype).reshape(-1, *[1] * mean.ndim)
         for values in np.polynomial.hermite_e.hermegauss(_HERMITE_NODES)
     )
-    offsets = nodes * stored(jnp.sqrt(variance / (1 + variance * rate)))[None]
+    offsets = nodes * jnp.sqrt(variance / (1 + variance * rate))[None]
     excess = jnp.expm1(offsets)  # of each node's rate over the mode's
     weights = weights * jnp.exp(-rate[None] * (excess - offsets - offsets**2 / 2))
-    mass = stored(sum(weights))
+    mass = weights.sum(axis=0)
     first, second, shift, square = (
-        sum(weights * part) / mass for part in (excess, excess**2, offsets, offsets**2)
+        jnp.sum(weights * part, axis=0) / mass for part in (excess, excess**2, offsets, offsets**2)
     )
     # Written so that no two large numbers cancel. A sharp count's update comes from the moments of s.
     miss, sharp = mode - jnp.maximum(log_count, 0), variance * rate > _SHARP[mean.dtype.name]
@@ -175,6 +170,6 @@ def quantile_residual(
         return jnp.exp(_by_quadrature(jnp.log(count), mean + side * width * (1 + node), variance)[0])
 
     nodes, weights = (jnp.asarray(one, mean.dtype) for one in np.polynomial.legendre.leggauss(_TAIL_NODES))
-    beyond = count * width * jnp.tensordot(weights, jax.vmap(integrand)(nodes), 1)
+    beyond = count * width * jnp.tensordot(weights, jax.lax.map(integrand, nodes), 1)
     within = jnp.where(low, draw, 1 - draw) * jnp.exp(update.log_density)
     return side * special.ndtri(jnp.clip(beyond + within, least, 1 - jnp.finfo(mean.dtype).eps))

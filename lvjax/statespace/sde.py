@@ -19,9 +19,8 @@ from jaxtyping import Array, Float
 from ..dynamics.forcing import time_in_step
 from ..dynamics.model import Model, Scalar
 from ..dynamics.solve import FARTHEST_LOG
-from ..dynamics.stepping import log_velocity, march, row
-from ..noise import Pair, root
-from .moments import rates_and_jacobian
+from ..dynamics.stepping import State, log_rates, rates_and_jacobian, tsit5
+from .linalg import root
 
 # A gap at level L has 2^L steps. Up to the second, the Brownian path is drawn at once, which is cheaper.
 _FIRST_LEVEL, _DRAWN_LEVEL, MOST_LEVEL = 2, 4, 14
@@ -50,7 +49,7 @@ def disturbed_path(
     key: Array,
     count: Any = None,
     most_level: int = MOST_LEVEL,
-) -> Float[Array, "legs 2"]:
+) -> Float[Array, "legs species"]:
     """The log abundances after each of the first `count` legs; NaN from where a population collapses.
 
     It is differentiable for a fixed key. Minus tau gives the antithetic path.
@@ -58,8 +57,9 @@ def disturbed_path(
     (before, rest), key = eqx.partition(regimes[0], eqx.is_inexact_array), jax.random.fold_in(key, _STREAM)
     after, size = eqx.filter(regimes[-1], eqx.is_inexact_array), len(legs.clock)
 
-    def cross(index: Array, state: Array) -> Array:
-        clock, length, changed, begin = jax.tree.map(lambda values: row(jnp.asarray(values), index), legs)
+    def cross(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+        state, path = carry
+        clock, length, changed, begin = jax.tree.map(lambda values: _row(jnp.asarray(values), index), legs)
         arrays = jax.tree.map(functools.partial(jnp.where, changed), after, before)
         inputs, unravel = ravel_pytree((arrays, state, clock, tau * root(length), begin))
 
@@ -67,40 +67,44 @@ def disturbed_path(
             arrays, start, clock, spread, begin = unravel(inputs)
             return _checked_gap(eqx.combine(arrays, rest), start, clock, spread, begin, key, most_level)
 
-        return _in_either_mode(solve)(inputs, jax.random.fold_in(key, index))
+        state = _in_either_mode(solve)(inputs, jax.random.fold_in(key, index))
+        return state, jax.lax.dynamic_update_index_in_dim(path, state, index, 0, allow_negative_indices=False)
 
-    return march(cross, start, size if count is None else count, size)
+    blank = jnp.zeros((size, len(start)), start.dtype)
+    return jax.lax.fori_loop(0, size if count is None else count, cross, (start, blank))[1]  # type: ignore[no-any-return]
+
+
+def _row(rows: Array, index: Array, axis: int = 0) -> Array:
+    """rows[index], without the wrap-around that would cost a kernel of its own in every step."""
+    return jax.lax.dynamic_index_in_dim(rows, index, axis, keepdims=False, allow_negative_indices=False)
 
 
 def _checked_gap(
     model: Model, start: Array, clock: Scalar, spread: Array, begin: Scalar, key: Array, most_level: int
 ) -> Array:
-    increments = jax.random.normal(key, (2, 2**_DRAWN_LEVEL), start.dtype) * 2 ** (-_DRAWN_LEVEL / 2)
+    increments = jax.random.normal(key, (len(start), 2**_DRAWN_LEVEL), start.dtype) * 2 ** (-_DRAWN_LEVEL / 2)
     brownian = jnp.pad(jnp.cumsum(increments, axis=1), ((0, 0), (1, 0)))
     least_error = _LEAST_ERROR[start.dtype.name] if begin is None else _FORCED_ERROR
     tolerance = _AGREEMENT * jnp.abs(spread).max() + least_error
 
     def finer(carry: Any) -> Any:
         level, coarse, _ = carry
-        import diffrax
+        length = jnp.exp2(-level.astype(start.dtype))
 
-        from ..dynamics.runge_kutta import Unrolled
-
-        solver, length = Unrolled(diffrax.Tsit5), jnp.exp2(-level.astype(start.dtype))
-
-        def step(index: Array, state: Pair) -> Pair:
-            def field(share: Scalar, state: Pair, push: Array) -> Pair:
-                time = time_in_step(begin, index, clock * length, clock * share)
-                prey, predator = log_velocity(model, *state, time)
-                return clock * prey + push[0], clock * predator + push[1]
+        def step(index: Array, state: State) -> State:
+            def velocity(share: Scalar, state: State) -> State:
+                return (
+                    clock * log_rates(model, state, time_in_step(begin, index, clock * length, clock * share))
+                    + push
+                )
 
             push = spread * _slope(brownian, key, level, index)
-            return solver.step(diffrax.ODETerm(field), 0, length, state, push, None, False)[0]
+            return tsit5(velocity, state, length)
 
-        fine = jax.lax.fori_loop(0, 1 << level, step, (start[0], start[1]))
-        (a, b), (c, d) = rates_and_jacobian(model, time_in_step(begin, 0, clock, clock), fine)[1]
-        short = length * clock * (jnp.abs(a) + jnp.abs(d) + jnp.sqrt(jnp.abs(b * c))) <= _LONGEST_STEP
-        return level + 1, jnp.stack(fine), short & (jnp.abs(jnp.stack(fine) - coarse) <= tolerance).all()
+        fine = jax.lax.fori_loop(0, 1 << level, step, start)
+        jacobian = rates_and_jacobian(model, fine, time_in_step(begin, 0, clock, clock))[1]
+        short = length * clock * jnp.sqrt(jnp.abs(jnp.tril(jacobian * jacobian.T))).sum() <= _LONGEST_STEP
+        return level + 1, fine, short & (jnp.abs(fine - coarse) <= tolerance).all()
 
     first = jnp.array(_FIRST_LEVEL), start + jnp.nan, jnp.isnan(start).any()
     _, end, agreed = jax.lax.while_loop(lambda carry: ~carry[2] & (carry[0] <= most_level), finer, first)
@@ -112,12 +116,12 @@ def _slope(brownian: Array, key: Array, level: Array, index: Array) -> Array:
     """Of a standard Brownian motion on (0, 1) over one of its 2^level steps, by Levy's construction."""
     drawn = jnp.minimum(level, _DRAWN_LEVEL)
     stride, cell = 1 << (_DRAWN_LEVEL - drawn), index >> (level - drawn)
-    rise = row(brownian, (cell + 1) * stride, 1) - row(brownian, cell * stride, 1)
+    rise = _row(brownian, (cell + 1) * stride, 1) - _row(brownian, cell * stride, 1)
 
     def halved(depth: Array, slope: Array) -> Array:
         node, half = (1 << depth) + (index >> (level - depth)), (index >> (level - depth - 1)) & 1
         bend = jax.random.normal(
-            jax.random.fold_in(key, _STREAM - node.astype(jnp.uint32)), (2,), slope.dtype
+            jax.random.fold_in(key, _STREAM - node.astype(jnp.uint32)), slope.shape, slope.dtype
         )
         return slope + jnp.where(half, -bend, bend) * jnp.exp2(depth.astype(slope.dtype) / 2)
 
