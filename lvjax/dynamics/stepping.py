@@ -2,12 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..kernels.derivatives import structural
 from .forcing import rates_at, time_in_step
 from .model import Model, Scalar
 from .runge_kutta import Velocity, stages
@@ -34,7 +35,7 @@ def rates_and_jacobian(
         moved = functools.partial(_rates, model, time, *abundances[:k])
         rates, column = jax.jvp(lambda own: moved(own, *abundances[k + 1 :]), (own,), (own,))  # noqa: B023
         columns.append(column)
-    return rates, jnp.stack(columns, axis=1)
+    return rates, structural(jnp.stack(columns, axis=1))
 
 
 def tsit5(velocity: Velocity, state: State, length: Array) -> State:
@@ -64,10 +65,3 @@ def advance(model: Model, state: State, duration: Array, start: Scalar, steps: A
         return tsit5(lambda within, state: log_rates(model, state, time(within)), state, length)
 
     return in_steps(step, state, duration, start, steps)
-
-
-def along_each(
-    function: Callable[..., Any], inputs: tuple[Any, ...], moves: tuple[Any, ...]
-) -> tuple[Any, Any]:
-    """The function's value, and its derivative along each of the moves on their first axis."""
-    return jax.vmap(functools.partial(jax.jvp, function, inputs), out_axes=(None, 0))(moves)

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..dynamics.stepping import State, along_each
+from ..dynamics.stepping import State
+from ..kernels.derivatives import along_each, structural
 from ..statespace import filter as gaussian
 from ..statespace.filter import Belief
 from ..statespace.linalg import Matrix, Vector, symmetric
@@ -43,7 +44,9 @@ def _with_few_directions(curve: Curve, crossing: Crossing) -> Crossing:
         if units is None:
             weights = jnp.concatenate([model, moves[1], rest])
         else:
-            weights = jnp.concatenate([model - units[:, :size].astype(theta.dtype) @ moves[1], rest])
+            weights = jnp.concatenate(
+                [model - structural(units[:, :size].astype(theta.dtype)) @ moves[1], rest]
+            )
         moved = jax.tree.map(lambda slope: jnp.tensordot(weights, slope, 1), slopes)
         return moments, moved if units is None else moved._replace(state=moved.state + moves[1])
 
@@ -87,10 +90,12 @@ def filter_score(
     def next_time(old: tuple[Any, ...], given: tuple[Row, Array | None]) -> tuple[Any, None]:
         (belief, moves, sums), (row, path_moves) = old, given
         if path_moves is not None:
-            path_moves = jnp.pad(path_moves, ((0, len(point) - curve.size), (0, 0)))
+            path_moves = jnp.concatenate(
+                [path_moves, jnp.zeros((len(point) - curve.size, size), point.dtype)]
+            )
         inputs = (point, belief, row.counts.path), (directions, moves, path_moves)
         step, changes = along_each(functools.partial(advance, row), *inputs)
-        update, spreads = step.readings.update, changes.readings.variance
+        update, spreads = structural(step.readings.update), changes.readings.variance
         shifts = changes.readings.mean + update.lean[None] * spreads
         information = (
             shifts * update.precision[None] @ shifts.T + spreads * update.stretch[None] ** 2 @ spreads.T

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..dynamics.stepping import State, along_each
+from ..dynamics.stepping import State
+from ..kernels.derivatives import along_each
 from ..statespace import filter as gaussian
 from ..statespace.filter import Belief, Gap, Noise
 from ..statespace.linalg import Matrix, Vector, symmetric

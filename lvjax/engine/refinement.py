@@ -56,7 +56,8 @@ ROUND_ITERATIONS = 40  # between two checks
 MOST_WORK = 600  # iterations for one fit, of which those above the cheap level count for more
 _FLAT = 1e-3  # a whole round that gains less has nowhere left to go
 _NEGLIGIBLE = 1e-2  # a fit that stalls with less to gain has converged: that is 0.14 standard errors
-_NEAR = 3e-3  # a fit with a smaller increase is, as a rule, one step from the peak
+# A fit with a smaller increase is, as a rule, one step from the peak; the second is for slow convergence.
+_NEAR, _NEAR_IF_SLOW = 3e-3, 6e-4
 LOOK_AHEAD = 0.1  # below this increase a step is as good as certain to be accepted
 _SHORT_STEP = 0.01  # in every coordinate: the quadratic model is exact enough to go unevaluated
 
@@ -156,9 +157,9 @@ class Fitting(NamedTuple):
 
 
 def fit_step(likelihood: Likelihood, cultures: Cultures, rules: Rules, old: Fitting) -> tuple[Fitting, Array]:
-    """One evaluation, and whether the fit goes on."""
+    """One evaluation, and whether the fit goes on, as `repeat_each` asks."""
     now = iterate(likelihood, cultures, Fineness(old.level, 1 + old.checking), rules.tolerance, old.ascent)
-    near = old.looks_ahead & (now.increase < _NEAR)
+    near = old.looks_ahead & (now.increase < (_NEAR_IF_SLOW if likelihood.learns_curvature else _NEAR))
     paused = ~old.checking & (now.stopped | near | (now.iterations >= rules.iterations))
     coarse = _Coarse(
         _Peak(now.point, now.at.best.llf), now.increase, now.damping, now.stopped, now.iterations
@@ -168,7 +169,8 @@ def fit_step(likelihood: Likelihood, cultures: Cultures, rules: Rules, old: Fitt
         coarse=choose(paused, coarse, old.coarse), status=_status(now.increase < rules.tolerance)
     )
 
-    most = jnp.minimum(2 * jnp.log2(MOST_STEPS / cultures.grid.spacing.span.max()), _MOST_LEVEL) // 1
+    most = jnp.minimum(2 * jnp.log2(MOST_STEPS / cultures.grid.spacing.span.max()), _MOST_LEVEL)
+    most = jnp.floor(most)
     exact = jnp.isfinite(now.llf) & jax.lax.map(likelihood.is_exact, now.point).all()
     verdicts = _verdict_ahead(rules, old, now), _verdict(rules, old, now, exact, most)
     judged, point, damping, finished = choose(old.looks_ahead, *verdicts)
@@ -176,8 +178,11 @@ def fit_step(likelihood: Likelihood, cultures: Cultures, rules: Rules, old: Fitt
     goes_on = jnp.where(old.checking, ~finished, rules.checked | ~paused)
     point, damping = choose(old.checking, (point, damping), (to_check, now.damping))
     new = choose(old.checking, judged._replace(ascent=None), unchecked._replace(ascent=None))
+    cost = 1 + new.level + 2 * paused  # in levels
     ascent = now.restarted(goes_on & (old.checking | paused), point, damping)
-    return new._replace(ascent=ascent, checking=paused), goes_on
+    return new._replace(ascent=ascent, checking=paused), goes_on * jnp.where(
+        old.checking | paused, -cost, 1
+    ).astype(int)
 
 
 def _status(converged: Array, usable: Any = True) -> Array:
@@ -191,7 +196,7 @@ def _verdict_ahead(rules: Rules, old: Fitting, fine: Ascent) -> tuple[Any, ...]:
     agreed = (fine.llf - coarse.peak.llf.sum() - coarse.increase) ** 2 / 4 <= rules.accuracy
     finished = agreed & (fine.increase <= rules.accuracy)
     new = old._replace(ascent=None, looks_ahead=jnp.array(False), status=_status(finished), needed=old.level)
-    return new, jnp.where(agreed, fine.point, coarse.peak.point), coarse.damping, finished
+    return new, jnp.where(agreed, fine.onward, coarse.peak.point), coarse.damping, finished
 
 
 def _verdict(rules: Rules, old: Fitting, fine: Ascent, exact: Array, most: Array) -> tuple[Any, ...]:

@@ -103,7 +103,7 @@ class Ascent(NamedTuple):
         return jnp.concatenate([stepped, self.at.best.profiled], axis=1)
 
     def restarted(self, wanted: Array, points: Vectors, damping: Array) -> Self:
-        """If that is `wanted`, with nothing remembered but the damping and the relaxation."""
+        """If that is `wanted`, with nothing remembered but the relaxation and the curvature."""
         size, best = self.at.trial.shape[1], self.at.best
         pairs = (points[:, :size], best.stepped), (points[:, size:], best.profiled), (-jnp.inf, best.llf)
         stepped, profiled, llf = (jnp.where(wanted, *pair) for pair in pairs)
@@ -157,7 +157,7 @@ def iterate(
             lambda culture: _secant_correction(*culture), (new.information + learnt, *moves)
         )
         near = accepted & ~first & (old.increase < _QUADRATIC) & jnp.isfinite(learnt).all()
-        learnt = jnp.where(near, learnt, 0)
+        learnt = jnp.where(near, learnt, jnp.where(first & (old.increase < _QUADRATIC), old.at.learnt, 0))
         base = base._replace(information=base.information + learnt)
 
     applied = jnp.where(correcting, _CORRECTION_DAMPING * (damping + old.curvature), damping)

@@ -13,7 +13,8 @@ from jaxtyping import Array
 
 from ..dynamics.forcing import LEAST_FORCED_STEPS
 from ..dynamics.model import ClosedOrbits
-from ..dynamics.stepping import State, advance, along_each, log_rates
+from ..dynamics.stepping import State, advance, log_rates
+from ..kernels.derivatives import along_each, structural
 from ..statespace.linalg import Vector
 from .coordinates import Coordinates
 from .curve import Curve
@@ -96,7 +97,9 @@ class SolvedPath(Path):
             else:
                 state, moves = along_each(functools.partial(cross, theta), (state,), (moves,))
             delays = row.elapsed[0] * by_time + laps * lap_slopes
-            slopes = by_units.T + by_directions.T @ moves - jnp.outer(delays, log_rates(model, state))
+            slopes = (
+                by_units.T + structural(by_directions.T) @ moves - jnp.outer(delays, log_rates(model, state))
+            )
             return (state, moves), (state, slopes)
 
         return jax.lax.scan(visit, start, grid.rows)[1]

@@ -94,8 +94,12 @@ def climb(
     count: int | None = None,
 ) -> tuple[Iterates, np.ndarray]:
     """So many iterations on the first `count` times, with no check of the path. Also gives the heights."""
-    found, damping = _fit_series(problem, data, iterates, precision, count, work=work, checked=False)
-    return iterates._replace(point=found.point, damping=damping), found.llf
+    order = np.argsort(-iterates.level, kind="stable")  # neighbours wait for the finest steps among them
+    found, damping = _fit_series(
+        problem, data, iterates.take(order), precision, count, work=work, checked=False
+    )
+    back = np.argsort(order)
+    return iterates._replace(point=found.point[back], damping=damping[back]), found.llf[back]
 
 
 def converge(
@@ -189,6 +193,8 @@ def _solve(
     with batching.using_cpu() if shared and len(left) <= _FEW_LEFT else contextlib.nullcontext():
         if large := len(left) > _PILOTED and precision.accuracy >= BATCH.accuracy:
             level = pilot_level(solved(left[:_PILOT], precision))
+            if level < USUAL_LEVEL - 1:  # the error follows its law only while it is small
+                level = pilot_level(solved(left[:_PILOT], precision))
         batching.for_each_block(on_solved_path, left, size)
     if precision.accuracy <= BATCH.accuracy:  # a rougher fit is never reported
         count_fits(expanded=len(rows) - len(left), solved=len(left))

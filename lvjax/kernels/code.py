@@ -1,7 +1,8 @@
 """The text of one LLVM function, and the values in it. Each value is a vector with a lane for each member.
 
-An operation on constants is done at once, one that was written before is used again, and one whose operands
-do not change in a loop goes before it. Nothing is simplified that would lose a NaN or an infinity.
+An operation on constants is done at once, one that was met before is used again, and one whose operands do not
+change in a loop goes before it. Each is written only when its result is needed, which keeps few registers
+busy. Nothing is simplified that would lose a NaN or an infinity.
 """
 
 import itertools
@@ -30,11 +31,13 @@ def _method(name: str, reflected: bool = False) -> Callable[["Value", Any], "Val
 class Value:
     """A register, or a constant. Python's operators write the instructions."""
 
-    __slots__ = ("code", "constant", "depth", "dtype", "name", "type")
+    __slots__ = ("absent", "code", "constant", "depth", "dtype", "name", "type", "unwritten")
 
     def __init__(self, code: "Code", name: str, dtype: np.dtype, depth: int, constant: Any = None) -> None:
         self.code, self.name, self.dtype, self.type = code, name, dtype, code.vector(dtype)
         self.depth, self.constant = depth, constant  # the depth counts the loops around its instruction
+        self.absent = False  # a zero of `derivatives.structural`
+        self.unwritten: tuple[str, Sequence[Value]] | None = None  # its instruction and operands
 
     def __str__(self) -> str:
         return f"{self.type} {self.name}"
@@ -81,6 +84,8 @@ _NEUTRAL, _COMMUTING = {"add": 0, "sub": 0, "mul": 1, "div": 1, "or": 0}, ("add"
 def binary(name: str, left: Value, right: Value) -> Value:
     if name in _COMMUTING and (left.constant is None, left.name) < (right.constant is None, right.name):
         left, right = right, left
+    if (name == "mul" and right.absent) or (name in ("mul", "div") and left.absent):
+        return left.code.absent(left.dtype)
     if left.constant is None and right.constant is not None and right.constant == _NEUTRAL.get(name):
         return left
     fold, *instructions = _BINARY[name]
@@ -93,6 +98,8 @@ def where(condition: Value, yes: Any, no: Any) -> Value:
     yes, no = (yes, yes.like(no)) if isinstance(yes, Value) else (no.like(yes), no)
     if condition.constant is not None or yes is no:
         return yes if condition.constant else no
+    if yes.constant == 0 == no.constant and (yes.absent or no.absent):
+        return yes.code.absent(yes.dtype)
     return condition.code.pure("select {0}, {1}, {2}", yes.dtype, condition, yes, no)
 
 
@@ -152,12 +159,33 @@ class Code:
             self._known[0][key] = Value(self, f"splat ({literal(number)})", dtype, 0, number)
         return self._known[0][key]
 
-    def line(self, instruction: str, depth: int = -1) -> str:
-        """Write an instruction, and return the name of its result."""
+    def absent(self, dtype: np.dtype) -> Value:
+        if (zero := self._known[0].get(dtype)) is None:
+            zero = self._known[0][dtype] = Value(self, "zeroinitializer", dtype, 0, dtype.type(0))
+            zero.absent = True
+        return zero
+
+    def _name(self) -> str:
         if (number := next(self._numbers)) > _MOST_INSTRUCTIONS:
             raise Unsupported("the program is too large")
-        self.blocks[depth].append(f"%v{number} = {instruction}")
         return f"%v{number}"
+
+    def line(self, instruction: str, depth: int = -1) -> str:
+        """Write an instruction, and return the name of its result."""
+        self.blocks[depth].append(f"{(name := self._name())} = {instruction}")
+        return name
+
+    def need(self, *values: Value) -> None:
+        """Write their instructions, each just after those of its operands."""
+        waiting = [*reversed(values)]
+        while waiting:
+            if (value := waiting[-1]).unwritten is None:
+                waiting.pop()
+            elif operands := [one for one in reversed(value.unwritten[1]) if one.unwritten]:
+                waiting += operands
+            else:
+                self.blocks[value.depth].append(value.unwritten[0])
+                value.unwritten = None
 
     def here(self, name: str, dtype: np.dtype) -> Value:
         """A register that is not known before this point."""
@@ -166,24 +194,31 @@ class Code:
     def pure(self, template: str, dtype: np.dtype, *operands: Value, fold: Any = None) -> Value:
         """An instruction that has no effect and cannot fail."""
         if fold and all(one.constant is not None for one in operands):
-            return self.constant(fold(*(one.constant for one in operands)), dtype)
+            number = self.constant(fold(*(one.constant for one in operands)), dtype)
+            return self.absent(dtype) if number.constant == 0 and any(x.absent for x in operands) else number
         text, depth = template.format(*operands, to=self.vector(dtype)), max(one.depth for one in operands)
-        if text not in self._known[depth]:
-            self._known[depth][text] = Value(self, self.line(text, depth), dtype, depth)
-        return self._known[depth][text]
+        if (value := self._known[depth].get(text)) is None:
+            value = self._known[depth][text] = Value(self, self._name(), dtype, depth)
+            value.unwritten = f"{value.name} = {text}", operands
+        return value
 
     def address(self, pointer: str, offset: Any) -> str:
-        return self.line(f"getelementptr {self.vector(REAL)}, ptr {pointer}, i64 {offset}")
+        return f"getelementptr {self.vector(REAL)}, ptr {pointer}, i64 {offset}"
 
     def load(self, pointer: str, offset: int, dtype: np.dtype) -> Value:
-        name = self.line(f"load {self.vector(word(dtype))}, ptr {self.address(pointer, offset)}, align 8")
-        return convert(self.here(name, word(dtype)), dtype)
+        x = self.here(self._name(), word(dtype))
+        x.unwritten = (
+            f"{x.name}.at = {self.address(pointer, offset)}\n{x.name} = load {x.type}, ptr {x.name}.at",
+            (),
+        )
+        return convert(x, dtype)
 
     def store(self, pointer: str, offset: int, value: Value) -> None:
-        value = convert(value, word(value.dtype))
-        self.blocks[-1].append(f"store {value}, ptr {self.address(pointer, offset)}, align 8")
+        self.need(value := convert(value, word(value.dtype)))
+        self.blocks[-1].append(f"store {value}, ptr {self.line(self.address(pointer, offset))}")
 
     def any_lane(self, mask: Value) -> str:
+        self.need(mask)
         return self.line(f"icmp ne i{self.width} {self.line(f'bitcast {mask} to i{self.width}')}, 0")
 
     def loop(
@@ -193,15 +228,17 @@ class Code:
         body: Callable[[str, list[Value]], Sequence[Value]],
     ) -> list[Value]:
         """Both functions take the count of turns so far, and the values that are carried round."""
+        self.need(*first)
         label = f"l{next(self._numbers)}"
         self.blocks.append([])
         self._known.append({})
         turn, carry = f"%{label}.turn", [self.here(f"%{label}.{k}", x.dtype) for k, x in enumerate(first)]
         condition = goes_on(turn, carry)
         self.blocks[-1] += [f"br i1 {condition}, label %{label}.body, label %{label}.end", f"{label}.body:"]
+        self.need(*(carried := body(turn, carry)))
         turns = [("i64", turn, 0, f"%{label}.next")] + [
             (now.type, now.name, old.name, new.name)
-            for now, old, new in zip(carry, first, body(turn, carry), strict=True)
+            for now, old, new in zip(carry, first, carried, strict=True)
         ]
         lines, _ = self.blocks.pop(), self._known.pop()
         self.blocks[-1] += [

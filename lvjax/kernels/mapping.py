@@ -62,7 +62,11 @@ def for_each(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def repeat_each(step: Callable[..., Any], *arguments: Any) -> Any:
-    """Like `for_each`, where `step` returns a new last argument and whether to take another step with it."""
+    """Like `for_each`, where `step` returns a new last argument and a whole number.
+
+    At 0 the member has finished, and otherwise it takes another step. Members that run side by side wait for
+    the dearest, so one whose cost is about to change gives minus that cost. It then goes on beside its like.
+    """
     return _call(step, True, arguments)
 
 
@@ -96,7 +100,7 @@ class _Program:
         )
         with jax.default_matmul_precision("highest"):  # an accelerator would otherwise round to 10 bits
             result = self.function(*jax.tree.unflatten(self.structure, leaves))
-        return result if self.repeats else (result, False)
+        return result if self.repeats else (result, 0)
 
 
 def _call(function: Callable[..., Any], repeats: bool, arguments: tuple[Any, ...]) -> Any:
@@ -167,7 +171,7 @@ def _by_vmap(program: _Program, stragglers: Any, *arrays: Any) -> tuple[list[Any
         axes = [0 if len(array) == count else None for array in arrays]
         own = (array[0] if axis is None else array for array, axis in zip(arrays, axes, strict=True))
         result, again = jax.vmap(lambda *arrays: program(*arrays), axes)(*own)
-        return jax.tree.leaves(result), again
+        return jax.tree.leaves(result), again != 0
 
     if not program.repeats:
         return once(*arrays)

@@ -25,7 +25,8 @@ from .code import Unsupported, word
 from .translation import Shape, translate
 
 # A row of `copies` is (a batch's address, its stride, the words of one member, the lanes' buffer). The first
-# `inputs` rows go in when a lane is filled, and the others come out when its member has finished.
+# `inputs` rows go in when a lane is filled, and the others come out when its member leaves. The
+# queue begins with the place of the member whose turn is next.
 _FEEDER = """
 %Copy = type {ptr, i64, i64, ptr}
 define private void @copy(ptr %copies, i64 %first, i64 %last, i64 %member, i64 %lane, i1 %inward) {
@@ -51,7 +52,7 @@ move: %outer = getelementptr i64, ptr %own, i64 %k
   %k.next = add i64 %k, 1                 br label %words
 end: ret void
 }
-define i64 @feed(ptr %buffers, ptr %lengths, ptr %copies, i64 %inputs, i64 %all, ptr %held, ptr %next,
+define i64 @feed(ptr %buffers, ptr %lengths, ptr %copies, i64 %inputs, i64 %all, ptr %held, ptr %queue,
                  i64 %count, ptr %again, ptr %state, ptr %result, i64 %bytes, i64 %passes) {
 entry: br label %start
 start: %pass = phi i64 [0, %entry], [%pass.next, %repeat]
@@ -60,9 +61,10 @@ fill: %lane = phi i64 [0, %start], [%lane.next, %filled]
   %place = getelementptr i64, ptr %held, i64 %lane
   %old = load i64, ptr %place             %empty = icmp slt i64 %old, 0
   br i1 %empty, label %draw, label %filled
-draw: %new = atomicrmw add ptr %next, i64 1 monotonic
-  %exists = icmp slt i64 %new, %count     br i1 %exists, label %take, label %filled
-take: store i64 %new, ptr %place
+draw: %drawn = atomicrmw add ptr %queue, i64 1 monotonic
+  %exists = icmp sle i64 %drawn, %count     br i1 %exists, label %take, label %filled
+take: %entry.at = getelementptr i64, ptr %queue, i64 %drawn     %new = load i64, ptr %entry.at
+  store i64 %new, ptr %place
   call void @copy(ptr %copies, i64 0, i64 %inputs, i64 %new, i64 %lane, i1 true)
   br label %filled
 filled: %lane.next = add i64 %lane, 1     %lanes.left = icmp slt i64 %lane.next, WIDTH
@@ -76,7 +78,7 @@ work: call void @member(ptr %buffers, ptr %lengths, <WIDTH x i1> %live)
 drain: %out = phi i64 [0, %work], [%out.next, %drained]
   %slot = getelementptr i64, ptr %held, i64 %out       %member = load i64, ptr %slot
   %flag = getelementptr i64, ptr %again, i64 %out      %goes = load i64, ptr %flag
-  %is = icmp sge i64 %member, 0           %ended = icmp eq i64 %goes, 0
+  %is = icmp sge i64 %member, 0           %ended = icmp sle i64 %goes, 0
   %leaves = and i1 %is, %ended            br i1 %leaves, label %give, label %drained
 give: call void @copy(ptr %copies, i64 %inputs, i64 %all, i64 %member, i64 %out, i1 false)
   store i64 -1, ptr %slot                 br label %drained
@@ -116,12 +118,12 @@ def lane_count() -> int:
 
 
 class Kernel:
-    """For a jaxpr whose last result says whether to go on, with the others in place of its last inputs."""
+    """For a jaxpr whose last result is as in `repeat_each`. The others then replace its last inputs."""
 
     def __init__(self, closed: Any, lengths: Sequence[str], repeats: bool) -> None:
         self.lengths, self.width = lengths, lane_count()
-        self.inputs, self.dtypes = len(closed.in_avals), [aval.dtype for aval in closed.out_avals[:-1]]
-        self.carried = len(self.dtypes) * repeats
+        self.inputs, self.dtypes = len(closed.in_avals), [aval.dtype for aval in closed.out_avals]
+        self.carried = (len(self.dtypes) - 1) * repeats
         text, self.buffers, symbols = translate(closed, lengths, self.width)
         with _compiling:
             self._engine = _loaded(text + _FEEDER.replace("WIDTH", str(self.width)), symbols)
@@ -136,14 +138,22 @@ class Kernel:
             np.empty((count, *shape), word(dtype))
             for shape, dtype in zip(shapes[self.inputs :], self.dtypes, strict=False)
         ]
-        sizes, counter = np.array([lengths[name] for name in self.lengths], np.int64), np.zeros(1, np.int64)
-        words = np.array([math.prod(shape) for shape in shapes], np.int64)
-        work = functools.partial(self._work, [*inputs, *outputs], words, sizes, counter, count)
-        on_threads(work, -(-count // self.width))
-        return [array.astype(dtype, copy=False) for array, dtype in zip(outputs, self.dtypes, strict=True)]
+        sizes = np.array([lengths[name] for name in self.lengths], np.int64)
+        words, members = np.array([math.prod(shape) for shape in shapes], np.int64), np.arange(count)
+        while len(members):
+            work = functools.partial(self._work, [*inputs, *outputs], words, sizes, np.r_[1, members])
+            on_threads(work, -(-len(members) // self.width))
+            inputs[self.inputs - self.carried :], members = (
+                outputs[: self.carried],
+                members[outputs[-1][members] < 0],
+            )
+            members = members[np.argsort(outputs[-1][members], kind="stable")]
+        return [
+            array.astype(dtype, copy=False) for array, dtype in zip(outputs[:-1], self.dtypes, strict=False)
+        ]
 
     def _work(
-        self, arrays: list[np.ndarray], words: np.ndarray, sizes: np.ndarray, counter: np.ndarray, count: int
+        self, arrays: list[np.ndarray], words: np.ndarray, sizes: np.ndarray, queue: np.ndarray
     ) -> None:
         """One thread's share."""
         places, first_carried = np.r_[0, np.cumsum(words)] * self.width, self.inputs - self.carried
@@ -159,8 +169,8 @@ class Kernel:
         state, result = buffers[first_carried], buffers[self.inputs]
         arguments = (
             *(table.ctypes.data for table in (buffers, sizes, copies)),
-            *(len(rows) - len(self.dtypes), len(rows), held.ctypes.data, counter.ctypes.data, count),
-            *map(int, (buffers[len(arrays)], state, result, result - state)),
+            *(len(rows) - len(self.dtypes), len(rows), held.ctypes.data, queue.ctypes.data, len(queue) - 1),
+            *map(int, (buffers[len(arrays) - 1], state, result, result - state)),
         )
         passes, began = 1, time.perf_counter()
         while self._feed(*arguments, passes):

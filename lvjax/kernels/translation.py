@@ -15,6 +15,7 @@ from jax.extend.core import Literal
 from . import arrays, scalars
 from .arrays import Values, constants, each
 from .code import TRUTH, Code, Unsupported, Value, where
+from .derivatives import structural
 
 Shape = tuple[int | str, ...]  # a name stands for a length that is given at run time
 
@@ -96,7 +97,7 @@ class _Translator:
     def _row(self, array: _Stored, index: str) -> _Stored:
         for size in array.shape[1:]:
             index = self.code.line(f"mul i64 {index}, {self._length(size)}")
-        return _Stored(self.code.address(array.pointer, index), array.shape[1:], array.dtype)
+        return _Stored(self.code.line(self.code.address(array.pointer, index)), array.shape[1:], array.dtype)
 
     def _rows(self, length: Any, first: Sequence[Value], body: Callable[..., Any]) -> list[Value]:
         count = self._length(_shape([length])[0])
@@ -139,6 +140,9 @@ class _Translator:
 
     def _equation(self, equation: Any, operands: list[Any]) -> Sequence[Any]:
         name, params = equation.primitive.name, equation.params
+        if name in _CALLS and params.get("name") == structural.__name__:
+            made = self.run(params["jaxpr"], operands)
+            return [x if isinstance(x, _Stored) else each(self._marked, x) for x in made]
         if name in _CALLS:
             return self.run(params.get("jaxpr") or params["call_jaxpr"], operands)
         if name in arrays.IDENTITIES:
@@ -155,6 +159,9 @@ class _Translator:
             self.code, equation, [*map(self.load, operands)], params, equation.outvars[0].aval.shape
         )
         return made if equation.primitive.multiple_results else [made]  # type: ignore[no-any-return]
+
+    def _marked(self, value: Value) -> Value:
+        return self.code.absent(value.dtype) if value.constant == 0 else value
 
     def _by_rows(self, equation: Any, operands: list[Any]) -> Any:
         """An operation that keeps a long first axis, or reduces it."""
