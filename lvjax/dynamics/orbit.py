@@ -62,20 +62,24 @@ def log_period_slopes(growth: np.ndarray, death: np.ndarray, energy: np.ndarray)
     wide = energy > _WIDE_ORBIT * np.minimum(growth, death)
     for rows, nodes in (np.flatnonzero(~wide), _SLOPE_NODES), (np.flatnonzero(wide), SHOWN_NODES):
         for block in np.array_split(rows, 1 + len(rows) // _BLOCK):
-            means[:, block] = _quarter_means(semi_axes[:, block], nodes)
+            angles = (np.arange(nodes // 4)[:, None] + 0.5) * 2 * np.pi / nodes
+            means[:, block] = _node_terms(semi_axes[:, block], angles).mean(axis=1)
     by_death, by_growth = -(1 + means[1:] / means[0]) / 2
     # Doubling both rates and the energy halves the period, which gives the third derivative.
     by_energy = (-1 - by_growth - by_death) / (energy + _SLOPE_ENERGY * death)
     return np.log(2 * math.pi * means[0] / np.sqrt(growth * death)), by_growth, by_death, by_energy
 
 
-def _quarter_means(semi_axes: np.ndarray, nodes: int) -> np.ndarray:
-    """`_slope_sums` in NumPy. Only each slope's even part counts, so a quarter of the ellipse is enough."""
-    angles = (np.arange(nodes // 4) + 0.5) * 2 * np.pi / nodes
-    s = np.stack([np.cos(angles), np.sin(angles)])[..., None] * semi_axes[:, None]
-    slope = _offset(s := np.stack([s, -s]))[1]
-    even, change = slope.mean(axis=0), np.mean(slope * (1 - slope * (slope + s)), axis=0)
-    return np.mean([even[0] * even[1], change[0] * even[1], even[0] * change[1]], axis=1)
+def _node_terms(semi_axes: Scalar, angle: Scalar) -> Scalar:
+    """The product of the two slopes, and its derivatives in the logs of the semi-axes (2, ...).
+
+    Only each slope's even part counts in a mean, so a quarter of the ellipse is enough.
+    """
+    xp = array_library(semi_axes, angle)
+    s = xp.stack([xp.cos(angle) * semi_axes[0], xp.sin(angle) * semi_axes[1]])
+    slope = _offset(s := xp.stack([s, -s]))[1]
+    even, change = slope.mean(axis=0), xp.mean(slope * (1 - slope * (slope + s)), axis=0)
+    return xp.stack([even[0] * even[1], change[0] * even[1], even[0] * change[1]])
 
 
 def counted_period(growth: Scalar, death: Scalar, energy: Scalar, nodes: Scalar) -> Scalar:
@@ -87,16 +91,14 @@ def counted_period(growth: Scalar, death: Scalar, energy: Scalar, nodes: Scalar)
 
 def _slope_sums(semi_axes: Scalar, nodes: Scalar) -> tuple[Scalar, Scalar]:
     """The mean of the two slopes' product, and its derivatives in the logs of the semi-axes."""
-    count = nodes.astype(semi_axes.dtype)
-    lag = jnp.array([0, math.pi / 2], semi_axes.dtype).reshape((2,) + (1,) * (semi_axes.ndim - 1))
+    count = (nodes + 3) // 4
+    share = 1 / count.astype(semi_axes.dtype)
 
-    def add(node: Scalar, sums: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
-        s = semi_axes * jnp.cos(2 * math.pi * (node.astype(count.dtype) + 0.5) / count - lag)
-        slope = _offset(s)[1]
-        product = slope[0] * slope[1] / count
-        return sums[0] + product, sums[1] + product[None] * (1 - slope * (slope + s))
+    def add(node: Scalar, sums: Scalar) -> Scalar:
+        return sums + _node_terms(semi_axes, (node.astype(share.dtype) + 0.5) * (math.pi / 2 * share))
 
-    return jax.lax.fori_loop(0, nodes, add, (jnp.zeros_like(semi_axes[0]), jnp.zeros_like(semi_axes)))
+    means = jax.lax.fori_loop(0, count, add, jnp.zeros((3, *semi_axes.shape[1:]), share.dtype)) * share
+    return means[0], means[1:]
 
 
 @jax.custom_jvp

@@ -17,13 +17,13 @@ State = Float[Array, " species"]  # log abundances, or their rates of change
 Carry = TypeVar("Carry")
 
 
-def _rates(model: Model, time: Scalar, *abundances: Array) -> State:
+def per_capita(model: Model, time: Scalar, *abundances: Array) -> State:
     rates = jax.tree.leaves(rates_at(model, *abundances, time))
     return jnp.concatenate([jnp.asarray(rate, abundances[0].dtype).reshape(-1) for rate in rates])
 
 
 def log_rates(model: Model, state: State, time: Scalar = None) -> State:
-    return _rates(model, time, *jnp.exp(state))
+    return per_capita(model, time, *jnp.exp(state))
 
 
 def rates_and_jacobian(
@@ -32,7 +32,7 @@ def rates_and_jacobian(
     """One species is moved at a time, so that a rate which it leaves alone costs nothing."""
     abundances, columns = [*jnp.exp(state)], []
     for k, own in enumerate(abundances):
-        moved = functools.partial(_rates, model, time, *abundances[:k])
+        moved = functools.partial(per_capita, model, time, *abundances[:k])
         rates, column = jax.jvp(lambda own: moved(own, *abundances[k + 1 :]), (own,), (own,))  # noqa: B023
         columns.append(column)
     return rates, structural(jnp.stack(columns, axis=1))
@@ -60,8 +60,15 @@ def in_steps(
     return jax.lax.fori_loop(0, steps, body, first)  # type: ignore[no-any-return]
 
 
-def advance(model: Model, state: State, duration: Array, start: Scalar, steps: Array | int) -> State:
+def advance(
+    model: Model, state: State, duration: Array, start: Scalar, steps: Array | int, in_logs: bool = True
+) -> State:
+    """The abundances themselves are several times quicker to step, but can turn negative or overflow."""
+
+    def velocity(time: Scalar, state: State) -> State:
+        return log_rates(model, state, time) if in_logs else state * per_capita(model, time, *state)
+
     def step(time: Callable[[Scalar], Scalar], state: State, length: Array) -> State:
-        return tsit5(lambda within, state: log_rates(model, state, time(within)), state, length)
+        return tsit5(lambda within, state: velocity(time(within), state), state, length)
 
     return in_steps(step, state, duration, start, steps)

@@ -125,9 +125,9 @@ class ExactLikelihood(Likelihood):
         def law(psi: Vector, row: Row | None) -> tuple[Noise, Any]:
             return self.noise(grid, psi), row and self.gap(grid, psi, row)
 
-        first = noise_sums(law, profiled, rows, path.all_at_once)
+        first = noise_sums(law, profiled, rows, path)
         psi, unimproved, increase, information = _improve_noise(grid, limits, relaxation, profiled, first)
-        sums = normal_equations(lambda row: law(psi, row), rows, slopes, path.all_at_once)
+        sums = normal_equations(lambda row: law(psi, row), rows, slopes, path)
         psi, llf, variance = _profile_scale(sums.squares, sums.log_determinant, first.count, psi, limits)
         left = increase * jnp.clip(_SLOW_COUNTS / first.count, _LEAST_LEFT, 1)
         quadratic = sums.score / variance, sums.information * (1 / variance)

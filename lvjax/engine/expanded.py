@@ -5,7 +5,7 @@ variables count standard errors from the batch's centre, along the directions th
 polynomial in them. `fitting/expansion` fits both to solved paths, and measures their error.
 """
 
-from typing import NamedTuple, final
+from typing import ClassVar, NamedTuple, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -30,14 +30,11 @@ class ExpandedPath(Path):
     so their rounding is a thousandth of the polynomial's own error."""
 
     terms: Terms = eqx.field(static=True)
-    complete: bool = eqx.field(static=True)  # no count is missing
     centre: Data  # (times, species): the path there
     values: Data  # (times, species, terms)
     slopes: Data  # (times, variables, species, terms of a lower degree)
 
-    @property
-    def all_at_once(self) -> bool:
-        return self.complete
+    all_at_once: ClassVar[bool] = True
 
     def linearise(self, theta: Vector, grid: Grid, fineness: Fineness) -> tuple[Logs, Slopes]:
         terms = self.terms.at(theta.astype(jnp.float32))

@@ -3,6 +3,7 @@
 Below, e is an innovation, v its variance, and d a derivative.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,14 +13,14 @@ import numpy as np
 from jaxtyping import Array
 
 from ..dynamics.stepping import State
-from ..kernels.derivatives import along_each
+from ..kernels.derivatives import along_each, structural
 from ..statespace import filter as gaussian
 from ..statespace.filter import Belief, Gap, Noise
 from ..statespace.linalg import Matrix, Vector, symmetric
-from ..statespace.rules import log_count_rule
+from ..statespace.rules import Rule, log_count_rule
 from .grid import Row
 from .likelihood import counts_in
-from .path import Slopes
+from .path import Path, Slopes
 
 
 class NormalEquations(NamedTuple):
@@ -43,73 +44,93 @@ class NoiseSums(NamedTuple):
     variance_information: Matrix  # d log v d log v'/2
 
 
-def _total(terms: Callable[[Any, Any], tuple[Any, Any]], first: Any, rows: Any, all_at_once: bool) -> Any:
-    """The sum over the rows, where `terms(carry, row)` gives the next carry and that row's terms."""
+Terms = Callable[[tuple[Belief, Belief], Row, Any], tuple[tuple[Belief, Belief], Any]]
+
+
+def _total(terms: Terms, first: tuple[Belief, Belief], rows: tuple[Row, Any], path: Path | None) -> Any:
+    """The sum over the times. `terms` takes a belief with its derivatives and a row, and gives the next belief
+    and that row's terms."""
     terms = jax.jit(terms)
-    if all_at_once:  # complete counts leave nothing of the belief before them, so no row waits for another
-        carries = jax.vmap(terms, (None, 0))(first, rows)[0]
-        earlier = jax.tree.map(lambda carry: jnp.roll(carry, 1, axis=0), carries)
-        return jax.tree.map(lambda term: term.sum(axis=0), jax.vmap(terms)(earlier, rows)[1])
+    opening = jax.tree.map(lambda field: jax.lax.index_in_dim(field, 0, keepdims=False), rows)
+    total, each = jax.tree.map(jnp.zeros_like, terms.eval_shape(first, *opening)[1]), terms
+    if path and path.regular:
+        total = terms(first, *opening)[1]
 
-    def add(old: tuple[Any, Any], row: Any) -> tuple[Any, None]:
-        carry, added = terms(old[0], row)
-        return (carry, jax.tree.map(jnp.add, old[1], added)), None
+        def each(beliefs: tuple[Belief, Belief], row: Row, rest: Any) -> Any:  # type: ignore[misc]
+            """Complete counts leave no doubt of the errors. So all but the means is alike at every time."""
+            known = tuple(
+                Belief(mean, structural(jax.tree.map(jnp.zeros_like, spread))) for mean, spread in beliefs
+            )
+            beliefs, added = terms(known, row._replace(gap=jnp.ones_like(row.gap)), rest)
+            return beliefs, jax.tree.map(lambda term: jnp.where(row.used & ~row.is_first, term, 0), added)
 
-    one = jax.tree.map(lambda field: jnp.zeros(field.shape[1:], field.dtype), rows)
-    zero = jax.tree.map(jnp.zeros_like, terms.eval_shape(first, one)[1])
-    return jax.lax.scan(add, (first, zero), rows)[0][1]
+        if path.all_at_once:
+            earlier = jax.tree.map(
+                lambda field: jnp.roll(field, 1, axis=0), jax.vmap(each, (None, 0, 0))(first, *rows)[0]
+            )
+            return jax.tree.map(
+                lambda one, rest: one + rest.sum(axis=0), total, jax.vmap(each)(earlier, *rows)[1]
+            )
+
+    def add(old: tuple[Any, Any], row: tuple[Row, Any]) -> tuple[Any, None]:
+        beliefs, added = each(old[0], *row)
+        return (beliefs, jax.tree.map(jnp.add, old[1], added)), None
+
+    return jax.lax.scan(add, (first, total), rows)[0][1]
 
 
-def _plain_sums(row: Row, reading: gaussian.Reading) -> tuple[Array, Array, State]:
-    """e^2/v and log v at one time, and which species are seen."""
-    seen = ~jnp.isnan(counts_in(row).logs)
+def _rule(path: Path | None) -> Rule:
+    return functools.partial(log_count_rule, seen=True if path and path.regular else None)
+
+
+def _plain_sums(reading: gaussian.Reading) -> tuple[Array, Array, Array]:
+    """1, e^2/v and log v at one time."""
+    seen = reading.update.precision != 0
     variance = jnp.where(seen, reading.variance, 1)
-    return jnp.sum(reading.update.pull**2 * variance), jnp.log(variance.prod()), seen
+    return (
+        seen.sum(dtype=variance.dtype),
+        jnp.sum(reading.update.pull**2 * variance),
+        jnp.log(variance.prod()),
+    )
 
 
 def normal_equations(
-    law: Callable[[Any], tuple[Noise, Gap]], rows: Row, slopes: Slopes, all_at_once: bool = False
+    law: Callable[[Any], tuple[Noise, Gap]], rows: Row, slopes: Slopes, path: Path | None = None
 ) -> NormalEquations:
     """`law` gives the noise, and the gap before a row."""
 
-    def terms(old: tuple[Belief, Array], given: tuple[Row, Array]) -> tuple[Any, NormalEquations]:
-        (belief, moves), (row, slopes), (noise, gap) = old, given, law(given[0])
+    def terms(old: tuple[Belief, Belief], row: Row, slopes: Array) -> tuple[Any, NormalEquations]:
+        noise, gap = law(row)
 
-        def read(mean: Vector, path: State) -> gaussian.Step:
-            counts = counts_in(row)._replace(path=path)
-            return gaussian.step(log_count_rule, noise, belief._replace(mean=mean), gap, counts)
+        def read(mean: Vector, values: State) -> gaussian.Step:
+            counts = counts_in(row)._replace(path=values)
+            return gaussian.step(_rule(path), noise, old[0]._replace(mean=mean), gap, counts)
 
-        step, changes = along_each(read, (belief.mean, row.counts.path), (moves, slopes))
+        step, changes = along_each(read, (old[0].mean, row.counts.path), (old[1].mean, slopes))
         shifts, (_, pull, precision, *_) = changes.readings.mean, step.readings.update
         information = symmetric(shifts * precision[None] @ shifts.T)
-        sums = NormalEquations(*_plain_sums(row, step.readings)[:2], shifts @ pull, information)
-        return (step.updated, changes.updated.mean), sums
+        sums = NormalEquations(*_plain_sums(step.readings)[1:], shifts @ pull, information)
+        return (step.updated, old[1]._replace(mean=changes.updated.mean)), sums
 
-    first = gaussian.no_errors(law(None)[0]), jnp.zeros(slopes.shape[1:], slopes.dtype)
-    return _total(terms, first, (rows, slopes), all_at_once)  # type: ignore[no-any-return]
+    unmoved = Belief(jnp.zeros(slopes.shape[1:], slopes.dtype), None)  # type: ignore[arg-type]
+    return _total(terms, (gaussian.no_errors(law(None)[0]), unmoved), (rows, slopes), path)
 
 
 def noise_sums(
-    law: Callable[[Vector, Any], tuple[Noise, Gap]], psi: Vector, rows: Row, all_at_once: bool
+    law: Callable[[Vector, Any], tuple[Noise, Gap]], psi: Vector, rows: Row, path: Path
 ) -> NoiseSums:
     directions = np.eye(len(psi), dtype=psi.dtype)
 
-    def terms(old: tuple[Belief, Belief], row: Row) -> tuple[Any, NoiseSums]:
+    def terms(old: tuple[Belief, Belief], row: Row, _: None) -> tuple[Any, NoiseSums]:
         def read(psi: Vector, belief: Belief) -> gaussian.Step:
             noise, gap = law(psi, row)
-            return gaussian.step(log_count_rule, noise, belief, gap, counts_in(row))
+            return gaussian.step(_rule(path), noise, belief, gap, counts_in(row))
 
         step, changes = along_each(read, (psi, old[0]), (directions, old[1]))
-        (squares, log_determinant, seen), (_, pull, precision, *_) = (
-            _plain_sums(row, step.readings),
-            step.readings.update,
-        )
-        shifts, spreads = changes.readings.mean, changes.readings.variance
+        (shifts, spreads), (pull, precision) = changes.readings[:2], step.readings.update[1:3]
         growths = spreads * precision[None]
         sums = NoiseSums(
-            seen.sum(dtype=psi.dtype),
-            squares,
-            log_determinant,
+            *_plain_sums(step.readings),
             -(shifts @ (2 * pull) + spreads @ pull**2),
             growths.sum(axis=1),
             symmetric(shifts * precision[None] @ shifts.T),
@@ -118,4 +139,4 @@ def noise_sums(
         return (step.updated, changes.updated), sums
 
     first = along_each(lambda psi: gaussian.no_errors(law(psi, None)[0]), (psi,), (directions,))
-    return _total(terms, first, rows, all_at_once)  # type: ignore[no-any-return]
+    return _total(terms, first, (rows, None), path)

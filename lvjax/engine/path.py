@@ -1,7 +1,7 @@
 """The path seam: the log path at the times of a grid, and its derivatives."""
 
 import abc
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -29,10 +29,11 @@ class Fineness(NamedTuple):
 
 
 class Path(eqx.Module):
-    @property
-    def all_at_once(self) -> bool:
-        """Whether every time is known at once, and the counts are complete."""
-        return False
+    regular: bool = eqx.field(
+        static=True, kw_only=True, default=False
+    )  # the gaps are even, and no count is missing
+
+    all_at_once: ClassVar[bool] = False  # no time waits for the one before
 
     @abc.abstractmethod
     def linearise(self, theta: Vector, grid: Grid, fineness: Fineness) -> tuple[Logs, Slopes]: ...

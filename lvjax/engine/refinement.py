@@ -153,7 +153,7 @@ class Fitting(NamedTuple):
             no,
             zero,
         )
-        return cls(ascent, coarse, level, looks_ahead, no, zero, zero - np.inf, zero, zero, no)
+        return cls(ascent, coarse, level, looks_ahead, no, zero, zero - np.inf, zero, zero - np.inf, no)
 
 
 def fit_step(likelihood: Likelihood, cultures: Cultures, rules: Rules, old: Fitting) -> tuple[Fitting, Array]:
@@ -224,6 +224,7 @@ def _verdict(rules: Rules, old: Fitting, fine: Ascent, exact: Array, most: Array
     usable = jnp.where(
         arrived, accurate | (error <= BATCH.accuracy), (accurate | (error <= ROUGH.accuracy)) & (level < most)
     )
+    needed = level + jnp.where(excused, jnp.minimum(short, 0), short)
     refine = ~accurate & (arrived | (error > ROUGH.accuracy))
     new = old._replace(
         ascent=None,
@@ -231,7 +232,7 @@ def _verdict(rules: Rules, old: Fitting, fine: Ascent, exact: Array, most: Array
         work=work,
         llf=jnp.where(refine, fine.llf, llf),
         status=_status(converged, usable),
-        needed=level + jnp.where(excused, jnp.minimum(short, 0), short),
+        needed=jnp.where(refine, level + 1, jnp.maximum(old.needed, needed)),
         unaffected=unaffected,
     )
     return new, coarse.peak.point, jnp.where(arrived, 0, coarse.damping), (arrived & accurate) | exhausted

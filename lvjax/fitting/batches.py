@@ -84,6 +84,10 @@ def is_complete(data: Series, rows: Any = slice(None)) -> bool:
     return not any(np.isnan(counts.sum()) for counts in stand_ins(data, rows))
 
 
+def is_regular(problem: Problem, data: Series) -> bool:
+    return bool((problem.gaps == 1).all()) and is_complete(data)
+
+
 def screen(problem: Problem, data: Series, rows: Any, least: int | None = None) -> np.ndarray:
     """The status of series that cannot be fitted at all; 0 for the others."""
     species = [counts for k, counts in enumerate(stand_ins(data, rows)) if k != problem.hidden]

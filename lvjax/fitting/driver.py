@@ -1,20 +1,24 @@
 """Drives the engine over a batch, from starting points to checked maxima."""
 
 import contextlib
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from .. import batching
+from ..compiling import LARGE_BATCH
 from ..data.series import Series
 from ..engine.batched import fit_each, for_all, in_precision
 from ..engine.problem import Problem
-from ..engine.refinement import BATCH, MOST_WORK, TIGHT, USUAL_LEVEL, Precision, Rules
+from ..engine.refinement import BATCH, TIGHT, USUAL_LEVEL, Precision, Rules
 from ..engine.scoring import Cultures
 from ..engine.solution import Solution, Status
+from ..engine.solved import SolvedPath
 from ..engine.subspace import nearest
 from ..progress import Advance, ignore_progress
-from .batches import log_rows, screen
+from .batches import is_regular, log_rows, screen
 from .expansion.fits import SharedPath
 from .path_counts import count_fits
 
@@ -24,7 +28,10 @@ _BLOCK, _LEAST_BLOCK, _BLOCK_TIMES = 4096, 512, 2**20
 # So many fits take a CPU a fraction of a second. On an accelerator they would be 100,000 tiny kernels.
 _FEW_LEFT = 2048
 # A large batch first fits a pilot of so many series, to find the level at which this share of them passes.
-_PILOTED, _PILOT, _PILOT_SHARE = 384, 48, 0.9
+_PILOTED, _PILOT, _PILOT_SHARE = 384, 48, 0.75
+_QUICK_WORK = 24  # iterations, after which a fit is better off in logs
+
+Fitter = Callable[[np.ndarray, np.ndarray], Solution]  # of some rows of a batch, from their starts
 
 
 class Iterates(NamedTuple):
@@ -76,9 +83,11 @@ def _fit_series(
     iterates: Iterates,
     precision: Precision,
     count: int | None = None,
+    path: SolvedPath | None = None,
     **rules: Any,
 ) -> tuple[Solution, np.ndarray]:
-    culture = problem.culture if count is None else problem.culture._replace(grid=problem.grid.resized(count))
+    grid = problem.grid if count is None else problem.grid.resized(count)
+    culture = Cultures(path or SolvedPath(problem.curve), grid, problem.constraints)
     logs = log_rows(data, [0] if data.replicates is None else iterates.series).mT[:, None, :count]
     iterates = iterates._replace(point=iterates.point[:, None])
     found, damping = fit_cultures(problem, for_all(culture), logs, iterates, precision, **rules)
@@ -103,15 +112,10 @@ def climb(
 
 
 def converge(
-    problem: Problem,
-    data: Series,
-    iterates: Iterates,
-    precision: Precision,
-    work: int = MOST_WORK,
-    look_ahead: bool = False,
+    problem: Problem, data: Series, iterates: Iterates, precision: Precision, **options: Any
 ) -> Solution:
     """Iterate until each fit has converged on an accurate path, or failed."""
-    solution = _fit_series(problem, data, iterates, precision, work=work, look_ahead=look_ahead)[0]
+    solution = _fit_series(problem, data, iterates, precision, **options)[0]
     lost = np.flatnonzero(solution.status == Status.LOST_PATH)
     last = solution.take(lost)
     solution.put(lost, Solution.failed(problem, last.status)._replace(level=last.level))
@@ -163,42 +167,62 @@ def _solve(
     precision: Precision,
     advance: Advance = ignore_progress,
 ) -> Solution:
-    """A large batch goes on the expanded path first. The solved path takes all that this cannot vouch for."""
+    """A large batch goes on a quick path first. The usual one takes all that this cannot vouch for."""
     count, size = data.replicates or 1, _block_size(problem, data.replicates or 1)
     starts = np.broadcast_to(starts, (count, starts.shape[-1]))
     faults = batching.map_chunks(lambda rows: screen(problem, data, rows), np.arange(count), size=size)
     solution = Solution.failed(problem, np.where(faults, faults, Status.LOST_PATH))
     rows = np.flatnonzero((faults == 0) & ~np.isnan(starts).any(axis=1))
     advance(count - len(rows))
-    left, level = rows, USUAL_LEVEL
-    if shared := precision.accuracy >= BATCH.accuracy and SharedPath.of(problem, data, rows, starts):
 
-        def on_expanded_path(block: np.ndarray) -> None:
-            found = shared.fit(block, problem.admissible(starts[block]))
+    def in_blocks(fit: Fitter, rows: np.ndarray, is_last: bool) -> np.ndarray:
+        """Returns the rows that have not converged."""
+
+        def run(block: np.ndarray) -> None:
+            found = fit(block, problem.admissible(starts[block]))
             solution.put(_as_slice(block), found)
-            advance(int(found.converged.sum()))
+            advance(len(block) if is_last else int(found.converged.sum()))
 
-        batching.for_each_block(on_expanded_path, rows, size)
-        # What every block has left over is pooled.
-        left, starts, level = rows[~solution.converged[rows]], solution.point, shared.expansion.region.level
+        batching.for_each_block(run, rows, size)
+        return rows[~solution.converged[rows]]
 
-    def solved(block: np.ndarray, precision: Precision, look_ahead: bool = False) -> Solution:
-        iterates = Iterates.at(block, problem.admissible(starts[block]), level)
-        return converge(problem, data, iterates, precision, look_ahead=look_ahead)
-
-    def on_solved_path(block: np.ndarray) -> None:
-        solution.put(_as_slice(block), solved(block, precision, large or bool(shared)))
-        advance(len(block))
-
+    left, shared = rows, None
+    if len(rows) >= LARGE_BATCH and precision.accuracy >= BATCH.accuracy:
+        if shared := SharedPath.of(problem, data, rows, starts):
+            left, starts = in_blocks(shared.fit, rows, False), solution.point
+        elif not (batching.uses_xla() or problem.likelihood.random_path or problem.hidden is not None):
+            quick = SolvedPath(problem.curve, in_logs=False, regular=is_regular(problem, data))
+            left = in_blocks(
+                _piloted(problem, data, rows, starts, precision, path=quick, work=_QUICK_WORK), rows, False
+            )
     with batching.using_cpu() if shared and len(left) <= _FEW_LEFT else contextlib.nullcontext():
-        if large := len(left) > _PILOTED and precision.accuracy >= BATCH.accuracy:
-            level = pilot_level(solved(left[:_PILOT], precision))
-            if level < USUAL_LEVEL - 1:  # the error follows its law only while it is small
-                level = pilot_level(solved(left[:_PILOT], precision))
-        batching.for_each_block(on_solved_path, left, size)
+        in_blocks(_piloted(problem, data, left, starts, precision), left, True)
     if precision.accuracy <= BATCH.accuracy:  # a rougher fit is never reported
-        count_fits(expanded=len(rows) - len(left), solved=len(left))
+        expanded = len(rows) - len(left) if shared else 0
+        count_fits(expanded=expanded, solved=len(rows) - expanded)
     return solution
+
+
+def _piloted(
+    problem: Problem, data: Series, rows: np.ndarray, starts: np.ndarray, precision: Precision, **options: Any
+) -> Fitter:
+    """How to fit these rows. If they are many, their first few find the level at which most would pass."""
+
+    def fit(level: float, ahead: bool, block: np.ndarray, points: np.ndarray) -> Solution:
+        return converge(
+            problem, data, Iterates.at(block, points, level), precision, look_ahead=ahead, **options
+        )
+
+    if len(rows) <= _PILOTED or precision.accuracy < BATCH.accuracy:
+        return functools.partial(fit, USUAL_LEVEL, False)
+    level, few = USUAL_LEVEL, rows[:_PILOT]
+    for _ in range(2):
+        pilot = fit(level, False, few, problem.admissible(starts[few]))
+        if pilot.converged.any():
+            level = max(np.ceil(np.quantile(pilot.level[pilot.converged], _PILOT_SHARE)), 0)
+        if level:  # a single step is tried too, since the error follows its law only while it is small
+            break
+    return functools.partial(fit, level, True)
 
 
 def _block_size(problem: Problem, count: int) -> int:
@@ -215,11 +239,6 @@ def _block_size(problem: Problem, count: int) -> int:
 def _as_slice(rows: np.ndarray) -> Any:
     """Increasing rows as a slice if they have no gap, which copies faster."""
     return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows
-
-
-def pilot_level(pilot: Solution) -> int:
-    needed = pilot.level[pilot.converged]
-    return int(np.ceil(np.quantile(needed, _PILOT_SHARE))) if len(needed) else USUAL_LEVEL
 
 
 def constrained_starts(problem: Problem, solution: Solution, **held: np.ndarray) -> np.ndarray:

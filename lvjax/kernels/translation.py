@@ -151,7 +151,13 @@ class _Translator:
             return getattr(self, f"_{name}")(equation, operands)  # type: ignore[no-any-return]
         if equation.effects or not equation.outvars:
             raise Unsupported(f"the operation {name}")
-        if any(_is_long(_shape(atom.aval.shape)) for atom in (*equation.invars, *equation.outvars)):
+        if (
+            name == "slice"
+            and _is_long(operands[0].shape)
+            and not _is_long(_shape(equation.outvars[0].aval.shape))
+        ):
+            operands = [operands[0]._replace(shape=(params["limit_indices"][0], *operands[0].shape[1:]))]
+        elif any(_is_long(_shape(atom.aval.shape)) for atom in (*equation.invars, *equation.outvars)):
             return [self._by_rows(equation, operands)]
         if equation.outvars[0].aval.size > _MOST_ENTRIES:
             raise Unsupported("a large array")

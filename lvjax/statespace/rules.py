@@ -55,15 +55,38 @@ def _where(condition: Array, update: Update, other: Update = _NOTHING) -> Update
     return Update(*(jnp.where(condition, *pair) for pair in zip(update, other, strict=True)))
 
 
-def log_count_rule(log_count: Scalar, log_limit: Scalar, mean: Scalar, variance: Scalar) -> Update:
-    """Kalman's update, for an s that is seen exactly."""
-    seen = log_count == log_count
+def _through_two_slopes(rule: Rule) -> Rule:
+    """The same rule, which is gone through once for m and once for v, and not once for every parameter."""
+    wrapped = jax.custom_jvp(rule)
+
+    def with_slopes(inputs: tuple[Array, ...], moves: tuple[Any, ...]) -> tuple[Update, Update]:
+        slopes = []
+        for k, move in enumerate(moves):
+            if not isinstance(move, jax.custom_derivatives.SymbolicZero):
+                moved = functools.partial(rule, *inputs[:k])
+                slope = jax.jvp(
+                    lambda x: moved(x, *inputs[k + 1 :]), (inputs[k],), (jnp.ones_like(inputs[k]),)
+                )[1]  # noqa: B023
+                slopes.append([part * move for part in slope])
+        update = rule(*inputs)
+        return update, Update(*map(sum, zip(map(jnp.zeros_like, update), *slopes, strict=True)))
+
+    wrapped.defjvp(with_slopes, symbolic_zeros=True)
+    return wrapped
+
+
+def log_count_rule(
+    log_count: Scalar, log_limit: Scalar, mean: Scalar, variance: Scalar, seen: Any = None
+) -> Update:
+    """Kalman's update, for an s that is seen exactly. Say that it is `seen` if that is known in advance."""
+    seen = log_count == log_count if seen is None else seen
     miss, variance = jnp.where(seen, log_count, 0) - mean, jnp.where(seen, variance, 1)
     precision = seen / variance
     log_density = -(seen * _LOG_TWO_PI + jnp.log(variance) + miss * (miss * precision)) * 0.5
     return Update(log_density, miss * precision, precision, jnp.zeros_like(mean), 0.5**0.5 * precision)
 
 
+@_through_two_slopes
 def censored_rule(log_count: Scalar, log_limit: Scalar, mean: Scalar, variance: Scalar) -> Update:
     """A zero says that s is below the limit, which truncates its normal law."""
     below = log_count == -jnp.inf
@@ -78,28 +101,15 @@ def censored_rule(log_count: Scalar, log_limit: Scalar, mean: Scalar, variance: 
     return _where(below, Update(log_share, -hazard / sd, explained / sd**2, lean), seen)
 
 
+@_through_two_slopes
 def poisson_rule(log_count: Scalar, log_limit: Scalar, mean: Scalar, variance: Scalar) -> Update:
     """The count is Poisson with mean exp(s)."""
     seen = log_count == log_count
     log_count = jax.lax.stop_gradient(jnp.where(seen, log_count, 0))
-    log_density, pull, precision = _poisson_update(log_count, mean, jnp.where(seen, variance, 1))
+    log_density, pull, precision = _by_quadrature(log_count, mean, jnp.where(seen, variance, 1))
     # The mean of a small count is exp(m + v/2), but the log of a large one is centred on m.
     lean = (1 - (variance * precision) ** 2) / 2
     return _where(seen, Update(log_density, pull, precision, lean, 0.5**0.5 * precision))
-
-
-@jax.custom_jvp
-def _poisson_update(log_count: Array, mean: Array, variance: Array) -> tuple[Array, ...]:
-    return _by_quadrature(log_count, mean, variance)
-
-
-@_poisson_update.defjvp
-def _through_two_slopes(inputs: tuple[Array, ...], moves: tuple[Array, ...]) -> tuple[Any, Any]:
-    """The nodes are then gone through twice, and not once for every parameter."""
-    (log_count, mean, variance), one = inputs, (jnp.ones_like(inputs[1]),)
-    update, by_mean = jax.jvp(lambda mean: _by_quadrature(log_count, mean, variance), (mean,), one)
-    by_variance = jax.jvp(functools.partial(_by_quadrature, log_count, mean), (variance,), one)[1]
-    return update, tuple(a * moves[1] + b * moves[2] for a, b in zip(by_mean, by_variance, strict=True))
 
 
 def _by_quadrature(log_count: Array, mean: Array, variance: Array) -> tuple[Array, ...]:

@@ -42,7 +42,7 @@ class _Candidate(NamedTuple):
     errors: np.ndarray  # within each sphere, as a share of what is allowed
 
 
-def expand(problem: Problem, starts: np.ndarray, logs: np.ndarray, complete: bool) -> Expansion | None:
+def expand(problem: Problem, starts: np.ndarray, logs: np.ndarray, regular: bool) -> Expansion | None:
     """From a sample of the batch's starts and log counts (rows, 2, n). None where no expansion would pay."""
     if not problem.free[problem.theta].any():
         return None
@@ -58,7 +58,7 @@ def expand(problem: Problem, starts: np.ndarray, logs: np.ndarray, complete: boo
                 return None
             to_theta = _map_to_theta(solver, plane)
             best = _cheapest(solver, plane, to_theta)
-            return best and _assemble(solver, plane, to_theta, best, complete)
+            return best and _assemble(solver, plane, to_theta, best, regular)
         except np.linalg.LinAlgError:  # a path is lost, or the counts do not determine the parameters
             return None
 
@@ -114,7 +114,7 @@ def _cheapest(solver: Solver, plane: Plane, to_theta: np.ndarray) -> _Candidate 
 
 
 def _assemble(
-    solver: Solver, plane: Plane, to_theta: np.ndarray, best: _Candidate, complete: bool
+    solver: Solver, plane: Plane, to_theta: np.ndarray, best: _Candidate, regular: bool
 ) -> Expansion:
     problem, (basis, values, errors) = solver.problem, best
     size, curved, count = len(plane.axes), plane.curved, len(problem.times)
@@ -127,7 +127,11 @@ def _assemble(
 
     values = in_all_variables(values, plane.slopes[curved:].T).reshape(2, count, -1).swapaxes(0, 1)
     path = ExpandedPath(
-        whole, complete, plane.path.reshape(2, count).T, values, whole.derivatives(values).swapaxes(1, 2)
+        whole,
+        plane.path.reshape(2, count).T,
+        values,
+        whole.derivatives(values).swapaxes(1, 2),
+        regular=regular,
     )
     # Through the ties, what is fixed stays exactly so.
     theta = problem.ties[problem.theta, problem.theta] @ in_all_variables(to_theta, plane.axes[curved:].T)

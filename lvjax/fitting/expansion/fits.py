@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import batching
-from ...compiling import LARGE_BATCH
 from ...data.series import Series
 from ...engine.batched import fit_each, for_all, in_precision
 from ...engine.expanded import in_theta
@@ -14,7 +13,7 @@ from ...engine.refinement import BATCH, Rules
 from ...engine.scoring import Cultures
 from ...engine.solution import Solution, Status
 from ...kernels.mapping import for_each
-from ..batches import is_complete, log_rows
+from ..batches import is_regular, log_rows
 from .build import Expansion, expand
 
 _SAMPLE = 384  # series that show where the estimates lie, to a twentieth of a standard error
@@ -29,10 +28,12 @@ class SharedPath(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, data: Series, rows: np.ndarray, starts: np.ndarray) -> "SharedPath | None":
         """For these rows of a batch, from `starts[rows]`; None if they are better off on the solved path."""
-        if len(rows) < LARGE_BATCH or batching.current().path == "solved" or not batching.uses_xla():
+        if batching.current().path == "solved" or not batching.uses_xla():
             return None
         sample = rows[np.linspace(0, len(rows) - 1, _SAMPLE).astype(int)]
-        found = expand(problem, problem.admissible(starts[sample]), log_rows(data, sample), is_complete(data))
+        found = expand(
+            problem, problem.admissible(starts[sample]), log_rows(data, sample), is_regular(problem, data)
+        )
         return found and cls(problem, data, found)
 
     def fit(self, rows: np.ndarray, starts: np.ndarray) -> Solution:

@@ -14,7 +14,7 @@ _FAINT = 5.5  # log-likelihood for each count: that of errors of 0.001
 
 def checked_peaks(problem: Problem, data: Series, finalists: Iterates, heights: np.ndarray) -> Solution:
     """`heights` (series, finalists) are their log-likelihoods so far, on paths that were not checked."""
-    peaks = converge(problem, data, finalists, ROUGH, _FINAL_WORK)
+    peaks = converge(problem, data, finalists, ROUGH, work=_FINAL_WORK)
     # A sharp cycle can use up that work before its steps are fine enough. It gets more if it may yet win.
     checked = np.nan_to_num(peaks.llf, nan=-np.inf).reshape(heights.shape)
     hopeful = np.isnan(peaks.llf) & (heights > checked.max(axis=1, keepdims=True)).ravel()

@@ -189,7 +189,7 @@ def _best_tied(problem: SiteProblem, data: Series, starts: np.ndarray) -> Soluti
     best, flat = starts[:, 0].copy(), problem.admissible(starts.reshape(-1, width))
     if each > 1 and len(known := np.flatnonzero(np.isfinite(flat).all(axis=1))):
         iterates = Iterates.at(known // each, flat[known], _TRIAL_LEVEL, damping=1.0)
-        end = converge(problem.tied, data, iterates, ROUGH, _TRIAL_ITERATIONS)
+        end = converge(problem.tied, data, iterates, ROUGH, work=_TRIAL_ITERATIONS)
         llf, reached = np.full(len(flat), -np.inf), flat.copy()
         llf[known], reached[known] = heights(end), end.point
         winners = np.arange(count) * each + llf.reshape(count, each).argmax(axis=1)
