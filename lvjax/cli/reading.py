@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from ..data.options import ROLES, Options
+from ..data.options import ERROR_SCALES, ROLES, Options
 from .output import tell
 from .waiting import prepare_for, show_signs_of_life
 
@@ -72,6 +72,10 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "callback": _errors,
         "help": "The columns of standard errors. Either may be empty; in long form, give one.",
     },
+    "error_scale": {
+        "type": click.Choice(ERROR_SCALES),
+        "help": "Whether the errors are in the counts' unit, shares of the counts, or errors of their logs.",
+    },
     "repeats": {
         "type": click.Choice(["refuse", "keep"]),
         "default": "refuse",
@@ -129,7 +133,7 @@ def _is_given(name: str) -> bool:
 
 
 def _load(keyword: str, file: str, zeros: Any, **chosen: Any) -> Any:
-    options = Options(**chosen)
+    Options(**chosen)  # refuses a mistake before the slow imports
     has_controls = click.get_current_context().params.get("share") == "all"
     if not _is_given("zeros") and (_is_given("observation") or _is_given("detection_limit") or has_controls):
         zeros = "keep"  # another option says what they mean
@@ -139,6 +143,6 @@ def _load(keyword: str, file: str, zeros: Any, **chosen: Any) -> Any:
     from ..data.series import Series
 
     kind: Any = Panel if keyword == "panel" else Series
-    loaded, account = load(kind, file, options, zeros)
+    loaded, account = load(kind, file, zeros, **chosen)
     tell(account)
     return loaded

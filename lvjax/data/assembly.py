@@ -11,11 +11,12 @@ from ..errors import InputError, listing, warn
 from . import limits, vocabulary
 from .cells import quoted
 from .checks import ABOUT_ZEROS, Zeros, check_counts
+from .known_errors import absolute_errors
 from .numerals import read_numbers
 from .observations import Observations
 from .options import Options, spelled, spelled_choice
 from .panel import Panel
-from .repeats import advice_on_repeats, repeated_time
+from .repeats import advice_on_repeats, repeated_time, warn_if_pooled
 from .roles import Roles
 from .series import Series, as_counted, with_counts
 from .table import Table
@@ -41,8 +42,9 @@ def as_series(
     groups, replicates = _groups(table, roles.group, species)
     if options.repeats == "refuse" and (repeat := repeated_time(table, species, groups)):
         raise InputError(f"{repeat} {advice_on_repeats(table, roles, species, groups, is_panel=False)}")
-    species = [_checked(table, each, names[1 + each.role], zeros) for each in species]
-    _warn_of_joined_experiments(table, roles)
+    species = [_checked(table, each, names[1 + each.role], zeros, options) for each in species]
+    if not (options.repeats == "keep" and warn_if_pooled(table, roles, species, groups, is_panel=False)):
+        _warn_of_joined_experiments(table, roles)
     return _batch(table, species, names, groups, len(replicates)) if roles.group else _series(species, names)
 
 
@@ -66,7 +68,9 @@ def as_panel(
                 raise InputError(f"{repeat} {advice()}")
             if all(np.isnan(each.counts).all() for each in own):
                 raise InputError("It has no counts.")
-            sites[site] = _series([_checked(table, each, names[1 + each.role], zeros) for each in own], names)
+            sites[site] = _series(
+                [_checked(table, each, names[1 + each.role], zeros, options) for each in own], names
+            )
         except InputError as error:
             skipped[site] = str(error)
     if skipped:
@@ -74,6 +78,11 @@ def as_panel(
         if not sites:
             raise InputError(f"No site can be used. At {quoted(first)}: {reason}")
         warn(f"Left out {listing(map(quoted, skipped))}. At {quoted(first)}: {reason}")
+    lengths = {site: len(series.times) for site, series in sites.items()}
+    if (lone := [site for site in sites if lengths[site] == 1]) and np.median([*lengths.values()]) > 3:
+        warn(f"Only one time has counts at {listing(map(quoted, lone))}. Correct the name if it is mistyped.")
+    if options.repeats == "keep":
+        warn_if_pooled(table, roles, species, groups, is_panel=True)
     coordinates = _coordinates(table, roles, groups, site_names, options.decimal)
     return Panel(sites, coordinates=coordinates, names=names, skipped=skipped)
 
@@ -100,7 +109,7 @@ def _groups(
     return codes, names
 
 
-def _checked(table: Table, each: Observations, name: str, zeros: Zeros) -> Observations:
+def _checked(table: Table, each: Observations, name: str, zeros: Zeros, options: Options) -> Observations:
     """With zeros treated as asked. A Series would refuse the same faults, but not by the file's rows."""
 
     def refuse(faulty: np.ndarray, message: str) -> None:
@@ -119,7 +128,7 @@ def _checked(table: Table, each: Observations, name: str, zeros: Zeros) -> Obser
         wrong = ((errors < 0) | np.isinf(errors)) & ~np.isnan(counts)
         refuse(wrong, "The standard error of {name} is negative or infinite in {place}.")
         refuse(np.isnan(errors) & (counts > 0), _MISSING_ERROR)
-        errors = np.where(counts > 0, errors, np.nan)
+        errors = np.where(counts > 0, absolute_errors(errors, counts, options.error_scale), np.nan)
     return dataclasses.replace(each, counts=counts, errors=errors)
 
 
@@ -179,7 +188,8 @@ def _refuse_unshared(
         raise InputError(
             f"The replicates of a batch share the {what} at each time, but {table.place(*rows)} "
             f"(time {time:.10g}) disagree. Choose one replicate with {spelled('where')}, read them as a "
-            f"panel, or as counts of the same populations with {spelled_choice('repeats', 'keep')}."
+            f"panel with {spelled('site')}, or as counts of the same populations with "
+            f"{spelled_choice('repeats', 'keep')}."
         )
 
 

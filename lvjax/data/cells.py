@@ -15,7 +15,9 @@ _MISSING = re.compile(
 )
 BELOW = "(?:<=?|=<|[\u2264\u2a7d\u2266\uff1c])"
 _DIGITS = r"[-+\u2212]?[.,]?\d+([.,]\d+|['\u2019\s]\d{3}(?!\d))*\.?([eE][-+]?\d+)?"
-_NUMBER = re.compile(rf"({BELOW}\s*)?{_DIGITS}")
+PLUS_MINUS = r"(?:\u00b1|\+/?-)"
+WITH_ERROR = re.compile(rf"{_DIGITS}\s*({PLUS_MINUS}\s*{_DIGITS}%?|\({PLUS_MINUS}?\s*{_DIGITS}\))")
+_NUMBER = re.compile(rf"({BELOW}\s*)?{_DIGITS}|{WITH_ERROR.pattern}")
 _CENSORED = re.compile(rf"{BELOW}\s*({_DIGITS})")
 _TOO_FEW = re.compile(
     rf"{BELOW}.*|b\.?d\.?(l\.?)?|b?lo[dq]|bql|blq|(below|less than) .*|(not |un)detect(ed|able)|traces?",
@@ -43,7 +45,7 @@ def is_missing(cell: Cell) -> bool:
 
 
 def is_number(cell: Cell) -> bool:
-    """Whether the cell has the shape of a number in some country's notation, or of one such as <8."""
+    """Whether the cell has the shape of a number in some country's notation, or of <8 or 30 +/- 3."""
     return not isinstance(cell, str) or _NUMBER.fullmatch(cell) is not None
 
 

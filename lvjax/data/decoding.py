@@ -3,6 +3,7 @@
 import codecs
 
 from ..errors import InputError, warn
+from .options import spelled
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -65,7 +66,7 @@ def _utf8_or_code_page(raw: bytes) -> str:
             # Digits are the same in every code page, so a wrong guess can only misspell a name.
             warn(
                 "The file is not UTF-8 and was read as Windows-1252. If names look wrong, save it as UTF-8 "
-                "or name its encoding."
+                f"or name its encoding with {spelled('encoding')}."
             )
         # Byte by byte, because a file edited on two systems holds both.
         return raw.decode("utf-8", errors="surrogateescape").translate(_WINDOWS_1252)

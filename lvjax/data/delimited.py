@@ -2,12 +2,14 @@
 
 import csv
 import re
+import statistics
+import unicodedata
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 from ..errors import InputError
 from . import limits
-from .cells import BELOW, Cell, is_missing, is_value
+from .cells import BELOW, PLUS_MINUS, Cell, is_missing, is_text, is_value
 from .grid import Grid
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # rarest in other uses first: commas and spaces occur in numbers
@@ -15,16 +17,18 @@ _SHEET_ERROR = r"N/A|DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?"
 _COMMENT = re.compile(rf'\s*"?(#(?!{_SHEET_ERROR}|"?[,;]\s*"?\w)|//|%)[#\s]*')
 _NUMBERED = re.compile(r'"?#\d')
 _TRAILING_COMMENT = re.compile(r"(?<=\d)\s+# .*")
-_SPACED_LIMIT = re.compile(rf"({BELOW}) +(?=[-.,]?\d)")
+_SPACED_SIGN = re.compile(rf"(?:({BELOW})|(?<=\d) *({PLUS_MINUS})) *(?=[-.,]?\d)")
+_WIDE_NUMBER = re.compile("\uff0d?[\uff10-\uff19][\uff0e\uff10-\uff19]*")  # as East Asian keyboards type them
 _SAMPLE_LINES = 400
 
 
 def split_text(text: str) -> Grid:
     limits.check_size("The file", text.count("\n") - 1, limits.TABLE_ROWS, "rows")
+    text = _WIDE_NUMBER.sub(lambda number: unicodedata.normalize("NFKC", number[0]), text)
     lines, comment = _without_comments(text.split("\n"))
     filled = [line for line in lines if line]
     sample = [line[:2000] for line in filled[:: max(1, len(filled) // _SAMPLE_LINES)]]
-    separator = _find_separator(sample)
+    separator = _find_separator(sample or [""])
     if separator in "\t " and (gap := _alignment_gap(sample, separator)):
         lines = [gap.sub("\t", line.strip()) for line in lines]
         numbered = list(_records(lines, "\t"))
@@ -54,8 +58,28 @@ def _without_comments(lines: list[str]) -> tuple[list[str], str]:
 
 
 def _find_separator(sample: list[str]) -> str:
-    scores = [sum(_is_data(_split_line(line, separator)) for line in sample) for separator in _SEPARATORS]
-    return next(each for each, score in zip(_SEPARATORS, scores, strict=True) if 2 * score >= max(scores))
+    tables = {each: [_split_line(line, each) for line in sample] for each in _SEPARATORS}
+    scores = {each: sum(map(_is_data, rows)) for each, rows in tables.items()}
+    best = next(each for each, score in scores.items() if 2 * score >= max(scores.values()))
+    if _is_headed(tables[best]):
+        return best
+    # A wrong separator may cut out more numbers, as spaces do in '1900,30 to 40,14 to 20'. It leaves words.
+    is_torn = all(any(map(is_text, row)) for row in tables[best])
+    is_doubtful = is_torn and (best == " " or not scores[best])
+    spaced = tables.pop(" ")
+    for each, rows in tables.items():
+        if _is_headed(rows) or (is_doubtful and all(row[2:] and is_value(row[0]) for row in rows)):
+            return each
+    # The reverse mistake: commas cut '0,5 30,2 4,1' at its decimal marks.
+    is_whole = _is_headed(spaced) or (is_torn and not any(is_text(cell) for row in spaced for cell in row))
+    return " " if is_whole and scores[" "] >= scores[best] else best
+
+
+def _is_headed(rows: list[list[Cell]]) -> bool:
+    """Whether a row of words is as wide as most rows are."""
+    width = statistics.mode(map(len, reversed(rows)))
+    headings = (row for row in rows[: len(rows) // 2] if len(row) == width and not any(map(is_value, row)))
+    return any(sum(map(is_text, row)) > 1 for row in headings)
 
 
 def _is_data(cells: list[Cell]) -> bool:
@@ -73,7 +97,7 @@ def _alignment_gap(sample: list[str], separator: str) -> re.Pattern[str] | None:
 
 def _reader(lines: Iterable[str], separator: str) -> Any:
     if separator == " ":
-        lines = (_SPACED_LIMIT.sub(r"\1", line).replace("\t", " ").strip() for line in lines)
+        lines = (_SPACED_SIGN.sub(r"\1\2", line).replace("\t", " ").strip() for line in lines)
     return csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
 
 

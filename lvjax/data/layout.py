@@ -29,7 +29,14 @@ def find_table(grid: Grid, rows: tuple[int | None, int | None] | None = None) ->
     columns = value_columns(with_numbers, max(map(len, with_numbers), default=0))
     if len(columns) < 2:
         place = "in the chosen rows" if rows else "in the file"
-        raise InputError(f"There is no table of numbers {place}: it needs columns of times and of counts.")
+        faults = (
+            f" {quoted(cell)} in row {number} is not a number."
+            for row, number in zip(sample, grid.row_numbers[begin:], strict=False)
+            for cell in row
+            if is_text(cell) and re.search(r"\d", str(cell)) and any(map(is_value, row))
+        )
+        needs = "it needs columns of times and of counts"
+        raise InputError(f"There is no table of numbers {place}: {needs}.{next(faults, '')}")
 
     header_row = _find_header(grid.rows, begin, end, columns)
     header = [] if header_row is None else grid.rows[header_row]

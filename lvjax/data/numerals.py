@@ -7,14 +7,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..errors import InputError
-from .cells import Cell, is_missing, out_of_range, quoted, stated_limits
+from .cells import WITH_ERROR, Cell, is_missing, out_of_range, quoted, stated_limits
 from .options import spelled
 from .table import Table, column_of
 
 _EVIDENCE_ROWS = 1000
 _OUT_OF_RANGE = {
-    "below": "gives no detection limit that lvjax can read. Write it as in <8, or write 0 and give the limit "
-    "to the fit (observation=lvjax.DetectionLimit(8), --detection-limit 8).",
+    "below": "gives no detection limit that lvjax can read. Write it as in <8, or write 0, keep "
+    'zeros (zeros="keep") and give the limit to the fit '
+    "(observation=lvjax.DetectionLimit(8), --detection-limit 8).",
     "above": "is only a lower bound, which lvjax cannot fit. Write an estimate, or leave it empty, which "
     "hides a peak.",
 }
@@ -117,11 +118,17 @@ def _not_numbers(
         for mark in _NOTATIONS
     }
     if unreadable := set(misfits["."]) & set(misfits[","]):
-        if are_counts and (side := out_of_range(cells[min(unreadable)])):
-            return InputError(f"{place(min(unreadable))} of {table.title(column)} {_OUT_OF_RANGE[side]}")
+        cell, fault = cells[min(unreadable)], f"{place(min(unreadable))} of {table.title(column)}"
+        if are_counts and (side := out_of_range(cell)):
+            return InputError(f"{fault} {_OUT_OF_RANGE[side]}")
+        if are_counts and WITH_ERROR.fullmatch(str(cell)):
+            return InputError(
+                f"{fault} holds a count and its error. Put the standard errors in columns of their own, and "
+                f"name those with {spelled('errors')}."
+            )
         return InputError(
-            f"{place(min(unreadable))} of {table.title(column)} is not a number. Correct it, or leave it "
-            f"empty if it is missing{table.way_around(unreadable)}."
+            f"{fault} is not a number. Correct it, or leave it empty if it is missing"
+            f"{table.way_around(unreadable)}."
         )
     if decimal:
         return InputError(

@@ -21,7 +21,7 @@ from .cells import (
     stated_limits,
 )
 from .dates import read_dates
-from .numerals import read_numbers
+from .numerals import parse_number, read_numbers
 from .options import ROLES, Options, spelled_choice
 from .roles import Roles
 from .table import Table
@@ -124,6 +124,11 @@ def _read_times(table: Table, sources: list[TimeColumns], options: Options) -> t
     cells = [cell for source in sources for cell in _time_cells(table, source)]
     known = [place for place, cell in enumerate(cells) if not is_missing(cell)]
     if not any(is_date(cells[place]) for place in known[:100]):
+        if unread := sources[0][1:]:
+            warn(
+                f"The cells of {table.titles(unread)} make no dates, so "
+                f"{table.title(sources[0][0])} alone gives the times."
+            )
         return np.array([read_numbers(table, source[0], options.decimal) for source in sources]), None
     times = np.full(len(cells), np.nan)
     times[known], unit = read_dates(
@@ -137,18 +142,24 @@ def _read_times(table: Table, sources: list[TimeColumns], options: Options) -> t
 def _time_cells(table: Table, source: TimeColumns) -> list[Cell]:
     """The cells of the time column; dates in parts or in the forms 20241231 and 12.2024 are spelled out."""
     if len(source) > 1:
-        return [_join_date(*parts) for parts in zip(*map(table.labels, source), strict=True)]
+        return [_join_date(*map(_whole, parts)) for parts in zip(*map(table.cells, source), strict=True)]
     cells, header = table.cells(source[0]), table.headers[source[0]]
     if all(isinstance(cell, str) and _DOTTED_MONTH.fullmatch(cell) for cell in cells):
         return [label(cell).replace(".", "/") for cell in cells]
     matches = []
     for cell in cells:
-        match = _COMPACT_DATE.fullmatch(label(cell))
+        match = _COMPACT_DATE.fullmatch(label(cell).removesuffix(".0"))
         # 202401 may well be a plain number, unless the header says otherwise.
         if not match or not (match[3] or vocabulary.mentions(header, vocabulary.MONTH | {"date"})):
             return cells
         matches.append(match)
     return ["-".join(filter(None, match.groups())) for match in matches]
+
+
+def _whole(cell: Cell) -> str:
+    """Pandas writes month 1 as 1.0 once a column has a gap."""
+    number = parse_number(cell, ".") or parse_number(cell, ",")
+    return label(cell if is_missing(cell) or number is None else number)
 
 
 def _join_date(first: str, second: str, *day: str) -> str:

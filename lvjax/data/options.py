@@ -4,12 +4,14 @@ import dataclasses
 import numbers
 import shlex
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal, get_args
 
 from ..errors import InputError, check_choice, check_count
 
 Column = str | int  # a header, or a place counted from 1
 ROLES = ("prey", "predator")
+ErrorScale = Literal["absolute", "relative", "percent", "log", "log10"]
+ERROR_SCALES = get_args(ErrorScale)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -29,6 +31,7 @@ class Options:
     date_order: str | None = None
     encoding: str | None = None
     errors: Column | tuple[Column | None, Column | None] | None = None
+    error_scale: str | None = None
     repeats: str = "refuse"
     only: str | None = None
 
@@ -68,6 +71,12 @@ class Options:
             raise InputError(f'decimal must be "." or ",", not {self.decimal!r}.')
         if self.date_order is not None:
             check_choice("date order", self.date_order, ["dmy", "mdy"])
+        if self.error_scale is not None:
+            check_choice("error scale", self.error_scale, ERROR_SCALES)
+            if self.errors is None:
+                raise InputError(
+                    f"A scale of errors needs their columns. Name them with {spelled('errors')}."
+                )
         check_choice("repeats", self.repeats, ["refuse", "keep"])
         if self.only is not None:
             check_choice("only", self.only, ROLES)
@@ -88,7 +97,8 @@ def spelled(*names: str) -> str:
 
 
 def spelled_choice(name: str, value: str) -> str:
-    return f'{name}="{value}" (--{name} {value})'
+    flag = name.replace("_", "-")
+    return f'{name}="{value}" (--{flag} {value})'
 
 
 def spelled_rows(first: int, last: int) -> str:
@@ -103,6 +113,14 @@ def spelled_where(conditions: Mapping[str, str]) -> str:
 def spelled_site(columns: Sequence[str]) -> str:
     flags = " ".join(f"--site {_argument(column)}" for column in columns)
     return f"site={columns[0] if len(columns) == 1 else list(columns)!r} ({flags})"
+
+
+def spelled_errors(prey: str | None, predator: str | None) -> str:
+    return f"errors={(prey, predator)!r} (--errors {_argument(','.join([prey or '', predator or '']))})"
+
+
+def spelled_long(species: str, count: str) -> str:
+    return f"long={(species, count)!r} (--long {_argument(species)} {_argument(count)})"
 
 
 def _argument(text: str) -> str:

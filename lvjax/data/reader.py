@@ -12,19 +12,21 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError
-from . import limits, vocabulary
+from . import limits
 from .assembly import as_panel, as_series
 from .bundled import example
 from .cells import quoted
 from .checks import Repeats, Zeros, check_counts
 from .direction import warn_if_predator_leads
+from .known_errors import check_errors, unread_errors
 from .observations import observe, without_footers
-from .options import ROLES, Column, Options, spelled
+from .options import ROLES, Column, ErrorScale, Options
 from .panel import Panel
 from .roles import Roles, assign_roles
 from .series import Series
 from .sources import load_table
 from .table import Table
+from .time_columns import with_numbered_times
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 Data = TypeVar("Data", Series, Panel)
@@ -46,6 +48,7 @@ def read(
     date_order: Literal["dmy", "mdy"] | None = None,
     encoding: str | None = None,
     errors: Column | tuple[Column | None, Column | None] | None = None,
+    error_scale: ErrorScale | None = None,
     repeats: Repeats = "refuse",
     only: Literal["prey", "predator"] | None = None,
 ) -> Series:
@@ -69,20 +72,17 @@ def read(
         decimal: the decimal mark, for numbers such as 1,234.
         date_order: whether the day or the month comes first, for dates such as 01/02/2024.
         encoding: the encoding of a text file that is neither Unicode nor Windows-1252.
-        errors: the columns of the prey's and the predator's standard errors, in the counts' unit. Either may
-            be None. One column is enough in long form or for one species.
+        errors: the columns of the prey's and the predator's standard errors. Either may be None. One column
+            is enough in long form or for one species.
+        error_scale: the errors are in the counts' unit ("absolute", which is assumed), shares of the counts
+            ("relative" or "percent"), or standard deviations of their logarithms ("log" or "log10").
         repeats: "keep" reads rows with one time as counts of the same populations, and makes no batch.
         only: read this species and leave the other out.
 
     >>> read(pd.DataFrame({"Year": [1900, 1901], "Lynx": [4.0, 6.1], "Hare": [30.0, 47.2]})).names
     ('Year', 'Hare', 'Lynx')
     """
-    options = Options(
-        time=time, prey=prey, predator=predator, predator_time=predator_time, long=long, where=where,
-        rows=rows, sheet=sheet, decimal=decimal, date_order=date_order, encoding=encoding,
-        errors=errors, repeats=repeats, only=only,
-    )  # fmt: skip
-    return load(Series, source, options, zeros)[0]
+    return load(Series, **locals())[0]
 
 
 def read_panel(
@@ -102,6 +102,7 @@ def read_panel(
     date_order: Literal["dmy", "mdy"] | None = None,
     encoding: str | None = None,
     errors: Column | tuple[Column | None, Column | None] | None = None,
+    error_scale: ErrorScale | None = None,
     repeats: Repeats = "refuse",
     only: Literal["prey", "predator"] | None = None,
 ) -> Panel:
@@ -113,26 +114,22 @@ def read_panel(
     Args:
         site: the column of sites, or several, such as `["treatment", "flask"]` for sites named "low / a".
         source, time, prey, predator, zeros, predator_time, long, where, rows, sheet: as in `read`.
-        decimal, date_order, encoding, errors, repeats, only: as in `read`.
+        decimal, date_order, encoding, errors, error_scale, repeats, only: as in `read`.
 
     >>> read_panel(pd.DataFrame({"site": ["a", "a", "b"], "year": [1, 2, 1], "muskrat": [14, 36, 67]}))
     Panel(2 sites from 1 to 2, species='muskrat')
     """
-    options = Options(
-        site=site, time=time, prey=prey, predator=predator, predator_time=predator_time, long=long,
-        where=where, rows=rows, sheet=sheet, decimal=decimal, date_order=date_order, encoding=encoding,
-        errors=errors, repeats=repeats, only=only,
-    )  # fmt: skip
-    return load(Panel, source, options, zeros)[0]
+    return load(Panel, **locals())[0]
 
 
-def load(kind: type[Data], source: Source, options: Options, zeros: Zeros) -> tuple[Data, str]:
+def load(kind: type[Data], source: Source, zeros: Zeros, **chosen: Any) -> tuple[Data, str]:
     """The data, and a sentence on which column was taken as which."""
+    options = Options(**chosen)
     check_counts("", np.zeros(0), np.zeros(0), zeros)  # a bad `zeros` must not pass for a fault of a site
     if isinstance(source, str) and not os.path.isfile(source):
         source = _example_or_path(source)
     is_panel = issubclass(kind, Panel)
-    table = load_table(source, options)
+    table, options = with_numbered_times(load_table(source, options), options)
     roles = assign_roles(table, options, is_panel)
     table = without_footers(table, roles)
     if not roles.group:
@@ -147,8 +144,9 @@ def load(kind: type[Data], source: Source, options: Options, zeros: Zeros) -> tu
     else:
         data = as_series(table, roles, species, names, zeros, options)
         members = [data] if data.replicates is None else map(data.__getitem__, range(data.replicates))
+    check_errors(table, roles, species, options)
     warn_if_predator_leads(members, *names[1:])
-    return data, _account(table, roles, unit, is_panel) + _unread_errors(table, roles)
+    return data, _account(table, roles, unit, is_panel) + unread_errors(table, roles)
 
 
 def _example_or_path(name: str) -> Source:
@@ -186,18 +184,3 @@ def _account(table: Table, roles: Roles, unit: str | None, is_panel: bool) -> st
     if not is_panel and not roles.species[1:]:
         parts.append(f"no {ROLES[1 - roles.species[0].role]}")
     return f"Read {', '.join(parts)}."
-
-
-def _unread_errors(table: Table, roles: Roles) -> str:
-    if any(each.errors is not None for each in roles.species):
-        return ""
-    subjects = [set(vocabulary.words(table.headers[each.count])[:1]) for each in roles.species]
-    found = [
-        column
-        for column in roles.other_columns(table)
-        if vocabulary.is_standard_error(header := table.headers[column])
-        and (
-            vocabulary.words(header) == ["se"] or any(vocabulary.mentions(header, each) for each in subjects)
-        )
-    ]
-    return f" To use the standard errors in {table.titles(found)}, give {spelled('errors')}." if found else ""

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ..errors import listing
+from ..errors import listing, warn
 from . import vocabulary
 from .cells import quoted
 from .observations import Observations
@@ -17,6 +17,7 @@ from .table import Table
 # Designs seldom cross more than three factors, and every combination of the candidates is tried.
 _MOST_FACTORS = 3
 _MOST_CANDIDATES = 8
+_FALSE_ALARMS, _LEAST_FACTOR = 0.001, 1.2  # of a steady difference between the rows of one time
 _KEEP = f"If they are several counts of the same populations, use {spelled_choice('repeats', 'keep')}."
 
 
@@ -36,35 +37,96 @@ def advice_on_repeats(
     table: Table, roles: Roles, species: Sequence[Observations], groups: np.ndarray, is_panel: bool
 ) -> str:
     """The options that leave one row for each time, if there are any; else the change to make."""
-    keys = pd.concat(
+    keys = _keys(species, groups)
+    if factors := _separating_columns(table, roles, keys):
+        start = (
+            "The table holds"
+            if _is_systematic(keys)
+            else "Keep one row for each time, unless the table holds"
+        )
+        advice = f"{start} {_advice_on_factors(table, roles, species, keys, factors, is_panel)}."
+        return advice if _sign_of_experiments(table, species, keys, factors) else f"{advice} {_KEEP}"
+    if not is_panel and (block := _first_block(table, keys)):
+        advice = (
+            f"The times start again, as in a second experiment. Read the first with {spelled_rows(*block)}"
+        )
+    else:
+        advice = f"Keep one {table.line} for each time"
+        advice += ", or add a label that tells the experiments apart" * _is_systematic(keys)
+    return f"{advice}. {_KEEP}"
+
+
+def warn_if_pooled(
+    table: Table, roles: Roles, species: Sequence[Observations], groups: np.ndarray, is_panel: bool
+) -> bool:
+    """Whether rows that were kept as counts of the same populations seem to be separate experiments."""
+    keys = _keys(species, groups)
+    if not (repeated := keys.duplicated().sum()):
+        return False
+    factors = [
+        column
+        for column in roles.other_columns(table)
+        if _names_experiments(table.headers[column])
+        and 2 * len(table.names(column)) <= len(table.rows)
+        and keys.assign(label=np.array(table.keys(column), object)[keys.index]).duplicated().sum() < repeated
+    ] or _separating_columns(table, roles, keys)
+    if not factors or not (sign := _sign_of_experiments(table, species, keys, factors)):
+        return False
+    advice = _advice_on_factors(table, roles, species, keys, factors, is_panel)
+    warn(
+        f"The rows of one time were pooled, but they differ by {table.titles(factors)}, {sign}. The table "
+        f"may hold {advice}."
+    )
+    return True
+
+
+def _keys(species: Sequence[Observations], groups: np.ndarray) -> pd.DataFrame:
+    return pd.concat(
         pd.DataFrame({"species": place, "group": groups[each.rows], "time": each.times}, index=each.rows)
         for place, each in enumerate(species)
     )
-    is_systematic = keys.duplicated(keep=False).mean() >= 0.5
-    if factors := _separating_columns(table, roles, keys, is_systematic):
-        advice = _advice_on_factors(table, roles, keys, factors, is_panel)
-        start = "The table holds" if is_systematic else "Keep one row for each time, unless the table holds"
-        may_be_samples = all(vocabulary.mentions(table.headers[each], vocabulary.REPEAT) for each in factors)
-        return f"{start} {advice}. {_KEEP}" if may_be_samples else f"{start} {advice}."
-    if not is_panel and (block := _first_block(table, keys)):
-        return (
-            f"The times start again, as in a second experiment. Read the first with {spelled_rows(*block)}."
-        )
-    if is_systematic:
-        return (
-            f"Keep one {table.line} for each time, or add a label that tells the experiments apart. {_KEEP}"
-        )
-    return f"Keep one {table.line} for each time."
 
 
-def _separating_columns(table: Table, roles: Roles, keys: pd.DataFrame, is_systematic: bool) -> list[int]:
+def _is_systematic(keys: pd.DataFrame) -> bool:
+    return bool(keys.duplicated(keep=False).mean() >= 0.5)
+
+
+def _sign_of_experiments(
+    table: Table, species: Sequence[Observations], keys: pd.DataFrame, factors: list[int]
+) -> str:
+    """Why these columns label experiments, and not observers or samples of one population, if they do."""
+    from scipy.special import stdtrit
+
+    counts = np.concatenate([each.counts for each in species])
+    labels = {str(column): np.array(table.labels(column), object)[keys.index] for column in factors}
+    rows = keys.assign(log=np.log(np.where(counts > 0, counts, np.nan)), **labels).reset_index(drop=True)
+    # A paired t test of each label's counts against the others of their time.
+    at_a_time = rows.groupby(list(keys))["log"]
+    others = (at_a_time.transform("sum") - rows["log"]) / (at_a_time.transform("count") - 1).replace(
+        0, np.nan
+    )
+    gaps = rows.assign(gap=rows["log"] - others).groupby(["species", *labels])["gap"]
+    size, limit = gaps.mean().abs(), -stdtrit(gaps.count() - 1, _FALSE_ALARMS / 2 / gaps.ngroups)
+    if (largest := size[size > limit * gaps.sem()].max()) > np.log(_LEAST_FACTOR):
+        return f"and the counts of one are steadily about {np.exp(largest):.2g} times those of the rest"
+    is_named = any(_names_experiments(table.headers[column]) for column in factors)
+    return "which by its name marks separate populations" * is_named
+
+
+def _names_experiments(header: str) -> bool:
+    return vocabulary.mentions(header, vocabulary.GROUP) and not vocabulary.mentions(
+        header, vocabulary.REPEAT
+    )
+
+
+def _separating_columns(table: Table, roles: Roles, keys: pd.DataFrame) -> list[int]:
     """The fewest columns that label experiments and leave no time repeated within one."""
-    most_at_a_time = keys.value_counts().max()
+    most_at_a_time, is_systematic = keys.value_counts().max(), _is_systematic(keys)
     codes, ranks = {}, {}
     for column in roles.other_columns(table):
         labels = np.array(table.labels(column), object)[keys.index]
         numbered, levels = pd.factorize(labels)
-        is_named = vocabulary.mentions(table.headers[column], vocabulary.SITE | vocabulary.EXPERIMENT)
+        is_named = vocabulary.mentions(table.headers[column], vocabulary.GROUP)
         is_numeric = column in table.value_columns
         # Counts of a third species separate a few rows by chance; a dose has every level at the same time.
         is_measured = is_numeric and not is_named and not (is_systematic and len(levels) <= most_at_a_time)
@@ -79,16 +141,22 @@ def _separating_columns(table: Table, roles: Roles, keys: pd.DataFrame, is_syste
 
 
 def _advice_on_factors(
-    table: Table, roles: Roles, keys: pd.DataFrame, factors: list[int], is_panel: bool
+    table: Table,
+    roles: Roles,
+    species: Sequence[Observations],
+    keys: pd.DataFrame,
+    factors: list[int],
+    is_panel: bool,
 ) -> str:
     labels = pd.DataFrame({column: table.labels(column) for column in factors}).iloc[keys.index]
     held = " and ".join(
         f"{table.title(column)} ({listing(map(quoted, labels[column].unique()), most=4)})"
         for column in factors
     )
-    # The example must be an experiment in which every species was counted.
-    species = keys["species"].groupby([labels[column].to_numpy() for column in factors], sort=False)
-    example = labels.iloc[int(species.transform("nunique").to_numpy().argmax())]
+    # The example must be an experiment in which every species was present.
+    present = keys["species"].where(np.concatenate([each.counts > 0 for each in species]))
+    found = present.groupby([labels[column].to_numpy() for column in factors]).transform("nunique")
+    example = labels.iloc[int(found.to_numpy().argmax())]
     where = spelled_where({table.option_name(column): example[column] for column in factors})
     site = spelled_site([table.option_name(column) for column in (*roles.group, *factors)])
     # Sites that differ only in letter case are one site.
@@ -96,7 +164,10 @@ def _advice_on_factors(
         return f"a series for each {held}: choose one with {where}"
     if is_panel:
         return f"a series for each {held} within a site: tell them apart with {site}, or choose with {where}"
-    return f"a series for each {held}: choose one with {where}, or read them all as a panel with {site}"
+    # A culture of one species has no cycle of its own, so it must share every rate.
+    share = "scale-free" if found.min() == 2 else "all"
+    fit = f', to fit with joint_fit(share="{share}") (lvjax panel --share {share})' * (int(found.max()) == 2)
+    return f"a series for each {held}: choose one with {where}, or read them all as a panel with {site}{fit}"
 
 
 def _first_block(table: Table, keys: pd.DataFrame) -> tuple[int, int] | None:

@@ -7,7 +7,7 @@ from ..errors import InputError, listing, warn
 from . import vocabulary as words
 from .cells import folded, is_number, is_text, label, out_of_range, quoted
 from .layout import is_mostly_ordered
-from .options import ROLES, Column, Options, spelled
+from .options import ROLES, Column, Options, spelled, spelled_errors, spelled_long
 from .table import Table, find_name
 from .time_columns import TimeColumns, find_times, is_row_numbers
 from .trophic import choose_species, may_count, warn_if_doubtful
@@ -122,12 +122,15 @@ def _find_site(table: Table, free: Mapping[int, str]) -> int:
         for column, header in free.items()
         if column not in table.value_columns and not words.means(header, words.SPECIES)
     }
+    filled = [column for column in texts if all(table.labels(column))]
     found = (
         words.meaning(free, {"site"})
         or words.meaning(texts, words.SITE)
         or words.meaning(free, words.SITE)
         or words.meaning(free, words.EXPERIMENT - words.COUNT)
-        or [column for column in texts if all(table.labels(column))]
+        or [column for column in filled if len(table.names(column)) > 1]
+        or words.meaning(free, words.CULTURE)
+        or filled
     )
     return table.only(found, "sites", "site")
 
@@ -170,9 +173,10 @@ def _with_errors(
         return species
     if not isinstance(options.errors, list | tuple):
         if species[1:] and not is_long:
+            own = str(options.errors)
             raise InputError(
-                'Give a column of errors for each species, or none for one: errors=("hare_se", "lynx_se") '
-                'or errors=(None, "lynx_se") (--errors hare_se,lynx_se or --errors ,lynx_se).'
+                "Give a column of errors for each species, the prey's first. If only one species has them, "
+                f"leave the other empty: {spelled_errors(own, None)} or {spelled_errors(None, own)}."
             )
     elif not species[1:] and not options.only and columns[1 - species[0].role] is not None:
         raise InputError(f"There are errors for the {ROLES[1 - species[0].role]}, but no counts of it.")
@@ -191,6 +195,11 @@ def _find_species_column(
         names = set(table.cells(column))
         if column in table.value_columns or not 0 < len(names - {""}) <= _MOST_SPECIES:
             continue
+        # 'Species1' beside 'Species2' only says whose the counts of a wide table are.
+        if sum(words.words(other) == words.words(header) for other in table.headers) > 1 and words.words(
+            header
+        ):
+            continue
         if (words.means(header, words.SPECIES) and not with_roles) or sought & set(map(folded, names)):
             return column
         if {"prey", "predator"} <= {words.trophic_role(label(name)) for name in names}:
@@ -202,9 +211,11 @@ def _find_count_column(table: Table, labels: int, columns: Mapping[int, str]) ->
     counts = {column: header for column, header in columns.items() if not words.is_derived(header)} or columns
     found = words.best_matches(counts, words.COUNT) or list(counts)
     if len(found) > 1:
+        example = spelled_long(table.option_name(labels), table.option_name(found[0]))
+        wide = f" If each is a species, choose with {spelled(*ROLES)}." * (len(table.names(labels)) == 1)
         raise InputError(
-            f"The counts could be in any of {table.titles(found)}. Name the column of species, "
-            f"{table.title(labels)}, and that of counts with {spelled('long')}."
+            f"The counts could be in any of {table.titles(found)}. Name the column of species and that of "
+            f"counts, as in {example}.{wide}"
         )
     count = table.only(found, "counts", "long")
     rivals = table.titles(each for each in counts if each != count and may_count(counts[each]))
@@ -313,6 +324,10 @@ def _long_species(
         dict(enumerate(names)), given, dict(enumerate(map(quoted, names))), options.only, panel
     )
     taken = [names[place] for place in chosen.values()]
-    if alike := [name for name in names if name not in taken and any(each in name for each in taken)]:
+    if alike := [
+        name
+        for name in names
+        if name not in taken and any(each in name or each == name.replace(" ", "") for each in taken)
+    ]:
         warn(f"The rows of {listing(map(quoted, alike))} were left out. Correct the name if it is mistyped.")
     return [Species(ROLES.index(role), names[place], time, count) for role, place in chosen.items()]

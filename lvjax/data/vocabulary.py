@@ -16,6 +16,19 @@ _OTHER_TIMES = _set(
     "time t date datetime timestamp week hour minute generation season step zeit datum temps fecha tiempo"
 )
 TIME = YEAR | MONTH | DAY | _OTHER_TIMES
+DAYS_IN = {
+    word: days
+    for known, days in (
+        (YEAR | {"jahre", "jahren"}, 365.25),
+        ({"quarter"}, 365.25 / 4),
+        (MONTH | {"monate", "mo"}, 365.25 / 12),
+        (_set("week wk woche wochen semaine semana"), 7),
+        (DAY | {"tage", "d", "doy", "julian"}, 1),
+        (_set("hour hr h stunde stunden heure hora"), 1 / 24),
+        (_set("minute min minuten"), 1 / 1440),
+    )
+    for word in known
+}
 PREY = _set("prey host victim resource beute proie presa")
 PREDATOR = _set("predator pred parasitoid consumer rauber raeuber predateur depredador predatore")
 PREY_SPECIES = _set(
@@ -30,7 +43,10 @@ PREDATOR_SPECIES = _set(
 )
 SITE = _set("site post station location locality region province district area plot place lake island")
 EXPERIMENT = _set("experiment treatment trial run replicate rep series group population")
-REPLICATE = _set("replicate")
+CULTURE = _set(
+    "culture flask jar bottle tank vial tube vessel beaker chemostat microcosm mesocosm cage pond dose"
+)
+GROUP = SITE | EXPERIMENT | CULTURE
 REPEAT = _set("rep replicate repeat sample subsample aliquot observer")
 SPECIES = _set("species sp spp taxon organism animal variable")
 COUNT = _set("count n number num no abundance density individual value pop population pelt fur biomass total")
@@ -85,7 +101,19 @@ def meaning(headers: Mapping[int, str], known: Set[str]) -> list[int]:
 
 def is_time(header: str) -> bool:
     """'prey_time' and 'time since start' are; 'hares (per day)' and 'kills per day' are not."""
-    return mentions(re.split(r"[(\[/]|(?<![a-z])per(?![a-z])", header.lower())[0], TIME)
+    return mentions(re.split(r"[(\[/]|(?<![a-z])per(?![a-z])", header.lower())[0], TIME | {"timepoint"})
+
+
+def days_in(header: str) -> float | None:
+    """The length in days of the unit of time that a header names. Its last brackets outrank the rest.
+
+    >>> days_in("Time (h)") * 24, days_in("day of year"), days_in("day (years)"), days_in("generation")
+    (1.0, 1, 365.25, None)
+    """
+    for part in (*_BRACKETS.findall(header)[::-1], header):
+        if named := [days for word, days in DAYS_IN.items() if mentions(part, {word})]:
+            return min(named)
+    return None
 
 
 def is_derived(header: str) -> bool:

@@ -15,6 +15,7 @@ from .grid import Grid, as_cell
 
 _ZIP = b"PK\x03\x04"  # .xlsx and .ods
 _COMPOUND_FILE = b"\xd0\xcf\x11\xe0"  # .xls, and any Excel workbook with a password
+_STRICT = re.compile(rb"http://purl\.oclc\.org/ooxml/(\w+)/")
 _ENCRYPTED_PART = "EncryptedPackage".encode("utf-16-le")
 _PASSWORD = "This is an encrypted or password-protected workbook. Save a copy without the password."
 # An empty value is a stored result if the cell's type is text, as after =IF(A1>0, A1, "").
@@ -62,7 +63,19 @@ def _open(raw: bytes) -> tuple[dict[str, bool], SheetRows]:
     limits.check_size("The unpacked workbook", unpacked, limits.UNPACKED_BYTES, "bytes")
     if "META-INF/manifest.xml" in archive.namelist():
         return _open_with_calamine(raw)
+    if any(_STRICT.search(archive.read(name)) for name in archive.namelist() if name.endswith(".rels")):
+        raw = _from_strict(archive)
     return _open_xlsx(raw, archive)
+
+
+def _from_strict(archive: zipfile.ZipFile) -> bytes:
+    """Strict Open XML holds its cells in the usual way, under namespaces that openpyxl does not know."""
+    with zipfile.ZipFile(usual := io.BytesIO(), "w") as copy:
+        for name in archive.namelist():
+            copy.writestr(
+                name, _STRICT.sub(rb"http://schemas.openxmlformats.org/\1/2006/", archive.read(name))
+            )
+    return usual.getvalue()
 
 
 def _open_xlsx(raw: bytes, archive: zipfile.ZipFile) -> tuple[dict[str, bool], SheetRows]:

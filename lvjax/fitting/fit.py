@@ -22,6 +22,7 @@ from .result.diagnostics import cautions
 from .result.estimation import Estimation
 from .result.fit import Fit
 from .result.quantities import phi_underflows
+from .result.seasons import season_cautions
 from .result.undetermined import hidden_cautions, undetermined_cautions
 from .sampling import stray_time_cautions
 from .setup import ModelChoice, Start, maximum, pose, refuse_failed, refuse_unusable
@@ -154,10 +155,10 @@ def _with_warnings(result: Fit, fitted: Estimation, peaks: Solution | None, star
     if result.data.replicates is not None:
         if result.failures:
             messages.append(describe_failures(result.failures, result.data.replicates, "fits"))
-        messages += [*hidden_cautions(fitted), *undetermined_cautions(fitted)]
+        messages += [*hidden_cautions(fitted), *undetermined_cautions(fitted), *season_cautions(fitted)]
     elif result.method == "closed-orbit":
         messages += stray_time_cautions(result.data)
-        messages += undetermined_cautions(fitted)
+        messages += [*undetermined_cautions(fitted), *season_cautions(fitted)]
     else:
         messages += cautions(fitted, peaks, starts)
         # Smoothed abundances meet the counts whenever sigma is 0.

@@ -3,8 +3,10 @@
 import dataclasses
 import json
 import pathlib
+import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from click.testing import CliRunner
 from counts.counts_reference import counted, flat, log_densities, normal_log_likelihood
@@ -67,6 +69,23 @@ def test_a_censored_fit_follows_the_units_and_the_command_line(censored, tmp_pat
     found = json.loads(CliRunner().invoke(cli, arguments, catch_exceptions=False).stdout)
     assert found["llf"] == pytest.approx(censored.llf, abs=1e-4)
     assert found["params"]["attack"] == pytest.approx(censored.params["attack"] / 200, rel=1e-3)
+
+
+@pytest.mark.parametrize(("cell", "offers"), [("0", 2), ("bdl", 1)])
+def test_the_readers_advice_on_what_a_zero_means(censored, tmp_path, cell, offers):
+    data = censored.data
+    counts = pd.DataFrame({"day": data.times, "prey": data.prey, "predator": data.predator * 1.25}).round()
+    with pytest.raises(lv.InputError) as refusal:
+        lv.read(counts.assign(predator=[count or cell for count in counts["predator"]]))
+    counts.to_csv(path := tmp_path / "zeros.csv", index=False)
+    found = re.findall(r"observation=lvjax\.(\w+)\((\d*)\), (--[^)]*)\)", str(refusal.value))
+    assert len(found) == offers
+    for kind, limit, flags in found:
+        observation = getattr(lv, kind)(*map(int, limit.split()))
+        fit = lv.fit(lv.read(path, zeros="keep"), observation=observation, independent=True)
+        arguments = ["fit", str(path), *flags.split(), "--independent", "--json"]
+        assert json.loads(CliRunner().invoke(cli, arguments).stdout)["llf"] == pytest.approx(fit.llf)
+        assert fit.period == pytest.approx(censored.period, rel=0.05)
 
 
 def test_resamples_and_forecasts_are_censored_too(censored):

@@ -128,7 +128,9 @@ def test_interleaved_experiments(inputs, is_panel):
 def test_one_repeated_day_blames_no_column(inputs):
     with pytest.raises(lv.InputError) as refusal:
         lv.read(inputs / "one_repeated_day_blames_count_column.csv", prey="algae", predator="rotifers")
-    assert str(refusal.value) == "Time 14 is repeated, in rows 6 and 7. Keep one row for each time."
+    assert str(refusal.value).startswith(
+        "Time 14 is repeated, in rows 6 and 7. Keep one row for each time. If"
+    )
 
 
 @pytest.mark.parametrize(

@@ -153,7 +153,7 @@ def test_one_species(saved, text, options, names):
 
 def test_controls_in_a_panel(saved):
     rows = "".join(
-        f"{jar},{rep},{day},{day + rep},{lynx}\n"
+        f"{jar},{rep},{day},{20 + day + rep},{lynx}\n"
         for jar, lynx in (("both", 2), ("zero", 0), ("empty", ""))
         for rep in (1, 2)
         for day in range(5)

@@ -21,6 +21,7 @@ from .estimation import Estimation
 from .limits import describe_limits, runaways
 from .outliers import error_cautions
 from .quantities import working
+from .seasons import season_cautions
 from .undetermined import hidden_cautions, undetermined, undetermined_cautions, without_errors
 
 VAGUE = 0.5  # standard error of a log: the 95% interval then spans a factor of seven
@@ -89,6 +90,7 @@ def cautions(fitted: Estimation, peaks: Solution | None, starts: np.ndarray | No
     yield from _boundaries(fitted)
     yield from _confounded_noises(fitted)
     yield from _vagueness(problem, solution, limits, peaks)
+    yield from season_cautions(fitted)
 
     period = natural_period(problem, solution.point)[0]
     span = problem.times[-1] - problem.times[0]

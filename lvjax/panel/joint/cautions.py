@@ -14,6 +14,7 @@ from ...fitting.periods import natural_period
 from ...fitting.result.diagnostics import VAGUE, absences, chance_evidence, cycle_evidence, if_regular
 from ...fitting.result.outliers import error_cautions
 from ...fitting.result.quantities import Working
+from ...fitting.result.seasons import season_cautions
 from ...fitting.result.undetermined import undetermined_cautions
 from ...fitting.sampling import stray_time_cautions
 from ..regressions.autoregression import LEAST_OVERLAP, synchrony_note
@@ -41,6 +42,7 @@ def shared_cautions(problem: SiteProblem, fits: Fits, shared: Working) -> Iterat
 def site_cautions(stack: SiteStack, fits: Fits) -> Iterator[str]:
     """From the separate fits of the sites that have both species."""
     exact, weak, aliased, residuals = [], [], [], {}
+    seasonal: dict[str, list[str]] = {}
     for k, (site, fitted) in enumerate(stack.estimations(fits.apart).items()):
         problem, data, apart, _ = fitted
         if not stack.problems[k].is_control:  # alone, a species is meant to die out or to grow from nothing
@@ -57,6 +59,8 @@ def site_cautions(stack: SiteStack, fits: Fits) -> Iterator[str]:
             *(() if stack.problem.shares_all or problem.curve.paced else undetermined_cautions(fitted)),
         ):
             yield f"Site {site}, fitted alone: {message}"
+        for message in season_cautions(fitted):
+            seasonal.setdefault(message, []).append(site)
         if cycle_evidence(fitted)[0] < chance_evidence(len(np.unique(data.times))):
             weak.append(site)
         both = np.vstack([apart.point, fits.joint.sites.point[:, k]])
@@ -73,6 +77,7 @@ def site_cautions(stack: SiteStack, fits: Fits) -> Iterator[str]:
         )
     if aliased:
         yield f"The period at {listing(aliased)} is under two sampling gaps: it may be an alias."
+    yield from (f"At {listing(sites)}: {message}" for message, sites in seasonal.items())
     correlation = pd.DataFrame(residuals).corr(min_periods=2 * LEAST_OVERLAP).to_numpy()
     if note := synchrony_note(correlation[np.triu_indices(len(residuals), 1)]):
         yield f"{note} The standard errors are too small."
