@@ -3,8 +3,6 @@ from .batching import computing as computing
 from .cache import use_compilation_cache as use_compilation_cache
 from .data.bundled import example as example
 from .data.panel import Panel as Panel
-from .data.reader import read as read
-from .data.reader import read_panel as read_panel
 from .data.series import Series as Series
 from .dynamics.model import Model as Model
 from .dynamics.model import parameter as parameter
@@ -51,6 +49,8 @@ from .panel.regressions.common_structure import common_structure_test as common_
 from .panel.regressions.grouping import SiteGroups as SiteGroups
 from .panel.regressions.grouping import group_sites as group_sites
 from .process import Process as Process
+from .reading.reader import read as read
+from .reading.reader import read_panel as read_panel
 from .report.fit_plots import plot_fit as plot_fit
 from .report.fit_plots import plot_phase_plane as plot_phase_plane
 from .report.fit_plots import plot_profile as plot_profile

@@ -13,6 +13,7 @@ ROOT = pathlib.Path(__file__).parents[1]
 FLOORS = [
     {"errors", "results", "progress", "tracing", "compiling", "lapack", "cache", "traces", "files"},
     {"dynamics", "noise", "drift", "data", "batching", "drawn", "observation"},
+    {"reading"},
     {"specification", "density", "simulation", "process"},
     {"engine"},
     {"fitting", "functional"},

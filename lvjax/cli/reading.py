@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from ..data.options import ERROR_SCALES, ROLES, Options
+from ..reading.options import ERROR_SCALES, ROLES, Options
 from .output import tell
 from .waiting import prepare_for, show_signs_of_life
 
@@ -139,8 +139,8 @@ def _load(keyword: str, file: str, zeros: Any, **chosen: Any) -> Any:
         zeros = "keep"  # another option says what they mean
 
     from ..data.panel import Panel
-    from ..data.reader import load
     from ..data.series import Series
+    from ..reading.reader import load
 
     kind: Any = Panel if keyword == "panel" else Series
     loaded, account = load(kind, file, zeros, **chosen)

@@ -1,1 +1,1 @@
-"""Series of counts, and the reader of the files that hold them."""
+"""Series and panels of counts, and the examples that ship with the package."""

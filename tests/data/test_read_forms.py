@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import lvjax as lv
-from lvjax.data.decoding import decode_text
+from lvjax.reading.decoding import decode_text
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lvjax as lv
-from lvjax.data import limits
+from lvjax.reading import limits
 
 HEAD = "year,hare,lynx\n"
 

@@ -12,7 +12,7 @@ from click.testing import CliRunner
 
 import lvjax as lv
 from lvjax.cli.reading import panel_source, series_source
-from lvjax.data.direction import prey_lead
+from lvjax.reading.direction import prey_lead
 
 pytestmark = pytest.mark.filterwarnings("error")
 

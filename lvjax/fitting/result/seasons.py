@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ...data import vocabulary
 from ...data.series import Series
+from ...reading import vocabulary
 from ..periods import cycle_periods, natural_period
 from .estimation import Estimation
 

@@ -82,7 +82,7 @@ def _sites_of(panel: Any, zeros: Zeros) -> tuple[dict[str, Series], dict[str, st
                 f"Expected a Panel, a mapping from sites to Series, or a table, not {type(panel).__name__}."
             )
         if not isinstance(panel, Panel):
-            from ...data.reader import read_panel
+            from ...reading.reader import read_panel
 
             panel = read_panel(panel, zeros=zeros)
         sites, skipped = dict(panel.sites), dict(panel.skipped)

@@ -5,10 +5,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from ..data.series import Series
 from ..errors import warn
 from .cells import quoted
 from .options import spelled
-from .series import Series
 
 _BLOCKS = 20
 _FEWEST_STEPS = 8

@@ -11,19 +11,19 @@ from typing import Any, Literal, TypeAlias, TypeVar
 import numpy as np
 import pandas as pd
 
+from ..data.bundled import example
+from ..data.checks import Repeats, Zeros, check_counts
+from ..data.panel import Panel
+from ..data.series import Series
 from ..errors import InputError
 from . import limits
 from .assembly import as_panel, as_series
-from .bundled import example
 from .cells import quoted
-from .checks import Repeats, Zeros, check_counts
 from .direction import warn_if_predator_leads
 from .known_errors import check_errors, unread_errors
 from .observations import observe, without_footers
 from .options import ROLES, Column, ErrorScale, Options
-from .panel import Panel
 from .roles import Roles, assign_roles
-from .series import Series
 from .sources import load_table
 from .table import Table
 from .time_columns import with_numbered_times

@@ -7,18 +7,18 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from ..data.checks import ABOUT_ZEROS, Zeros, check_counts
+from ..data.panel import Panel
+from ..data.series import Series, as_counted, with_counts
 from ..errors import InputError, listing, warn
 from . import limits, vocabulary
 from .cells import quoted
-from .checks import ABOUT_ZEROS, Zeros, check_counts
 from .known_errors import absolute_errors
 from .numerals import read_numbers
 from .observations import Observations
 from .options import Options, spelled, spelled_choice
-from .panel import Panel
 from .repeats import advice_on_repeats, repeated_time, warn_if_pooled
 from .roles import Roles
-from .series import Series, as_counted, with_counts
 from .table import Table
 
 _ZERO_COUNT = "{name} is zero in {place}, and the model needs logarithms. " + ABOUT_ZEROS

@@ -1,0 +1,1 @@
+"""The reader: text files, workbooks and DataFrames become a Series or a Panel."""
