@@ -1,13 +1,13 @@
 """How often the panel regressions' 5% tests reject, and how often planted groups are found.
 
-    python scripts/panel_sizes.py {thresholds,dynamics,kurtosis,groups} [--runs N]
+    python scripts/panel_sizes.py PART [--runs N] [--seed N]
 
 thresholds: each treatment of the threshold, on pairs of sites like the paper's Group 2.
 dynamics: the default tests on pairs of equal sites of other kinds, and their power on unequal ones.
 kurtosis: the three p-values for variances, in three linear regressions with errors of several shapes.
 groups: the grouping of 12 sites.
 
-Sites have 25 years, and tests 199 resamples. A study file cannot simulate these autoregressions.
+Sites have 25 years unless stated, and tests 199 resamples. A study file cannot simulate these models.
 """
 
 import argparse
@@ -35,6 +35,8 @@ from lvjax.panel.regressions.regression import pad
 from lvjax.panel.regressions.resampling import HYPOTHESES, run_kernel, select, summarise
 
 RESAMPLES = 199
+SHALLOW_V = (0.0, 0.2, -0.8), (0.0, 0.2, 0.8), 0.0, 0.09
+SKEWED_V = (0.0, 0.2, -0.3), (0.0, 0.2, 0.9), 0.0, 0.09
 
 
 def rate(pvalues):
@@ -77,6 +79,7 @@ def print_dynamics(rng, runs):
             "threshold",
         ),
         "Two regimes with opposite slopes": (simulate_logs(rng, V_SHAPED, shape[:2]), "threshold"),
+        "Opposite slopes, 40 years": (simulate_logs(rng, SHALLOW_V, shape[:2], 40), "threshold"),
         "A perfectly regular cycle, counted with error": (
             np.sin(phases) + rng.normal(0, 0.25, shape),
             "threshold",
@@ -90,6 +93,8 @@ def print_dynamics(rng, runs):
     for name, kind in {"Group 3": PAPER_GROUP_3, "the close follower": PLANTED["west"]}.items():
         unlike = np.stack([usual[:, 0], simulate_logs(rng, kind, (runs,))], axis=1)
         print_row(f"Power: Group 2 against {name}", *(rejections(unlike, of=of) for of in HYPOTHESES))
+    unlike = np.stack([simulate_logs(rng, kind, (runs,), 40) for kind in (SHALLOW_V, SKEWED_V)], axis=1)
+    print_row("Power: opposite slopes, 40 years", *(rejections(unlike, of=of) for of in HYPOTHESES))
 
 
 def print_kurtosis(rng, runs):
@@ -122,18 +127,19 @@ def print_groups(rng, panels):
     print(f"12 sites of one kind: left as one group in {whole} of {panels} panels.")
 
 
-PARTS = {
-    "thresholds": (print_thresholds, 4000),
-    "dynamics": (print_dynamics, 1000),
-    "kurtosis": (print_kurtosis, 2000),
-    "groups": (print_groups, 50),
+PARTS = {  # with their runs and seeds
+    "thresholds": (print_thresholds, 1000, 7),
+    "dynamics": (print_dynamics, 1000, 7),
+    "kurtosis": (print_kurtosis, 2000, 0),
+    "groups": (print_groups, 50, 7),
 }
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("part", choices=PARTS)
     parser.add_argument("--runs", type=int)
+    parser.add_argument("--seed", type=int, help="tune the tests on another seed than the default")
     options = parser.parse_args()
-    warnings.filterwarnings("ignore", "With thresholds frozen", lv.LvjaxWarning)
-    print_part, runs = PARTS[options.part]
-    print_part(np.random.default_rng(0), options.runs or runs)
+    warnings.filterwarnings("ignore", "With thresholds frozen|The sites are strongly", lv.LvjaxWarning)
+    print_part, runs, seed = PARTS[options.part]
+    print_part(np.random.default_rng(seed if options.seed is None else options.seed), options.runs or runs)

@@ -1,6 +1,9 @@
 """Replicate cultures. Every culture lacks a count, so that these tests compile one program."""
 
 import json
+import pathlib
+import re
+import shlex
 import types
 
 import numpy as np
@@ -129,6 +132,16 @@ def test_the_command_needs_no_start_and_holds_fixed_values(tmp_path):
     refused = CliRunner().invoke(cli, arguments)
     assert (refused.exit_code, "--fix goes with --joint" in refused.stderr) == (2, True)
     assert "--share all" in refused.stderr  # from the reader, which left the control out
+
+
+def test_flasks_that_were_pooled_are_fitted_as_advised():
+    path = pathlib.Path(__file__).parents[1] / "data" / "inputs" / "flasks_taken_as_repeats.csv"
+    with pytest.warns(lv.LvjaxWarning, match="differ by 'flask'") as caught:
+        lv.read(path, repeats="keep")
+    flags = shlex.split(" ".join(re.findall(r"--(?:site|share) [^)]+", str(caught[0].message))))
+    printed = CliRunner().invoke(cli, ["panel", str(path), *flags, "--replicates", "9", "--json"]).stdout
+    alone = lv.fit(lv.read(path, where={"flask": "A"}))  # the other flask holds nine times as many
+    assert json.loads(printed)["fit"]["params"]["growth"] == pytest.approx(alone.params["growth"], rel=1e-3)
 
 
 def posed(sites, shares_all=True, **options):

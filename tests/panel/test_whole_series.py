@@ -1,4 +1,4 @@
-"""The test of variances on standardised series."""
+"""The tests on standardised counts, whose resamples are whole series."""
 
 import numpy as np
 import panel_reference as reference
@@ -18,8 +18,8 @@ def site(kind, years=25, lags=1, threshold=True):
 
 
 def simulate(series, seed):
-    equations = [whole_series._prey_equation(series), whole_series._response_equation(series)]
-    return whole_series._simulate(series, equations, np.random.default_rng(seed)), equations
+    equations = whole_series._equations(series)
+    return whole_series._simulate(series, equations, len(series.values), 400, seed), equations
 
 
 @pytest.mark.parametrize(("threshold", "lower_rows"), [(True, None), (True, 9), (False, None)])
@@ -57,9 +57,10 @@ def test_size_where_fixed_regressors_reject_a_quarter():
 
 
 @pytest.mark.parametrize("threshold", ["search", "common"])
-def test_units_and_the_batch_change_nothing(threshold):
+@pytest.mark.parametrize("of", ["coefficients", "variances"])
+def test_units_and_the_batch_change_nothing(threshold, of):
     logs = simulate_logs(np.random.default_rng(1), PAPER_GROUP_2, (2,))
-    options = {"of": "variances", "model": "threshold", "threshold": threshold, "replicates": 39}
+    options = {"of": of, "model": "threshold", "threshold": threshold, "replicates": 39}
     first, second = (
         lv.common_structure_test(as_panel(each), **options) for each in (logs, logs * [2, 3] + 5)
     )
@@ -68,11 +69,38 @@ def test_units_and_the_batch_change_nothing(threshold):
     assert "too seldom" in " ".join(first.notes)
 
 
-@pytest.mark.parametrize("kind", [V_SHAPED, PAPER_GROUP_2])
-def test_results_say_when_regimes_are_too_sharp_for_the_test_of_coefficients(kind):
-    panel = as_panel(simulate_logs(np.random.default_rng(0), kind, (2,)))
-    for result in lv.group_sites(panel, replicates=19), lv.common_structure_test(panel, model="threshold"):
-        assert ("far too often" in " ".join(result.notes)) == (kind is V_SHAPED)
+@pytest.mark.parametrize(
+    "options", [{"model": "threshold"}, {"model": "threshold", "threshold": "common"}, {"model": "linear"}]
+)
+@pytest.mark.parametrize(("sites", "kind"), [(2, V_SHAPED), (3, PAPER_GROUP_2)])
+def test_a_resample_gets_the_statistic_that_it_would_get_as_data(options, sites, kind, monkeypatch):
+    logs, drawn = np.split(simulate_logs(np.random.default_rng(2), kind, (2 * sites,)), 2)
+    gaps = np.zeros_like(logs)
+    gaps[0, 7, 1] = gaps[1, -2:] = np.nan
+    monkeypatch.setattr(whole_series, "_simulate", lambda *given: drawn.repeat(given[3] // sites, axis=0))
+    resampled = lv.common_structure_test(as_panel(logs + gaps), replicates=1, **options).resampled
+    as_data = lv.common_structure_test(as_panel(drawn + gaps), replicates=1, **options).statistic
+    assert resampled == pytest.approx([as_data], abs=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:The sites are strongly synchronous")
+def test_equal_sites_with_opposite_slopes_are_seldom_told_apart_and_unequal_ones_are():
+    def pvalues(logs):
+        pairs = lv.group_sites(as_panel(logs), replicates=39).pairs
+        return pairs["coefficients_pvalue"].to_numpy()
+
+    rng = np.random.default_rng(0)
+    assert np.mean(pvalues(simulate_logs(rng, V_SHAPED, (24,))) <= 0.05) < 0.15  # 0.41 with fixed regressors
+    assert pvalues(np.array([simulate_logs(rng, PLANTED[name], ()) for name in ("west", "central")])) <= 0.05
+    panels = map(as_panel, simulate_logs(rng, V_SHAPED, (200, 2)))
+    found = [lv.common_structure_test(panel, model="threshold", replicates=19).pvalue for panel in panels]
+    assert 0.01 < np.mean(np.array(found) <= 0.05) < 0.1  # the standard error is 0.015
+
+
+def test_the_resamples_of_many_sites_spread_as_their_statistic_does():
+    panels = map(as_panel, simulate_logs(np.random.default_rng(0), V_SHAPED, (6, 8)))
+    spreads = [lv.common_structure_test(p, model="threshold", replicates=80).resampled.std() for p in panels]
+    assert np.mean(spreads) == pytest.approx(28, rel=0.3)  # over 150 such panels; unscaled resamples give 48
 
 
 def test_prey_that_is_never_counted_twice_running_is_still_resampled():

@@ -1,7 +1,8 @@
 """Regressions of a series on its own past, and those of all the usable sites of a panel."""
 
 import dataclasses
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,23 @@ STEP_TOLERANCE = 0.15
 STRONG_CORRELATION, SYNCHRONOUS_SHARE, LEAST_OVERLAP = 0.5, 0.25, 10
 
 
+class Layout(NamedTuple):
+    """When a site was counted, and how it is regressed. Sites with equal layouts can share resamples."""
+
+    seen: tuple[tuple[bool, ...], ...]  # by time and species
+    consecutive: tuple[bool, ...]
+    lags: int
+    threshold: bool
+
+    def regression(self, simulated: np.ndarray) -> Regression:
+        """Of series (resamples, n, species) that are counted and standardised as the site was."""
+        values = standardized(np.where(self.seen, simulated[:, : len(self.seen)], np.nan))
+        options = np.array(self.consecutive), self.lags, self.threshold
+        complete = complete_rows(lagged(np.where(self.seen, 0, np.nan), *options))[1]
+        X, y, level = lagged(values, *options)
+        return Regression(X[:, complete], y[:, complete], None if level is None else level[:, complete])
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class SiteSeries:
     """The arguments of `lagged` for one site."""
@@ -29,6 +47,11 @@ class SiteSeries:
 
     def regression(self) -> Regression:
         return lagged(self.values, self.consecutive, self.lags, self.threshold)
+
+    @functools.cached_property
+    def layout(self) -> Layout:
+        seen = tuple(map(tuple, np.isfinite(self.values).tolist()))
+        return Layout(seen, tuple(self.consecutive.tolist()), self.lags, self.threshold)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -16,7 +16,7 @@ from ...errors import InputError, check_choice, check_count, check_seed, listing
 from ...progress import progress_bar
 from ...results import Result, Summary, number, plain
 from .autoregression import complete_rows, lagged, site_regressions
-from .cautions import THRESHOLD_NOTES, level_note, sharp_regimes_note
+from .cautions import THRESHOLD_NOTES, level_note
 from .kurtosis_law import kurtosis_pvalue
 from .linear import MODELS, THRESHOLD_RULES, linear_kernel
 from .nonlinear import check_function, check_starts, nonlinear_kernel
@@ -108,8 +108,8 @@ def common_structure_test(
 
     The statistics are the normal likelihood ratios of Yao, Tong, Finkenstädt and Stenseth (2000). With
     S_k the sum of squares of group k, that of the coefficients is min sum n_k log S_k less the same sum
-    at the groups' own fits. Its p-value comes from resampling each group's residuals. For the
-    variances of a standardised Panel, whole series are simulated from them and standardised again.
+    at the groups' own fits. Its p-value comes from resampling each group's residuals. For a
+    standardised Panel, whole series are simulated from them and standardised again.
 
     Args:
         groups: two or more pairs (X, y), in a list or by name; X is used as given, with no intercept
@@ -158,10 +158,7 @@ def common_structure_test(
         padded = sites.stacked(whole_series)
         notes.append(level_note(of, standardize is not False, whole_series))
         if standardize is not False:
-            notes += [
-                sharp_regimes_note(sites) * (of == "coefficients"),
-                "The asymptotic laws ignore standardising.",
-            ]
+            notes.append("The asymptotic laws ignore standardising.")
     else:
         column = (-1 if threshold_column is None else threshold_column) if two_regimes else None
         regressions, terms = _given_regressions(groups, lags, column)

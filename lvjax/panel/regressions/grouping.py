@@ -14,7 +14,7 @@ from ...errors import InputError, check_choice, check_count, check_seed, listing
 from ...progress import progress_bar
 from ...results import Result, Summary, plain
 from .autoregression import Sites, site_regressions, synchrony_note
-from .cautions import THRESHOLD_NOTES, level_note, sharp_regimes_note
+from .cautions import THRESHOLD_NOTES, level_note
 from .common_structure import skipped_blocks
 from .group_fits import FittedRows, check_named_groups, pooled_fits, refuse_empty_groups
 from .linear import MODELS, THRESHOLD_RULES, linear_kernel
@@ -36,7 +36,7 @@ class SiteGroups(Result):
         similarity: sites by sites, for the hypothesis `of`; NaN where a pair could not be tested.
         linkage: the tree in SciPy's format, with heights 1 - similarity.
         skipped: why sites were left out.
-        notes: cautions about synchrony, sharp regimes, sites in no group and failures.
+        notes: cautions about synchrony, sites in no group and failures.
         equation: the regression, in words.
         of, model, threshold, replicates, seed: as given to `group_sites`.
     """
@@ -142,7 +142,7 @@ def group_sites(
     # With fewer resamples no p-value reaches the level.
     replicates, seed = check_count("replicates", replicates, least=round(1 / LEVEL) - 1), check_seed(seed)
     if not isinstance(panel, Panel):
-        from ...data.reader import read_panel
+        from ...reading.reader import read_panel
 
         panel = read_panel(panel)
     group_of, unnamed = {}, []
@@ -186,7 +186,6 @@ def group_sites(
         table[["longitude", "latitude"]] = [panel.coordinates.get(site, (np.nan, np.nan)) for site in names]
     cautions = (
         synchrony_note(sites.pair_correlations),
-        sharp_regimes_note(sites) if standardize else "",
         f"In no group, and so left out: {listing(unnamed)}." if unnamed else "",
     )
     return SiteGroups(

@@ -1,5 +1,6 @@
 """Both tests and their bootstraps, for the linear and the two-regime threshold model."""
 
+import contextlib
 import functools
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ...errors import check_choice, warn
+from ...errors import InputError, check_choice, warn
 from ...lapack import with_small_lapack_calls
 from .pooling import Pooled, make_pool, nothing_pooled, weighted_coefficients
 from .regression import Groups
@@ -23,13 +24,13 @@ from .splits import (
     make_design,
     predict,
 )
-from .whole_series import resampled_variances
+from .whole_series import on_one_scale, resampled_ratios, resampled_variances
 
 MODELS = ("linear", "threshold")
 THRESHOLD_RULES = ("search", "common", "frozen")
 LANES = 40  # responses fitted together; their arrays should stay in the cache
 _PASSES = BLOCK // LANES
-_VARIANCES = HYPOTHESES.index("variances")
+_LEAST_TURNS = 10  # resamples from each site's model, so that their mean is known
 
 
 class _Null(NamedTuple):
@@ -46,31 +47,38 @@ class _Null(NamedTuple):
 def linear_kernel(hypotheses: tuple[str, ...], threshold: str) -> Kernel:
     if check_choice("threshold", threshold, THRESHOLD_RULES) == "frozen":
         warn(
-            "With thresholds frozen in the bootstrap, a 5% test of equal coefficients rejects a quarter to a "
-            'third of true hypotheses in series of 25 years. Prefer threshold="search" or "common".'
+            "With thresholds frozen in the bootstrap, the test of equal coefficients rejects true hypotheses "
+            'far too often. Prefer threshold="search" or "common" (--threshold search).'
         )
     chosen = [HYPOTHESES.index(name) for name in hypotheses]
     # A site's resamples serve every pair that it is in.
-    variances_of = functools.lru_cache(maxsize=2**14)(resampled_variances)
+    variances_of, ratios_of = map(functools.lru_cache(maxsize=2**14), (resampled_variances, resampled_ratios))
 
-    def from_whole_series(groups: Groups, uniforms: np.ndarray, wanted: int, common: float) -> np.ndarray:
-        """Each site's variances are relative to its own true one, which makes the hypothesis hold."""
-        variances = np.full((len(groups.rows), BLOCK), np.nan)
-        for k, site in enumerate(groups.series):
-            lower_rows = int((groups.level[k] <= common).sum()) if threshold == "common" else None
-            variances[k, :wanted] = variances_of(site, int(uniforms[k, 0, 0] * 2**53), wanted, lower_rows)
-        return variance_statistic(groups.rows, groups.rows[:, None] * variances)
+    def from_whole(of: int, groups: Groups, seeds: list[int], wanted: int, divide: float) -> np.ndarray:
+        sites, common = list(zip(groups.series, seeds, strict=True)), threshold == "common"
+        if HYPOTHESES[of] == "coefficients":
+            # The sites take turns to be the model for all, which makes the hypothesis hold.
+            layouts = tuple(site.layout for site in groups.series)
+            each = max(-(-wanted // len(sites)), _LEAST_TURNS)
+            return on_one_scale([ratios_of(*site, each, layouts, common) for site in sites])[:wanted]
+        # Each site's variances are relative to its own true one, which does the same.
+        lower_rows = (groups.level <= divide).sum(axis=1) if common else [None] * len(sites)
+        variances = [variances_of(*site, wanted, rows) for site, rows in zip(sites, lower_rows, strict=True)]
+        return variance_statistic(groups.rows, groups.rows[:, None] * np.array(variances))
 
     def kernel(groups: Groups, uniforms: np.ndarray, wanted: int) -> Outcome:
-        whole = groups.series is not None and _VARIANCES in chosen
+        whole = groups.series is not None
         # The options are data, so they all share one compiled program.
         passes = np.zeros(len(HYPOTHESES), int)
-        passes[chosen] = -(-wanted // LANES)
-        passes[_VARIANCES] *= not whole
+        passes[chosen] = 0 if whole else -(-wanted // LANES)
         options = passes, threshold == "common", threshold == "frozen"
         outcome = Outcome(*map(np.array, _test(groups._replace(series=None), uniforms, *options)))
-        if whole and outcome.status[_VARIANCES] == Status.OK:
-            outcome.resampled[_VARIANCES] = from_whole_series(groups, uniforms, wanted, outcome.threshold)
+        seeds = [int(uniform * 2**53) for uniform in uniforms[:, 0, 0]]
+        for of in chosen:
+            if whole and outcome.status[of] == Status.OK:
+                # The batch does not check its sites beforehand, and one that is too short has no equations.
+                with contextlib.suppress(InputError):
+                    outcome.resampled[of, :wanted] = from_whole(of, groups, seeds, wanted, outcome.threshold)
         return Outcome._make([*(part[chosen] for part in outcome[:3]), *outcome[3:]])
 
     return kernel

@@ -28,7 +28,7 @@ class Groups(NamedTuple):
     y: Any  # (groups, n)
     level: Any  # (groups, n), or None
     rows: Any  # (groups,)
-    series: Any = None  # (groups,) of SiteSeries, if the test of variances is to resample them whole
+    series: Any = None  # (groups,) of SiteSeries, if the tests are to resample them whole
 
 
 class LeastSquares(NamedTuple):

@@ -1,23 +1,25 @@
-"""Resamples of whole series, for the test of variances on standardised counts.
+"""Resamples of whole series, for the tests on standardised counts.
 
-A standardised site's error variance is the share of its variance that the regression leaves. That share
-moves with the size that the cycle happened to have, which resamples with fixed regressors cannot show. So
-both species are simulated from autoregressions, standardised again and fitted again.
+Standardising moves a site's threshold, coefficients and error variance by the mean and the size that its
+cycle happened to have. Resamples with fixed regressors cannot show that. So both species are simulated from
+autoregressions, standardised again and fitted again.
 """
 
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ...errors import InputError
-from .autoregression import SiteSeries, complete_rows, lagged, standardized
-from .regression import EXACT_SPLIT, SINGULAR, Regression, inner_ranks, least_squares
+from .autoregression import Layout, SiteSeries, complete_rows, lagged
+from .refits import Sums, likelihood_ratio, own_squares, running_sums
+from .regression import Regression, least_squares, parameter_count
 from .resampling import BLOCK
 
 BURN_IN = 15
 # Two regimes are simulated only if each added parameter raises twice the log-likelihood this much. Regimes
 # fitted to noise make the resamples too varied, and a line through real ones makes them too alike.
 CLEAR_REGIMES = 5
+CYCLING = -0.5  # two lags make a clear cycle if their discriminant is below this
 MARGIN = 1  # predictions stay this many standard deviations from the observed range, so none explodes
 _NUMBERS_HELD = 2**18
 
@@ -36,27 +38,44 @@ def resampled_variances(site: SiteSeries, seed: int, wanted: int, lower_rows: in
 
     The threshold is searched again, unless `lower_rows` gives the size of the lower regime.
     """
-    try:
-        equations = [_prey_equation(site)] * (site.values.shape[1] - 1) + [_response_equation(site)]
-    except InputError:
-        return np.full(wanted, np.nan)
-    simulated = _simulate(site, equations, np.random.default_rng(seed))
-    truth = np.nanvar(equations[-1].residuals) / simulated[..., -1].var()
-
-    values = standardized(np.where(np.isfinite(site.values)[None], simulated[:wanted], np.nan))
-    complete = complete_rows(site.regression())[1]
-    size = max(1, _NUMBERS_HELD // (complete.sum() * equations[-1].coefficients.shape[1] ** 2))
-
-    def fit(part: np.ndarray) -> np.ndarray:
-        X, y, level = lagged(part, site.consecutive, site.lags, site.threshold)
-        table = np.concatenate([X, y[..., None]], axis=-1)[:, complete]
-        return _least_squares(table, None if level is None else level[:, complete], lower_rows)
-
-    squares = np.concatenate([fit(values[first : first + size]) for first in range(0, wanted, size)])
-    return squares / complete.sum() / truth
+    equations = _equations(site)
+    simulated = _simulate(site, equations, len(site.values), BLOCK, seed)
+    parts = _sums([site.layout], simulated[None, :wanted])
+    squares = [own_squares(sums, lower_rows) / sums.rows for (sums,) in parts]
+    return np.concatenate(squares) * simulated[..., -1].var() / np.nanvar(equations[-1].residuals)
 
 
-def has_clear_regimes(regression: Regression) -> bool:
+def resampled_ratios(
+    site: SiteSeries, seed: int, wanted: int, layouts: tuple[Layout, ...], common: bool
+) -> np.ndarray:
+    """The statistic for the coefficients, in panels whose sites all follow this one's equations."""
+    count, longest = len(layouts), max(len(layout.seen) for layout in layouts)
+    simulated = _simulate(site, _unbiased(_equations(site)), longest, count * wanted, seed)
+    panels = simulated.reshape(count, wanted, *simulated.shape[1:])
+    return np.concatenate([likelihood_ratio(sums, common) for sums in _sums(layouts, panels)])
+
+
+def on_one_scale(ratios: list[np.ndarray]) -> np.ndarray:
+    """Interleave the statistics from each site's equations, rescaled to the geometric mean of their means.
+
+    Under the hypothesis the means differ only by errors of estimation. Left in, those would widen the law.
+    """
+    fitted = np.ma.masked_invalid(ratios)
+    means = fitted.mean(axis=1, keepdims=True)
+    return np.ma.filled(fitted / means * np.exp(np.ma.log(means).mean()), np.nan).ravel("F")
+
+
+def _sums(layouts: Sequence[Layout], simulated: np.ndarray) -> Iterator[list[Sums]]:
+    """Count and standardise (sites, resamples, n, species) as the data were, some resamples at a time."""
+    sites, resamples, n, species = simulated.shape
+    held = sites * n * (2 + species * layouts[0].lags) ** 2 * (sites if layouts[0].threshold else 1)
+    size = max(1, _NUMBERS_HELD // held)
+    for first in range(0, resamples, size):
+        parts = zip(layouts, simulated[:, first : first + size], strict=True)
+        yield [running_sums(layout.regression(values)) for layout, values in parts]
+
+
+def _has_clear_regimes(regression: Regression) -> bool:
     if regression.level is None:
         return False
     line, split = (
@@ -71,9 +90,30 @@ def _by_time(residuals: np.ndarray, complete: np.ndarray, lags: int) -> np.ndarr
     return placed
 
 
+def _equations(site: SiteSeries) -> list[_Equation]:
+    return [_prey_equation(site)] * (site.values.shape[1] - 1) + [_response_equation(site)]
+
+
+def _unbiased(equations: list[_Equation]) -> list[_Equation]:
+    """A short fit understates its errors, and the memory of counts that wander. Both shape the statistic."""
+    corrected = []
+    for k, (coefficients, threshold, lags, residuals) in enumerate(equations):
+        rows, from_last = np.isfinite(residuals).sum(), len(equations) - 1 - k
+        coefficients, (regimes, columns) = coefficients.copy(), coefficients.shape
+        if from_last == 0:
+            residuals = residuals * np.sqrt(rows / (rows - parameter_count(columns, regimes == 2)))
+        own = coefficients[0, 1 + from_last * lags :][:lags]
+        # Least squares' first-order bias in an autoregression, as far as a random walk.
+        if regimes == 1 and (lags == 1 or (lags == 2 and own[0] ** 2 + 4 * own[1] > CYCLING)):
+            bias = (1 + 3 * own if lags == 1 else np.array([1 + own.sum(), 2 + 4 * own[1]])) / rows
+            own += bias * np.clip((1 - own.sum()) / abs(bias.sum()), 0, 1)
+        corrected.append(_Equation(coefficients, threshold, lags, residuals))
+    return corrected
+
+
 def _response_equation(site: SiteSeries) -> _Equation:
     regression, complete = complete_rows(site.regression())
-    fit = least_squares(regression if has_clear_regimes(regression) else regression._replace(level=None))
+    fit = least_squares(regression if _has_clear_regimes(regression) else regression._replace(level=None))
     return _Equation(fit.coefficients, fit.threshold, site.lags, _by_time(fit.residuals, complete, site.lags))
 
 
@@ -89,9 +129,9 @@ def _prey_equation(site: SiteSeries) -> _Equation:
     return _Equation(np.zeros((1, 1)), np.nan, 0, site.values[:, 0])
 
 
-def _simulate(site: SiteSeries, equations: list[_Equation], generator: np.random.Generator) -> np.ndarray:
-    """Shape (BLOCK, n, species). Both species' errors come from one time, which keeps their correlation."""
-    n, species = site.values.shape
+def _simulate(site: SiteSeries, equations: list[_Equation], n: int, count: int, seed: int) -> np.ndarray:
+    """Shape (count, n, species). Both species' errors come from one time, which keeps their correlation."""
+    species, generator = site.values.shape[1], np.random.default_rng(seed)
     errors = np.array([equation.residuals for equation in equations])
     errors = errors[:, np.isfinite(errors[-1])]
     for row, equation in zip(errors, equations, strict=True):
@@ -107,37 +147,12 @@ def _simulate(site: SiteSeries, equations: list[_Equation], generator: np.random
         slopes = coefficients[:, 1:].reshape(len(coefficients), species, own_lags)
         weights[:, k, lags - own_lags :] = slopes[:, ::-1, ::-1].swapaxes(1, 2)
 
-    picks = generator.integers(errors.shape[1], size=(lags + BURN_IN + n, BLOCK))
+    picks = generator.integers(errors.shape[1], size=(lags + BURN_IN + n, count))
     path = np.ascontiguousarray(errors[:, picks].swapaxes(0, 1))
     windows = np.lib.stride_tricks.sliding_window_view(site.values, lags, axis=0)
     path[:lags] = windows[np.isfinite(windows).all(axis=(1, 2)).argmax()].T[..., None]
     least, most = np.nanmin(site.values, 0)[:, None] - MARGIN, np.nanmax(site.values, 0)[:, None] + MARGIN
     for t in range(lags, len(path)):
-        lower, upper = intercepts + weights.reshape(2, species, -1) @ path[t - lags : t].reshape(-1, BLOCK)
+        lower, upper = intercepts + weights.reshape(2, species, -1) @ path[t - lags : t].reshape(-1, count)
         path[t] += np.where(path[t - 1, 0] <= equations[-1].threshold, lower, upper).clip(least, most)
     return path[-n:].transpose(2, 0, 1)
-
-
-def _least_squares(table: np.ndarray, level: np.ndarray | None, lower_rows: int | None) -> np.ndarray:
-    """The least sum of squares of each resample's last column on its others: (resamples, rows, columns)."""
-    if level is None:
-        return _left_over((table.mT @ table).T)
-    count, rows, width = table.shape
-    order = np.argsort(level, axis=1)
-    table, level = (part[np.arange(count)[:, None], order].T for part in (table, level))
-    first, last = inner_ranks(rows) if lower_rows is None else (lower_rows - 1, lower_rows - 1)
-    splits = np.arange(max(first, width - 1), min(last, rows - width - 1) + 1)
-    table = np.ascontiguousarray(table)
-    sums = np.cumsum(table[:, None] * table[None], axis=2)
-    lower = sums[:, :, splits]
-    squares = _left_over(lower) + _left_over(sums[:, :, -1:] - lower)
-    return np.fmin.reduce(np.where(level[splits] < level[splits + 1], squares, np.nan), initial=np.nan)
-
-
-def _left_over(products: np.ndarray) -> np.ndarray:
-    """Eliminate the regressors from [X y]'[X y], on the first two axes. NaN if collinear or exact."""
-    size = np.trace(products)
-    while len(products) > 1:
-        pivot = np.where(products[0, 0] > SINGULAR * size, products[0, 0], np.nan)
-        products = products[1:, 1:] - products[1:, :1] / pivot * products[:1, 1:]
-    return np.where(products[0, 0] > EXACT_SPLIT * size, products[0, 0], np.nan)
