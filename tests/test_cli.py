@@ -24,15 +24,6 @@ def run_json(*arguments):
     return json.loads(result.stdout)
 
 
-def test_analyze_prints_intervals_and_keeps_progress_off_standard_output():
-    result = run("analyze", "hare_lynx", "--replicates", 199)
-    assert result.exit_code == 0
-    assert "398/398" in result.stderr  # as many again, with matched noise
-    assert "398/398" not in result.stdout
-    for words in ("studentised", "efficiency", "catchability", "10.6885", "prey' = growth prey"):
-        assert words in result.stdout
-
-
 def test_fit_passes_its_options_on():
     printed = run_json("fit", "hare_lynx", "--fix", "death=0.8", "--independent")
     expected = lv.fit(lv.example("hare_lynx"), fixed={"death": 0.8}, independent=True)

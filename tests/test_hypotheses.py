@@ -80,7 +80,7 @@ def test_the_bootstrap_holds_the_level_that_the_plug_in_misses():
     assert_rate(result.pvalue <= 0.05, 0.05)
     counts = np.sum(result.resampled >= result.statistic[:, None], axis=1)
     np.testing.assert_allclose(result.pvalue, (1 + counts) / (20 - result.failed_resamples))
-    with pytest.warns(lv.LvjaxWarning, match="30%"):
+    with pytest.warns(lv.LvjaxWarning, match="far too often"):
         assert np.mean(lv.efficiency_test(batch, method="plug-in", **arguments).pvalue < 0.05) > 0.25
     replayed = lv.efficiency_test(batch[7], replicates=19, first_replicate=7, **arguments)
     np.testing.assert_allclose(replayed.resampled, result.resampled[7], atol=0.03)

@@ -32,6 +32,8 @@ def test_a_restocking_is_set_against_its_own_prediction_and_may_be_real():
     assert 1 < float(re.search(r"The others predict ([\d.]+)\. ", message)[1]) < 4
     before = lv.Series(data.times[:-1], data.prey[:-1], data.predator[:-1])
     assert not said(lv.fit(before), "outlier")
+    emptied = lv.Series(data.times, data.prey, np.r_[data.predator[:-1], np.nan])
+    assert not said(lv.fit(emptied), "outlier")
 
 
 def test_drift_that_hides_a_cycle_is_sent_to_process_noise():
@@ -134,6 +136,8 @@ def test_a_covariate_that_holds_nan_is_named():
     ):
         with pytest.raises(lv.InputError, match=r"NaN or infinite at times from 39 to 41.*covariate"):
             call()
+    filled = dataclasses.replace(model, heat=(*heat[:40], (heat[39] + heat[41]) / 2, *heat[41:]))
+    assert np.isfinite(dataclasses.replace(SEASONAL, model=filled).simulate(data.times, seed=0).prey).all()
     np.testing.assert_allclose(broken.simulate(data.times[:12], seed=0).prey, data.prey[:12], rtol=1e-6)
 
 
@@ -186,3 +190,5 @@ def test_a_huge_tau_ends_in_a_count_of_collapses():
     assert kept.tolist() == [False, True, False, False, False, False, True, True]
     with pytest.raises(lv.InputError, match="Check tau"):
         wild.simulate(range(30), seed=0)
+    calm = dataclasses.replace(wild, process_noise=lv.ProcessNoise(0.1))
+    assert np.isfinite(calm.simulate(range(30), seed=0).prey).all()

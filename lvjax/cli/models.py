@@ -40,17 +40,17 @@ def _fields(name: str) -> list[str]:
     return [field.name for field in dataclasses.fields(MODELS[name])]
 
 
-def build_model(name: str, values: dict[str, float]) -> "Model":
+def build_model(name: str, values: dict[str, float], flag: str = "--set") -> "Model":
     fields = _fields(name)
     for key in values:
         check_choice(f"parameter of the {name} model", key, fields)
     if missing := [field for field in fields if field not in values]:
-        raise InputError(f"The {name} model also needs {listing(missing)}; add {missing[0]}=VALUE.")
+        raise InputError(f"The {name} model also needs {listing(missing)}; add {flag} {missing[0]}=VALUE.")
     return MODELS[name](**values)
 
 
 def build_process(
-    name: str, values: dict[str, float], origin: float, pace: Any, observation: Any = None
+    name: str, values: dict[str, float], flag: str, origin: float, pace: Any, observation: Any = None
 ) -> "Process":
     """From the model's values, prey0, predator0, sigma, and optionally phi, rho, omega and tau."""
     from ..noise import OUNoise, ProcessNoise
@@ -59,9 +59,9 @@ def build_process(
     own = ("prey0", "predator0", "sigma", "phi", "rho", "omega", "tau", "tau_prey", "tau_predator")
     for key in values:
         check_choice("value", key, [*_fields(name), *own])
-    model = build_model(name, {key: value for key, value in values.items() if key not in own})
+    model = build_model(name, {key: value for key, value in values.items() if key not in own}, flag)
     if missing := [key for key in own[:3] if key not in values]:
-        raise InputError(f"The process also needs {listing(missing)}; add {missing[0]}=VALUE.")
+        raise InputError(f"The process also needs {listing(missing)}; add {flag} {missing[0]}=VALUE.")
     noise = OUNoise(**{key: values[key] for key in own[2:6] if key in values})
     taus = [values.get(key, values.get("tau", 0.0)) for key in own[7:]]
     disturbances = ProcessNoise(taus) if values.keys() & own[6:] else None

@@ -32,13 +32,10 @@ from .signed_root import root_quantiles, signed_root
 _KNOWN_NOTE = (
     "This test is exact only if growth, death, the noise and the scaled initial state are truly known."
 )
-_PLUG_IN_WARNING = (
-    "The plug-in test takes the estimated growth and death as known, so it rejects a true null about 30% of "
-    'the time at a nominal 5%, at any sample size. Use the default, method="bootstrap".'
-)
-_CLOSED_ORBIT_WARNING = (
-    "The closed-orbit test takes the estimated growth and death as known, so it rejects a true null over 30% "
-    'of the time at a nominal 5%, at any sample size. Use the default, method="bootstrap".'
+_PLUG_IN_WARNING, _CLOSED_ORBIT_WARNING = (
+    f"The {name} test takes the estimated growth and death as known, so it rejects a true null far too "
+    'often, even in a long series. Use the default, method="bootstrap" (--method bootstrap).'
+    for name in ("plug-in", "closed-orbit")
 )
 _WEAK_CYCLE_NOTE = (
     "and a cycle that hardly stands out from the noise, the p-value may be too small. "
@@ -179,7 +176,7 @@ def _care_for_weak_cycles(
     if (searches := weak.sum() * how.replicates) > _MANY_SEARCHES:
         warn(
             f"The cycle is weak in {weak.sum()} short series, so {searches:,} resamples will be searched, "
-            "which is slow. Use fewer replicates, or give start= to skip the searches."
+            "which is slow. Use fewer replicates, or in Python give start= to skip the searches."
         )
     return weak, ()
 

@@ -202,7 +202,9 @@ def evaluate_forecasts(
 
 def _check_design(data: Series, holdout: int, horizon: int) -> np.ndarray:
     if check_series(data).replicates is not None:
-        raise InputError("evaluate_forecasts needs one series, and this is a batch. Choose one: data[0].")
+        raise InputError(
+            "Scoring needs one series, not a batch. Choose one: data[0] (--where replicate=VALUE)."
+        )
     if has_repeats(data):
         raise InputError("The baselines need one count at a time. Average the counts at each time first.")
     if horizon > holdout:

@@ -275,6 +275,7 @@ def _usable(status: np.ndarray) -> np.ndarray:
     if len(rows) < min(len(status), _LEAST_REPLICATES / 2):
         raise InputError(
             describe_failures(count_failures(status), len(status), "bootstrap replicates")
-            + " That leaves too few for intervals. With replicates=0 the estimates are taken as exact."
+            + " That leaves too few for intervals. With replicates=0 (--replicates 0) the estimates are "
+            "taken as exact."
         )
     return rows

@@ -44,7 +44,8 @@ def bootstrap_pvalue(statistic: np.ndarray, resampled: np.ndarray, alternative: 
 def level_notes(problem: Problem, data: Series, method: str) -> tuple[str, ...]:
     """A note where a test's large-sample law cannot be trusted."""
     advice = (
-        'this method does not hold its level, and its p-value is often too small. Use method="bootstrap".'
+        "this method does not hold its level, and its p-value is often too small. "
+        'Use method="bootstrap" (--method bootstrap).'
     )
     note = if_short(problem, data, advice) if method in ("likelihood-ratio", "wald") else ""
     return (note,) if note else ()

@@ -200,7 +200,7 @@ def null_distribution(
     """
     if len(usable) * how.replicates > _MOST_RESAMPLES:
         raise InputError(
-            f"That is over {_MOST_RESAMPLES:,} resamples. Test the batch in parts, or use a study."
+            f"That is over {_MOST_RESAMPLES:,} resamples. Use fewer replicates, or test a batch in parts."
         )
     rows = np.flatnonzero(usable & np.all([source.followed for source in sources], axis=0))
     resampled = np.full((len(usable), how.replicates), np.nan)

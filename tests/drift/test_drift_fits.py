@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import shlex
 
 import jax
 import numpy as np
@@ -123,6 +124,11 @@ def test_drift_is_found_by_the_test_and_reported_first(drifting, tmp_path):
     assert not [warning for warning in record["warnings"] if " failed. " in warning]
     assert record["results"]["drift"]["llf"] == pytest.approx(drifting.llf)
     assert "tau_prey" not in record["results"]["fit"]["params"]
+    advised = shlex.split(output.partition("To use it: lvjax")[2].splitlines()[0])
+    assert "The cycle drifts" not in CliRunner().invoke(cli, advised, catch_exceptions=False).stdout
+    assert (
+        "tau_prey" in json.loads((tmp_path / "out" / "report.json").read_bytes())["results"]["fit"]["params"]
+    )
 
 
 def test_a_study_can_analyse_the_same_series_with_and_without_process_noise():

@@ -156,8 +156,9 @@ def test_failed_refits_are_counted(fit):
         result = lv.forecast(failing(0.25), replicates=64)
     assert result.failures == {"did not converge": 28}
     assert np.isfinite(result.upper).all()
-    with pytest.raises(lv.InputError, match="too few for intervals"):
+    with pytest.raises(lv.InputError, match=r"too few for intervals\. With replicates=0"):
         lv.forecast(failing(1), replicates=64)
+    assert np.isfinite(lv.forecast(failing(1), replicates=0).upper).all()
 
 
 @pytest.mark.parametrize(

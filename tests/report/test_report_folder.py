@@ -39,9 +39,16 @@ def test_a_file_of_the_users_is_never_replaced(tmp_path, name, earlier):
         write_report(tmp_path, report(table=1), "lvjax")
     (tmp_path / name).write_text("[1]")
     before = contents(tmp_path)
-    with pytest.raises(lv.InputError, match=name):
+    with pytest.raises(lv.InputError, match=name) as refusal:
         write_report(tmp_path, report(table=2), "lvjax")
     assert contents(tmp_path) == before
+    write_report(tmp_path / "another", report(table=2), "lvjax")
+    assert (tmp_path / "another" / "table.csv").read_text() == "x\n2\n"
+    for taken in before:
+        if taken in str(refusal.value):
+            (tmp_path / taken).rename(tmp_path / f"my {taken}")
+    write_report(tmp_path, report(table=2), "lvjax")
+    assert (tmp_path / "table.csv").read_text() == "x\n2\n"
 
 
 @pytest.mark.parametrize("survivors", range(1, 5))

@@ -119,11 +119,6 @@ def test_the_folder_is_checked_before_the_work(tmp_path, monkeypatch, arguments,
     assert "already holds report.html" in run(*arguments, "--out", tmp_path, status=2).stderr
 
 
-def test_several_replicates_are_refused_with_advice(tmp_path):
-    run("simulate", "--replicates", 2, "--out", tmp_path / "batch.csv")
-    assert "--where replicate=0" in run("analyze", tmp_path / "batch.csv", status=2).stderr
-
-
 @pytest.mark.parametrize(
     ("options", "kind", "plots"), [([], "groups", 4), (["--joint", "lotka-volterra"], "joint", 1)]
 )

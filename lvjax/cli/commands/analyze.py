@@ -41,8 +41,8 @@ def command(
     """
     if data.replicates is not None:
         raise InputError(
-            f"This file holds {data.replicates} replicates, and analyze takes one series. Choose one, as in "
-            "--where replicate=0, or fit them all with lvjax fit."
+            f"This file holds {data.replicates} replicates, and analyze takes one series. Choose one with "
+            "--where replicate=VALUE, or fit them all with lvjax fit."
         )
 
     from ...fitting.fit import fit

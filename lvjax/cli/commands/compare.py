@@ -34,7 +34,7 @@ def command(
     from ...results import Summary
 
     if data.replicates is not None:
-        raise InputError("This file holds several replicates. Choose one: --where replicate=0.")
+        raise InputError("This file holds several replicates. Choose one with --where replicate=VALUE.")
     table = compare(data, models or COMPARED, criterion=criterion, progress=True, **options)
     if as_json:
         emit_json({"criterion": criterion, "best": table.index[0], "models": table})

@@ -59,7 +59,7 @@ def command(
 
     values = _NOISE | (_LOTKA_VOLTERRA if model == "lotka-volterra" else {}) | values
     process = build_process(
-        model, values, min(times), build_pace(pace), build_observation(observation, detection_limit)
+        model, values, "--set", min(times), build_pace(pace), build_observation(observation, detection_limit)
     )
     data = process.simulate(times, seed=seed, replicates=replicates)
     if out is not None:

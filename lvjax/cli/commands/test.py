@@ -81,9 +81,9 @@ def _run(question: str, data: Any, options: dict[str, Any], given: dict[str, Any
             )
         if not given["known"]:
             raise InputError(f"--against needs the null process in --known: {_KNOWN}.")
-        known = build_process(model, given["known"], data.times[0], pace)
+        known = build_process(model, given["known"], "--known", data.times[0], pace)
         if question == "against":
-            other = build_process(model, given["known"] | given["against"], data.times[0], pace)
+            other = build_process(model, given["known"] | given["against"], "--known", data.times[0], pace)
             return change_test(data, known, other)
     if question == "change_at":
         rates = [name for text in given["rates"] for name in text.replace("-", "_").split(",")] or None

@@ -68,7 +68,7 @@ def closed_orbit_fit(
     if cause := problem.likelihood.departure or (problem.hidden is not None and "a hidden species"):
         raise InputError(
             f"The closed-orbit method needs plain counts of both species along one orbit that repeats, so it "
-            f"cannot take {cause}. Use maximum likelihood."
+            f"cannot take {cause}. Use the default method."
         )
     _check_options(problem, period, grouped)
     refuse_unusable(problem, data)
@@ -198,10 +198,10 @@ def _check_options(problem: Problem, period: Any, grouped: Any) -> None:
     if (kind := problem.curve.kind) is not LotkaVolterra:
         raise InputError(f"The closed-orbit method fits only Lotka-Volterra; {kind.__name__} conserves no H.")
     if problem.curve.paced:
-        raise InputError("The closed-orbit method needs a known pace. Maximum likelihood can estimate one.")
+        raise InputError("The closed-orbit method needs a known pace. The default method can estimate one.")
     if held := [name for name in problem.fixed if name not in problem.fixed_noise]:
         raise InputError(
-            f"The closed-orbit method cannot hold {listing(held)} fixed; maximum likelihood can."
+            f"The closed-orbit method cannot hold {listing(held)} fixed; the default method can."
         )
     if not isinstance(grouped, bool | np.bool_):
         raise InputError(f"grouped must be True or False, not {grouped!r}.")
@@ -231,7 +231,7 @@ def _refuse_no_estimate(
             f"The coefficients of Step {step} describe no closed orbit at {which}: the cycle is weak, or the "
             "period is wrong."
         )
-    raise InputError(f"{cause} Maximum likelihood may still serve.")
+    raise InputError(f"{cause} The default method may still serve.")
 
 
 def _cautions(problem: Problem, data: Series, solution: Solution) -> list[str]:
@@ -244,6 +244,6 @@ def _cautions(problem: Problem, data: Series, solution: Solution) -> list[str]:
     if 2 * (solution.llf[0] - constant_llf[0]) < chance_evidence(len(problem.times)):
         cautions.append(
             "This orbit fits little or no better than constant means. Check the period, and that prey and "
-            "predator are not swapped; or use maximum likelihood."
+            "predator are not swapped; or use the default method."
         )
     return cautions

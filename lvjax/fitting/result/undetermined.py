@@ -89,6 +89,8 @@ def hidden_cautions(fitted: Estimation) -> list[str]:
     role, start = ("prey", "predator")[problem.hidden], INITIAL[problem.hidden]
     if (moves := problem.hidden_rescaling) is None:
         unit = "Its abundance has no known unit. The model declares no units, so fix a value that sets one."
+        if problem.fixed.keys() & {start, *problem.curve.coordinates.names}:
+            unit = "The model declares no units, so check that one of the fixed values sets its unit."
     elif start in problem.fixed:
         scaled = [name for name, move in zip(problem.names, moves, strict=True) if move and name != start]
         scaled += ["efficiency"] * problem.has_efficiency

@@ -29,12 +29,10 @@ _KEY = (
     "Lotka-Volterra, 1 for Hanski and Arditi. The choice is holling if slope 0 stands, none if slope 1 falls "
     "too, hanski if the prey isocline is curved, and otherwise undecided."
 )
-# Measured by docs/examples/tables/isoclines_*.toml and scripts/isocline_simulation.py.
 _LIMITS = (
-    "Limits: the choice cannot tell Holling from Lotka-Volterra, or Hanski from Arditi, and noise flattens "
-    "the slope. On 64 pairs with sigma 0.1 it names a true Holling model in 96% of series and a true Hanski "
-    "model in 21%. The ratios are biased: at sigma 0.1, half_saturation comes out about three times too "
-    "large even from 1,000 pairs. To choose a model use compare, and to estimate it use fit."
+    "Limits: the choice cannot tell Holling from Lotka-Volterra, or Hanski from Arditi. Noise flattens the "
+    "slope, which hides a true Hanski model, and biases the ratios even in a long series. To choose a model "
+    "use compare, and to estimate it use fit."
 )
 
 
