@@ -1,4 +1,8 @@
-"""How often the search does as well as a start at the truth, on random systems in random units."""
+"""How often the search does as well as a start at the truth, on random systems in random units.
+
+Tune the search with --seed 0 only. The default seed is kept for measuring, and must change if its misses are
+ever used to improve the search.
+"""
 
 import warnings
 
@@ -10,6 +14,7 @@ from lvjax.dynamics.cycle import limit_cycle
 from lvjax.dynamics.model import parameter_units
 
 KINDS = ("LotkaVolterra", "LogisticLotkaVolterra", "Holling", "Hanski", "Arditi")
+_SYSTEMS_PER_SEED = 100_000  # so that two seeds share no errors either
 
 
 def random_lotka_volterra(random):
@@ -75,14 +80,14 @@ def random_system(kind, random, most_sigma, gaps_per_cycle=(6, 22)):
 @click.option("--model", type=click.Choice(KINDS), default="LotkaVolterra")
 @click.option("--systems", default=200)
 @click.option("--most-sigma", default=0.4)
-@click.option("--seed", default=0)
+@click.option("--seed", default=2718)
 def main(model, systems, most_sigma, seed):
     warnings.simplefilter("ignore", lv.LvjaxWarning)
     kind, misses, unconverged = getattr(lv, model), 0, 0
     for number in range(systems):
         random = np.random.default_rng([seed, number])
         process, times = random_system(kind, random, most_sigma)
-        data = process.simulate(times, seed=number, replicates=1)
+        data = process.simulate(times, seed=seed * _SYSTEMS_PER_SEED + number, replicates=1)
         searched, informed = lv.fit(data, kind), lv.fit(data, start=process)
         unconverged += not searched.converged[0]
         if not searched.llf[0] >= np.nan_to_num(informed.llf[0], nan=-np.inf) - 0.01:
