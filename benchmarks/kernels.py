@@ -21,7 +21,7 @@ from common import case, machine
 from jobs import TEST
 
 import lvjax as lv
-from lvjax import batching
+from lvjax.kernels import batching
 
 TESTS = batching.ACCELERATOR_CHUNK
 CONTROL = ("while", "conditional", "call")  # they launch others, which are counted themselves

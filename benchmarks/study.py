@@ -18,7 +18,7 @@ import jax
 import numpy as np
 
 import lvjax as lv
-from lvjax import batching
+from lvjax.kernels import batching
 
 MODEL = lv.LotkaVolterra(growth=0.55, attack=0.028, gain=0.024, death=0.8)
 PROCESS = lv.Process(MODEL, initial=(33, 6), noise=lv.OUNoise(sigma=0.25, phi=0.5, rho=0.3))

@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from lvjax.results import Result
+from lvjax.runtime.results import Result
 
 project = html_title = "lvjax"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]

@@ -1,6 +1,4 @@
 from . import functional as functional
-from .batching import computing as computing
-from .cache import use_compilation_cache as use_compilation_cache
 from .data.bundled import example as example
 from .data.panel import Panel as Panel
 from .data.series import Series as Series
@@ -14,10 +12,6 @@ from .dynamics.models.lotka_volterra import LotkaVolterra as LotkaVolterra
 from .dynamics.pace import CosinePace as CosinePace
 from .dynamics.stability import Stability as Stability
 from .dynamics.stability import stability as stability
-from .errors import InputError as InputError
-from .errors import LvjaxWarning as LvjaxWarning
-from .fitting.estimators.isoclines.analysis import IsoclineAnalysis as IsoclineAnalysis
-from .fitting.estimators.isoclines.analysis import isocline_analysis as isocline_analysis
 from .fitting.estimators.moments import conserved_moments as conserved_moments
 from .fitting.fit import fit as fit
 from .fitting.result.fit import Fit as Fit
@@ -27,8 +21,6 @@ from .inference.change import ChangeTest as ChangeTest
 from .inference.change import change_test as change_test
 from .inference.change import rate_change_test as rate_change_test
 from .inference.comparison import compare as compare
-from .inference.efficiency import EfficiencyTest as EfficiencyTest
-from .inference.efficiency import efficiency_test as efficiency_test
 from .inference.evaluation import ForecastEvaluation as ForecastEvaluation
 from .inference.evaluation import evaluate_forecasts as evaluate_forecasts
 from .inference.fixed_values import likelihood_ratio_test as likelihood_ratio_test
@@ -37,10 +29,11 @@ from .inference.forecast import forecast as forecast
 from .inference.hypothesis import HypothesisTest as HypothesisTest
 from .inference.profile import Profile as Profile
 from .inference.profile import profile as profile
-from .noise import OUNoise as OUNoise
-from .noise import ProcessNoise as ProcessNoise
-from .observation import DetectionLimit as DetectionLimit
-from .observation import Poisson as Poisson
+from .kernels.batching import computing as computing
+from .pairs.efficiency import EfficiencyTest as EfficiencyTest
+from .pairs.efficiency import efficiency_test as efficiency_test
+from .pairs.isoclines.analysis import IsoclineAnalysis as IsoclineAnalysis
+from .pairs.isoclines.analysis import isocline_analysis as isocline_analysis
 from .panel.joint.fit import joint_fit as joint_fit
 from .panel.joint.fit import joint_test as joint_test
 from .panel.joint.result import JointFit as JointFit
@@ -48,7 +41,11 @@ from .panel.regressions.common_structure import CommonStructureTest as CommonStr
 from .panel.regressions.common_structure import common_structure_test as common_structure_test
 from .panel.regressions.grouping import SiteGroups as SiteGroups
 from .panel.regressions.grouping import group_sites as group_sites
-from .process import Process as Process
+from .process.noise import OUNoise as OUNoise
+from .process.noise import ProcessNoise as ProcessNoise
+from .process.observation import DetectionLimit as DetectionLimit
+from .process.observation import Poisson as Poisson
+from .process.process import Process as Process
 from .reading.reader import read as read
 from .reading.reader import read_panel as read_panel
 from .report.fit_plots import plot_fit as plot_fit
@@ -64,6 +61,9 @@ from .report.panel_plots import plot_site_map as plot_site_map
 from .report.phase_portrait import plot_phase_portrait as plot_phase_portrait
 from .report.study_plots import plot_power_curve as plot_power_curve
 from .report.study_plots import plot_study as plot_study
+from .runtime.cache import use_compilation_cache as use_compilation_cache
+from .runtime.errors import InputError as InputError
+from .runtime.errors import LvjaxWarning as LvjaxWarning
 from .studies.power import PowerCurve as PowerCurve
 from .studies.power import SampleSize as SampleSize
 from .studies.power import power_curve as power_curve

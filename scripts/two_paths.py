@@ -16,8 +16,8 @@ import pandas as pd
 from search_reliability import random_system
 
 import lvjax as lv
-from lvjax.drawn import LEAST_BATCH
 from lvjax.fitting import setup
+from lvjax.process.on_demand import LEAST_BATCH
 
 KINDS = ("ordinary", "12 pairs", "weak cycle", "uneven", "missing", "Holling")
 AGREEMENT = 0.02

@@ -59,8 +59,8 @@ def unoptimised(monkeypatch):
     """For large programs that run only once: XLA compiles them several times sooner without optimising."""
     from quick_compiling import compile_with
 
-    from lvjax import compiling
+    from lvjax.kernels import compiling
 
-    quick = compiling._options(True) | {"xla_backend_optimization_level": 0}
+    quick = compiling._options() | {"xla_backend_optimization_level": 0}
     compile_with(quick, monkeypatch.setattr)
     return quick

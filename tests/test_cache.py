@@ -4,7 +4,7 @@ import sys
 import time
 import zlib
 
-from lvjax import cache
+from lvjax.runtime import cache
 
 # JAX has compiled something before the cache is asked for. Any complaint about an entry is an error.
 PROGRAM = """

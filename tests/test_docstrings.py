@@ -9,7 +9,7 @@ import lvjax as lv
 from lvjax.dynamics.cycle import LimitCycle
 from lvjax.functional.fit import LocalFit
 from lvjax.panel.joint.fit import JointTest
-from lvjax.results import Result
+from lvjax.runtime.results import Result
 
 PUBLIC = [
     *(getattr(lv, name) for name in lv.__all__ if name != "functional"),

@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 from reference import standard_process
 
 import lvjax as lv
-from lvjax.drawn import LEAST_BATCH
-from lvjax.engine.polynomial import terms
+from lvjax.engine.paths.polynomial import terms
 from lvjax.fitting.expansion.design import least_squares
-from lvjax.fitting.expansion.plane import Solver, tangent_plane
+from lvjax.fitting.expansion.tangent_plane import Solver, tangent_plane
 from lvjax.fitting.setup import pose
+from lvjax.process.on_demand import LEAST_BATCH
 
 PROCESS, TIMES, COUNT = standard_process(), np.arange(64.0), 2560
 RATES = ["growth", "attack", "gain", "death", "prey0", "predator0"]

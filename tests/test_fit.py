@@ -21,7 +21,7 @@ from reference import (
 from scipy import linalg, stats
 
 import lvjax as lv
-from lvjax import batching
+from lvjax.kernels import batching
 
 pytestmark = pytest.mark.filterwarnings("ignore::lvjax.LvjaxWarning")
 TRUTH = standard_process()

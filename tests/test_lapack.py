@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import linalg
 
-from lvjax.lapack import with_small_lapack_calls
+from lvjax.kernels.lapack import with_small_lapack_calls
 
 # JAX starts before lvjax does, with a pool of two threads on any machine.
 EVERY_CORE = """

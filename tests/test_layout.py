@@ -11,13 +11,17 @@ import lvjax as lv
 
 ROOT = pathlib.Path(__file__).parents[1]
 FLOORS = [
-    {"errors", "results", "progress", "tracing", "compiling", "lapack", "cache", "traces", "files"},
-    {"dynamics", "noise", "drift", "data", "batching", "drawn", "observation"},
+    {"runtime"},
+    {"kernels"},
+    {"data"},
     {"reading"},
-    {"specification", "density", "simulation", "process"},
+    {"dynamics"},
+    {"statespace"},
+    {"process"},
     {"engine"},
     {"fitting", "functional"},
-    {"inference", "panel"},
+    {"inference"},
+    {"pairs", "panel"},
     {"studies"},
     {"report"},
     {"cli", "__main__"},
@@ -43,7 +47,7 @@ def floor(module):
 
 def test_imports_run_down_the_floors_with_no_circle():
     graph = {module: set(imports_of(module)) for module in MODULES}
-    assert "lvjax.process" in graph["lvjax.engine.problem"]
+    assert "lvjax.process.process" in graph["lvjax.engine.problem"]
     assert [(module, used) for module in graph for used in graph[module] if floor(used) > floor(module)] == []
     graphlib.TopologicalSorter(graph).prepare()
 

@@ -16,12 +16,12 @@ from hypothesis import given, strategies
 from reference import standard_process
 
 import lvjax as lv
-from lvjax.batching import map_chunks
 from lvjax.cli import waiting
 from lvjax.cli.main import cli
-from lvjax.errors import MOST, MOST_GAPS, check_count
 from lvjax.fitting.setup import maximum, pose
-from lvjax.progress import progress_bar
+from lvjax.kernels.batching import map_chunks
+from lvjax.runtime.errors import MOST, MOST_GAPS, check_count
+from lvjax.runtime.progress import progress_bar
 
 HUGE = 2_000_000_000
 

@@ -12,8 +12,8 @@ from reference import standard_process
 import lvjax as lv
 from lvjax.data.spacing import observed_gap
 from lvjax.fitting.sampling import refuse_stray_times, stray_time_cautions
-from lvjax.inference import efficiency_methods
-from lvjax.results import number
+from lvjax.pairs import efficiency_methods
+from lvjax.runtime.results import number
 from lvjax.studies.values import model_truth
 
 INPUTS = pathlib.Path(__file__).parent / "inputs"

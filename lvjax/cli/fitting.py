@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from ..errors import InputError, check_choice, listing
+from ..runtime.errors import InputError, check_choice, listing
 from .models import assignments_option, model_option
 
 Command = Callable[..., Any]
@@ -95,7 +95,7 @@ def is_long(data: Any) -> bool:
 def build_observation(name: str | None, limit: str | None) -> Any:
     if name is None and limit is None:
         return None
-    from ..observation import DetectionLimit, Poisson
+    from ..process.observation import DetectionLimit, Poisson
 
     if limit is None:
         return Poisson()

@@ -10,8 +10,8 @@ from typing import Any
 
 import click
 
-from ..cache import use_compilation_cache
-from ..errors import InputError, LvjaxWarning
+from ..runtime.cache import use_compilation_cache
+from ..runtime.errors import InputError, LvjaxWarning
 from . import commands
 from .interrupt import watch_for_interrupt
 from .output import tell

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ..dynamics.catalogue import DEFAULT_MODEL, MODELS
-from ..errors import InputError, check_choice, listing
+from ..runtime.errors import InputError, check_choice, listing
 
 if TYPE_CHECKING:
     from ..dynamics.model import Model
-    from ..process import Process
+    from ..process.process import Process
 
 MODEL_NAMES = tuple(MODELS)
 
@@ -53,8 +53,8 @@ def build_process(
     name: str, values: dict[str, float], flag: str, origin: float, pace: Any, observation: Any = None
 ) -> "Process":
     """From the model's values, prey0, predator0, sigma, and optionally phi, rho, omega and tau."""
-    from ..noise import OUNoise, ProcessNoise
-    from ..process import Process
+    from ..process.noise import OUNoise, ProcessNoise
+    from ..process.process import Process
 
     own = ("prey0", "predator0", "sigma", "phi", "rho", "omega", "tau", "tau_prey", "tau_predator")
     for key in values:

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..errors import MOST
+from ..runtime.errors import MOST
 
 if TYPE_CHECKING:
-    from ..results import Result
+    from ..runtime.results import Result
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 
@@ -22,13 +22,13 @@ seed_option = click.option("--seed", type=click.IntRange(min=0), default=0, help
 
 
 def tell(message: str) -> None:
-    from ..results import printable
+    from ..runtime.results import printable
 
     click.echo(printable(message), err=True)
 
 
 def emit_json(value: Any) -> None:
-    from ..results import plain
+    from ..runtime.results import plain
 
     click.echo(json.dumps(plain(value), indent=2, allow_nan=False))
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..errors import InputError, LvjaxWarning, check_choice
+from ..runtime.errors import InputError, LvjaxWarning, check_choice
 from .output import tell
 
 if TYPE_CHECKING:

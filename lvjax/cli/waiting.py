@@ -4,7 +4,7 @@ import threading
 
 import click
 
-from ..progress import sign_of_life
+from ..runtime.progress import sign_of_life
 from .output import tell
 
 _FIRST_SILENCE, _LONGEST_SILENCE = 10, 600  # seconds; between them, half of the time so far

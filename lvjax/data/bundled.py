@@ -5,7 +5,7 @@ from typing import Literal, overload
 
 import pandas as pd
 
-from ..errors import check_choice
+from ..runtime.errors import check_choice
 from .panel import Panel
 from .series import Series
 

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import InputError, listing
+from ..runtime.errors import InputError, listing
 
 Zeros = Literal["refuse", "keep", "missing"] | float
 Repeats = Literal["refuse", "keep"]

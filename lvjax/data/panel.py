@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, listing
-from ..tracing import refuse_traced
+from ..runtime.errors import InputError, listing
+from ..runtime.tracing import refuse_traced
 from .checks import as_numbers
 from .display import as_frame, remarks
 from .series import Series

@@ -11,8 +11,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ..dynamics.rounding import Precise, dropped_part, is_double
-from ..errors import InputError, check_choice
-from ..tracing import is_traced
+from ..runtime.errors import InputError, check_choice
+from ..runtime.tracing import is_traced
 from .checks import Repeats, Zeros, check_counts, check_limits, for_each_count, make_relative, refuse_repeats
 from .checks import as_numbers as as_numbers
 from .checks import as_times as as_times

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..tracing import is_traced
+from ..runtime.tracing import is_traced
 
 
 def observed_gap(times: Any, counted: Any) -> Any:

@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from ..batching import in_64_bit
-from ..errors import warn
-from ..results import Result, Summary, number, plain
+from ..data.concrete import in_64_bit
+from ..runtime.errors import warn
+from ..runtime.results import Result, Summary, number, plain
 from .model import ClosedOrbits, Model
-from .plane import ROUNDING, check_model, find_equilibrium, linearise
-from .turn import End, Turn, take_turn
+from .phase_plane import ROUNDING, check_model, find_equilibrium, linearise
+from .revolution import End, Turn, take_turn
 
 # What becomes of paths that start close to the equilibrium.
 Outcome = Literal[

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..errors import InputError
+from ..runtime.errors import InputError
 
 # A solver must meet a force to know of it. With so many steps to a gap, Tsit5 on twice as many and Dopri8
 # both meet any force that lasts for a tenth of it.

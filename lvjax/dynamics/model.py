@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..errors import InputError
-from ..tracing import is_traced
+from ..runtime.errors import InputError
+from ..runtime.tracing import is_traced
 from .forcing import is_forced, rates_at
 
 # A Python number, or a NumPy or JAX scalar.

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..tracing import array_library
+from ..runtime.tracing import array_library
 from .model import Scalar
 
 SHOWN_NODES = 128  # of the quadrature behind every period that users see

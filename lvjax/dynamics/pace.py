@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from ..errors import InputError
-from ..tracing import is_traced
+from ..runtime.errors import InputError
+from ..runtime.tracing import is_traced
 from .model import Scalar, as_leaf, check_positive
 from .rounding import Precise, dropped_part
 from .solve import integrate

@@ -9,12 +9,12 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from ..data.series import as_numbers
-from ..errors import InputError
-from ..results import Result, Summary, number, plain
+from ..runtime.errors import InputError
+from ..runtime.results import Result, Summary, number, plain
 from .catalogue import model_name
 from .cycle import LimitCycle, Outcome, long_run
 from .model import Model, scalar_parameters
-from .plane import PREDATOR, PREY, ROUNDING, check_model, find_equilibrium, linearise, zeros_of_rate
+from .phase_plane import PREDATOR, PREY, ROUNDING, check_model, find_equilibrium, linearise, zeros_of_rate
 
 # In equilibrium abundances: three ways to near the origin, with either species far the rarer or neither.
 _NEAR_ORIGIN = np.array([[1e-40, 1e-40], [1e-40, 1e-60], [1e-60, 1e-40]])

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 from ..kernels.mapping import for_each, repeat_each
+from ..runtime.tracing import array_library
 from ..statespace.linalg import Data
-from ..tracing import array_library
-from .likelihood import Likelihood
+from .likelihoods.likelihood import Likelihood
 from .refinement import Fitting, Rules, fit_step, solution_of
 from .scoring import Cultures
 from .solution import Solution

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple, Self
 
 import jax
 
-from ..compiling import padded
+from ..kernels.compiling import padded
 from ..kernels.mapping import ROWS, along
 from ..statespace.filter import Counts
 from ..statespace.linalg import Data
-from .scales import Spacing
+from .parameters.scales import Spacing
 
 
 @along(ROWS)

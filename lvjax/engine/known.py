@@ -7,15 +7,15 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..dynamics.models.lotka_volterra import LotkaVolterra
-from ..errors import InputError
 from ..kernels.mapping import ROWS, along
-from ..process import Process
-from ..specification import departure
+from ..process.process import Process
+from ..process.specification import departure
+from ..runtime.errors import InputError
+from ..runtime.tracing import array_library
 from ..statespace.filter import Counts, Gap, Noise
 from ..statespace.linalg import equicorrelation
-from ..tracing import array_library
 from .grid import Row
-from .least_squares import NormalEquations, normal_equations
+from .likelihoods.least_squares import NormalEquations, normal_equations
 
 ALTERNATIVES = ("two-sided", "greater", "less")
 

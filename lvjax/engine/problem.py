@@ -12,25 +12,25 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..compiling import padded
 from ..dynamics.forcing import refuse_pace
 from ..dynamics.model import Model
 from ..dynamics.pace import Pace, clock, is_steady, pace_at
 from ..dynamics.rounding import Precise
-from ..errors import InputError, check_choice
-from ..observation import Assay, Observation
-from ..process import Process
-from ..specification import process_log_path, solved_log_path
+from ..kernels.compiling import padded
+from ..process.observation import Assay, Observation
+from ..process.process import Process
+from ..process.specification import process_log_path, solved_log_path
+from ..runtime.errors import InputError, check_choice
+from ..runtime.tracing import array_library, concrete, is_traced
 from ..statespace.filter import Counts
-from ..tracing import array_library, concrete, is_traced
-from .curve import Curve
 from .grid import Grid, Row
-from .likelihood import Likelihood
-from .parameters import Parameters
-from .scales import BOUND_SLACK, POSITIVE, Scale, Spacing
+from .likelihoods.likelihood import Likelihood
+from .parameters.cultures import Parameters
+from .parameters.curve import Curve
+from .parameters.scales import BOUND_SLACK, POSITIVE, Scale, Spacing
+from .parameters.subspace import Subspace
+from .paths.solved import SolvedPath
 from .scoring import Cultures
-from .solved import SolvedPath
-from .subspace import Subspace
 
 _EFFICIENCY = {"gain": 1, "attack": -1}
 _EVEN = 1e-9  # gaps that differ by less are equal, but for the rounding of decimal times

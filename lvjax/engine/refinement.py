@@ -12,17 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..errors import MOST_STEPS
 from ..kernels.mapping import along
+from ..runtime.errors import MOST_STEPS
+from ..runtime.tracing import array_library
 from ..statespace.linalg import Data, Vector, block_inverse, sandwich
-from ..tracing import array_library
 from .grid import Grid
-from .likelihood import RIDGE, Likelihood
-from .parameters import Vectors
-from .path import Fineness, Logs
+from .likelihoods.likelihood import RIDGE, Likelihood
+from .parameters.cultures import Vectors
+from .paths.path import Fineness, Logs
+from .paths.solved import SolvedPath
 from .scoring import Ascent, Cultures, Positions, choose, iterate, noise_level
 from .solution import Solution, Status
-from .solved import SolvedPath
 
 
 class Precision(NamedTuple):

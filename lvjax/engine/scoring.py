@@ -13,12 +13,12 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..kernels.mapping import along
+from ..runtime.tracing import array_library
 from ..statespace.linalg import Data, Matrix, Vector, sandwich, symmetric
-from ..tracing import array_library
 from .grid import Grid
-from .likelihood import RIDGE, Evaluation, Likelihood
-from .parameters import Parameters, Vectors
-from .path import Fineness, Path
+from .likelihoods.likelihood import RIDGE, Evaluation, Likelihood
+from .parameters.cultures import Parameters, Vectors
+from .paths.path import Fineness, Path
 
 _LONGEST_STEP = 1.5  # in a log parameter; a longer one would leave the peak for another period's
 _ROUNDING = 0.01  # of the tolerance: a smaller change in the log-likelihood counts as none

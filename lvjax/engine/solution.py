@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..tracing import array_library
+from ..runtime.tracing import array_library
 from .problem import Problem
 
 

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from ..data.series import Series, with_counts
-from ..drawn import Drawn, drawn_logs
 from ..engine.problem import Problem
 from ..engine.solution import CAUSES, Status, least_observations, unusable
-from ..statespace.simulation import Disturbed
+from ..process.disturbed import Disturbed
+from ..process.on_demand import Drawn, drawn_logs
 
 
 def causes(status: np.ndarray) -> np.ndarray:

@@ -7,17 +7,17 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .. import batching
-from ..compiling import LARGE_BATCH
 from ..data.series import Series
 from ..engine.batched import fit_each, for_all, in_precision
+from ..engine.parameters.subspace import nearest
+from ..engine.paths.solved import SolvedPath
 from ..engine.problem import Problem
 from ..engine.refinement import BATCH, TIGHT, USUAL_LEVEL, Precision, Rules
 from ..engine.scoring import Cultures
 from ..engine.solution import Solution, Status
-from ..engine.solved import SolvedPath
-from ..engine.subspace import nearest
-from ..progress import Advance, ignore_progress
+from ..kernels import batching
+from ..kernels.compiling import LARGE_BATCH
+from ..runtime.progress import Advance, ignore_progress
 from .batches import is_regular, log_rows, screen
 from .expansion.fits import SharedPath
 from .path_counts import count_fits

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ..batching import in_64_bit
+from ..data.concrete import in_64_bit
 from ..data.series import Series
 from ..dynamics.pace import Pace
 from ..engine.problem import Problem
 from ..engine.solution import Solution
-from ..errors import InputError, check_choice, check_count, warn
-from ..observation import Observation
-from ..process import Process
-from ..progress import progress_bar
+from ..process.observation import Observation
+from ..process.process import Process
+from ..runtime.errors import InputError, check_choice, check_count, warn
+from ..runtime.progress import progress_bar
 from .batches import describe_failures
 from .path_counts import counting_paths
 from .result.diagnostics import cautions

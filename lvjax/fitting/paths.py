@@ -10,13 +10,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..batching import chunk_size, computing
-from ..compiling import capacity
 from ..engine.batched import for_all
-from ..engine.likelihood import Predicted
+from ..engine.likelihoods.likelihood import Predicted
+from ..engine.paths.solved import SolvedPath
 from ..engine.problem import Problem
 from ..engine.refinement import checked_path
-from ..engine.solved import SolvedPath
+from ..kernels.batching import chunk_size, computing
+from ..kernels.compiling import capacity
 from ..kernels.mapping import for_each
 from .driver import MOST_FOR_SCORING
 

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..batching import map_chunks
 from ..dynamics.cycle import limit_cycle
 from ..dynamics.equilibrium import coexistence
 from ..dynamics.model import ClosedOrbits, Model
 from ..dynamics.orbit import SHOWN_NODES
 from ..dynamics.stepping import log_rates
-from ..engine.curve import Curve
+from ..engine.parameters.curve import Curve
 from ..engine.problem import Problem
-from ..tracing import array_library
+from ..kernels.batching import map_chunks
+from ..runtime.tracing import array_library
 
 _ROUGH_NODES = 32  # of the period's quadrature: enough to tell one peak, or an alias, from another
 _COMPLEX_STEP = 1e-20  # gives a derivative with no cancellation (Squire and Trapp 1998)

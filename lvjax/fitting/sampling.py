@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.series import Series
-from ..errors import MOST_GAPS, InputError, check_count, listing
+from ..runtime.errors import MOST_GAPS, InputError, check_count, listing
 
 # Distances from the other rows, in multiples of the time that those span. A wrong century lies beyond the
 # first. A digit too many or too few lies beyond the second, and the solver would take minutes to get there.

@@ -14,17 +14,17 @@ from ..dynamics.catalogue import DEFAULT_MODEL, MODELS
 from ..dynamics.forcing import check_forces
 from ..dynamics.model import Model, check_rates, check_units, is_searchable
 from ..dynamics.pace import CosinePace, Pace
-from ..engine.choice import likelihood_for
-from ..engine.coordinates import Coordinates
-from ..engine.curve import INITIAL, Curve
-from ..engine.filtered import TAUS, with_both_taus
+from ..engine.likelihoods.filtered import TAUS, with_both_taus
+from ..engine.likelihoods.selection import likelihood_for
+from ..engine.parameters.coordinates import Coordinates
+from ..engine.parameters.curve import INITIAL, Curve
 from ..engine.problem import Problem, check_fixed
 from ..engine.refinement import BATCH, TIGHT, Precision
 from ..engine.solution import CAUSES, LEAST_COUNTS, Solution, Status, least_observations
-from ..errors import InputError, check_choice
-from ..observation import Assay, Observation, Poisson, has_repeats, observation_for
-from ..process import Process
-from ..progress import Advance, ignore_progress
+from ..process.observation import Assay, Observation, Poisson, has_repeats, observation_for
+from ..process.process import Process
+from ..runtime.errors import InputError, check_choice
+from ..runtime.progress import Advance, ignore_progress
 from .batches import counted_species, rough_logs, screen
 from .driver import MOST_FOR_SCORING, solve
 from .path_counts import count_fits

@@ -10,8 +10,8 @@ from jaxtyping import Array
 
 from ..data.series import Series, as_numbers, check_series
 from ..dynamics.rounding import Precise, dropped_part
-from ..errors import InputError
-from ..tracing import is_traced
+from ..runtime.errors import InputError
+from ..runtime.tracing import is_traced
 
 
 def as_array(name: str, value: Any) -> Array:

@@ -9,10 +9,10 @@ from jaxtyping import Array
 from ..data.series import Series, check_series, log_counts, precise_times
 from ..dynamics.rounding import Precise
 from ..engine import known as arithmetic
-from ..errors import InputError, check_choice
-from ..noise import Errors
-from ..process import Process, check_process
-from ..specification import error_law, process_log_path
+from ..process.noise import Errors
+from ..process.process import Process, check_process
+from ..process.specification import error_law, process_log_path
+from ..runtime.errors import InputError, check_choice
 from .arguments import as_array, design_times, for_each_replicate
 
 _SAME_NOISE = 1e-6  # relative: more than 32 bits round by

@@ -11,23 +11,23 @@ from jaxtyping import Array
 
 from ..data.series import Series, log_counts, precise_times
 from ..data.spacing import observed_gap
-from ..density import Foresight, foresight
 from ..dynamics.model import check_rates
 from ..dynamics.pace import Pace
 from ..engine.batched import fit_each, for_all
-from ..engine.choice import likelihood_of
-from ..engine.coordinates import Coordinates
-from ..engine.curve import Curve
-from ..engine.filtered import with_both_taus
-from ..engine.likelihood import Likelihood
+from ..engine.likelihoods.filtered import with_both_taus
+from ..engine.likelihoods.likelihood import Likelihood
+from ..engine.likelihoods.selection import likelihood_of
+from ..engine.parameters.coordinates import Coordinates
+from ..engine.parameters.curve import Curve
 from ..engine.problem import Problem, check_fixed
 from ..engine.refinement import BATCH, TIGHT, USUAL_LEVEL, Rules
 from ..engine.scoring import Cultures
 from ..engine.solution import LEAST_COUNTS, Solution, Status, least_observations, unusable
-from ..errors import InputError
-from ..observation import Assay, DetectionLimit, Observation, Poisson
-from ..process import Process, check_process
-from ..tracing import is_traced
+from ..process.density import Foresight, foresight
+from ..process.observation import Assay, DetectionLimit, Observation, Poisson
+from ..process.process import Process, check_process
+from ..runtime.errors import InputError
+from ..runtime.tracing import is_traced
 from .arguments import as_array, for_each_replicate
 from .implicit import Optimum, differentiable
 

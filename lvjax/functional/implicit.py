@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..density import Foresight
+from ..process.density import Foresight
 from ..statespace.linalg import block_inverse
 from ..statespace.rules import information_vectors
 

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..data.series import unchecked_series
-from ..density import foresight
 from ..dynamics.rounding import Precise
-from ..engine.choice import likelihood_of
-from ..engine.coordinates import Coordinates
-from ..engine.curve import Curve
+from ..engine.likelihoods.selection import likelihood_of
+from ..engine.parameters.coordinates import Coordinates
+from ..engine.parameters.curve import Curve
 from ..engine.problem import Problem
-from ..errors import InputError
-from ..noise import expected_log_density, whiten
-from ..process import Process, check_process
-from ..specification import error_law, process_log_path
+from ..process.density import foresight
+from ..process.noise import expected_log_density, whiten
+from ..process.process import Process, check_process
+from ..process.specification import error_law, process_log_path
+from ..runtime.errors import InputError
 from .arguments import design_times
 from .implicit import terms
 from .simulate import drawn_counts

@@ -8,11 +8,11 @@ from jaxtyping import Array
 
 from ..data.series import Series, unchecked_series
 from ..dynamics.rounding import Precise
-from ..errors import InputError
-from ..noise import colour
-from ..process import Process, check_process
-from ..simulation import counts_of, disturbed_course
-from ..specification import error_law, process_log_path
+from ..process.noise import colour
+from ..process.process import Process, check_process
+from ..process.simulation import counts_of, disturbed_course
+from ..process.specification import error_law, process_log_path
+from ..runtime.errors import InputError
 from .arguments import design_times
 
 

@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..batching import in_64_bit
+from ..data.concrete import in_64_bit
 from ..data.series import Series
 from ..engine.solution import Solution, Status
-from ..errors import InputError, check_choice, check_count, check_probability, check_seed, warn
 from ..fitting.batches import causes, count_failures, describe_failures
 from ..fitting.path_counts import describe_paths, no_fits, with_path_counts
 from ..fitting.result import quantities
@@ -18,8 +17,9 @@ from ..fitting.result.diagnostics import if_short
 from ..fitting.result.estimation import Estimation
 from ..fitting.result.fit import Fit, describe_fit, estimation_of, estimation_of_batch
 from ..fitting.result.undetermined import undetermined_cautions, working_scales
-from ..progress import progress_bar
-from ..results import Result, Summary, plain
+from ..runtime.errors import InputError, check_choice, check_count, check_probability, check_seed, warn
+from ..runtime.progress import progress_bar
+from ..runtime.results import Result, Summary, plain
 from .matching import has_free_noise, matched_points, unbounded_noise, working_noise
 from .resampling import LEAST_FOR_INTERVAL, MANY_FAILURES, Calibration, Pool, Source, in_blocks, resample
 

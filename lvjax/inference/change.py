@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..batching import in_64_bit
+from ..data.concrete import in_64_bit
 from ..data.series import Series, check_series
 from ..engine.known import check_regular, normal_power
 from ..engine.solution import Status
-from ..errors import InputError, check_choice, check_probability, listing
 from ..fitting.batches import as_rows, counted_times, per_series
 from ..fitting.path_counts import with_path_counts
 from ..fitting.setup import check_options, pose
-from ..observation import check_plain
-from ..process import Process, check_process
-from ..results import number, plain
-from ..specification import solved_log_path
+from ..process.observation import check_plain
+from ..process.process import Process, check_process
+from ..process.specification import solved_log_path
+from ..runtime.errors import InputError, check_choice, check_probability, listing
+from ..runtime.results import number, plain
 from .fixed_values import estimates
 from .hypothesis import HypothesisTest, normal_pvalue, outcome
 from .known import known_law, projection

@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..batching import in_64_bit
+from ..data.concrete import in_64_bit
 from ..data.series import Series, check_series
 from ..dynamics.catalogue import COMPARED, model_name
 from ..dynamics.model import Model
-from ..errors import InputError, check_choice, listing, warn
 from ..fitting.batches import describe_failures
 from ..fitting.result.estimation import Estimation
 from ..fitting.result.fit import Fit
 from ..fitting.result.limits import describe_limits, runaways
 from ..fitting.setup import attempt_maximum, check_options, pose, refuse_unusable
-from ..observation import kind_of
-from ..process import Process
-from ..progress import progress_bar
+from ..process.observation import kind_of
+from ..process.process import Process
+from ..runtime.errors import InputError, check_choice, listing, warn
+from ..runtime.progress import progress_bar
 
 CRITERIA = ("aic", "aicc", "bic")
 

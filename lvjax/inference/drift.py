@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..batching import in_64_bit
-from ..engine.choice import with_process_noise
+from ..data.concrete import in_64_bit
+from ..engine.likelihoods.selection import with_process_noise
 from ..engine.refinement import BATCH
 from ..engine.solution import least_observations
 from ..fitting.paths import innovations, log_paths
 from ..fitting.result.fit import Fit, estimates_table, estimation_of
 from ..fitting.result.quantities import working_of
 from ..fitting.search.multistart import search
-from ..results import Result, Summary, plain
+from ..runtime.results import Result, Summary, plain
 
 # Cause for a closer look: this much `_wandering`, a Ljung-Box p-value below this, or errors with so much
 # memory over a typical gap that they may be standing in for disturbances.

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..batching import in_64_bit
+from ..data.concrete import in_64_bit
 from ..data.series import Series, check_series, log_counts, some_rows
-from ..errors import InputError, LvjaxWarning, check_count, warn
 from ..fitting.fit import fit
 from ..fitting.result.fit import Fit, estimation_of
-from ..observation import Assay, has_repeats, observation_for
-from ..progress import progress_bar
-from ..results import Result, Summary, plain
+from ..process.observation import Assay, has_repeats, observation_for
+from ..runtime.errors import InputError, LvjaxWarning, check_count, warn
+from ..runtime.progress import progress_bar
+from ..runtime.results import Result, Summary, plain
 from .baselines import baselines
 from .prediction import log_quantiles, log_score, predict
 

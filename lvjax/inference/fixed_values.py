@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..batching import in_64_bit
+from ..data.concrete import in_64_bit
 from ..data.series import Series
-from ..engine.filtered import TAUS, with_both_taus
+from ..engine.likelihoods.filtered import TAUS, with_both_taus
+from ..engine.parameters.scales import Variance
 from ..engine.problem import Problem
-from ..engine.scales import Variance
 from ..engine.solution import Solution
-from ..errors import InputError, check_choice
 from ..fitting.path_counts import with_path_counts
 from ..fitting.setup import check_options, pose
+from ..runtime.errors import InputError, check_choice
 from .hypothesis import HypothesisTest
 from .nested import METHODS, Nesting
 from .resampling import Calibration

@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..batching import in_64_bit
+from ..data.concrete import in_64_bit
 from ..data.series import as_numbers, as_times
 from ..engine.solution import Status
-from ..errors import InputError, check_count, check_probability, check_seed, warn
 from ..fitting.batches import count_failures, describe_failures
 from ..fitting.path_counts import no_fits, with_path_counts
 from ..fitting.result.fit import Fit, estimation_of, estimation_of_batch
-from ..progress import ignore_progress, progress_bar
-from ..results import Result, Summary, plain
+from ..runtime.errors import InputError, check_count, check_probability, check_seed, warn
+from ..runtime.progress import ignore_progress, progress_bar
+from ..runtime.results import Result, Summary, plain
 from .plausible import plausible_points
 from .prediction import FUTURES, Prediction, log_quantiles, predict
 from .resampling import MANY_FAILURES, Calibration

@@ -9,11 +9,11 @@ import pandas as pd
 from ..data.series import Series
 from ..engine.problem import Problem
 from ..engine.solution import Status
-from ..errors import warn
 from ..fitting.batches import causes, count_failures, describe_failures, per_series
 from ..fitting.path_counts import describe_paths, no_fits
 from ..fitting.result.diagnostics import if_short
-from ..results import Result, Summary, number, plain
+from ..runtime.errors import warn
+from ..runtime.results import Result, Summary, number, plain
 from .resampling import MANY_FAILURES
 
 

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ..batching import map_chunks
 from ..data.series import Series
 from ..engine import known
-from ..errors import InputError
 from ..fitting.batches import log_rows
+from ..kernels.batching import map_chunks
 from ..kernels.mapping import for_each
-from ..noise import Errors, OUNoise
+from ..process.noise import Errors, OUNoise
+from ..runtime.errors import InputError
 
 _BLOCK_TIMES = 2**18  # of the series that are handled together
 

@@ -11,8 +11,8 @@ The noise is on its working scales here, with a column for each parameter.
 import numpy as np
 
 from ..data.series import Series
+from ..engine.parameters.scales import Memory, Sigma
 from ..engine.problem import Problem
-from ..engine.scales import Memory, Sigma
 from ..engine.solution import Solution
 from ..fitting.batches import log_rows
 from ..fitting.paths import innovations, log_paths

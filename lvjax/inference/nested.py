@@ -9,11 +9,11 @@ import numpy as np
 from ..data.series import Series
 from ..engine.problem import Problem
 from ..engine.solution import CAUSES, Solution, Status
-from ..errors import InputError, warn
 from ..fitting.driver import constrained_starts, solve
 from ..fitting.result.diagnostics import cautions
 from ..fitting.result.estimation import Estimation
 from ..fitting.setup import maximum, precision_for, refuse_unusable
+from ..runtime.errors import InputError, warn
 from .hypothesis import bootstrap_pvalue, level_notes, outcome
 from .matching import has_free_noise, matched_points
 from .resampling import Calibration, Source, null_distribution

@@ -12,7 +12,7 @@ from ..engine.solution import Solution
 from ..fitting.batches import stand_ins
 from ..fitting.paths import log_paths
 from ..fitting.result.fit import Fit, estimation_of_batch
-from ..progress import Advance
+from ..runtime.progress import Advance
 from .resampling import Source, resample
 
 

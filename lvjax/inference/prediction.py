@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..batching import map_chunks
-from ..compiling import capacity, compiled
 from ..data.series import Series
-from ..engine.filtered import FilterLikelihood
 from ..engine.grid import Grid
-from ..engine.likelihood import Predicted
+from ..engine.likelihoods.filtered import FilterLikelihood
+from ..engine.likelihoods.likelihood import Predicted
 from ..engine.problem import Problem
 from ..fitting.batches import counted_times, log_rows
 from ..fitting.paths import log_paths, predictions, series_per_chunk
 from ..fitting.sampling import Timeline
-from ..noise import replicate_key
-from ..observation import Assay, Observation, Poisson
+from ..kernels.batching import map_chunks
+from ..kernels.compiling import capacity, compiled
+from ..process.noise import replicate_key
+from ..process.observation import Assay, Observation, Poisson
 from ..statespace.rules import poisson_rule
 
 _BLOCK_VALUES = 2**18

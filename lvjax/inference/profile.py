@@ -8,12 +8,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..batching import in_64_bit
+from ..data.concrete import in_64_bit
 from ..data.series import as_numbers
 from ..engine.problem import Problem
 from ..engine.refinement import BATCH
 from ..engine.solution import Solution, Status
-from ..errors import InputError, check_choice, check_count, check_probability, warn
 from ..fitting.batches import causes, repeated
 from ..fitting.driver import constrained_starts, solve
 from ..fitting.result.diagnostics import if_short
@@ -21,7 +20,8 @@ from ..fitting.result.estimation import Estimation
 from ..fitting.result.fit import Fit, estimation_of, estimation_of_batch
 from ..fitting.result.quantities import interval_table, working_of
 from ..fitting.result.undetermined import undetermined, undetermined_cautions
-from ..results import Result, Summary, number, plain
+from ..runtime.errors import InputError, check_choice, check_count, check_probability, warn
+from ..runtime.results import Result, Summary, number, plain
 from .inversion import invert
 
 # In units of the signed root of the likelihood ratio, which is nearly a normal deviate.

@@ -9,19 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..batching import chunk_size
-from ..compiling import compiled, padded, room_for, tight_capacity
 from ..data.series import Series, with_counts
-from ..drawn import LARGEST_LOG, Drawn, drawn_logs
 from ..engine.grid import Grid
-from ..engine.likelihood import Likelihood
+from ..engine.likelihoods.likelihood import Likelihood
 from ..engine.problem import Problem
-from ..errors import InputError, check_count, check_memory, check_seed
 from ..fitting.batches import as_rows, is_complete, stand_ins
 from ..fitting.paths import log_paths
-from ..noise import replicate_key
-from ..progress import progress_bar
-from ..statespace.simulation import Disturbed
+from ..kernels.batching import chunk_size
+from ..kernels.compiling import compiled, padded, room_for, tight_capacity
+from ..process.disturbed import Disturbed
+from ..process.noise import replicate_key
+from ..process.on_demand import LARGEST_LOG, Drawn, drawn_logs
+from ..runtime.errors import InputError, check_count, check_memory, check_seed
+from ..runtime.progress import progress_bar
 
 MANY_FAILURES = 0.01  # of the resamples: fewer hardly move an interval or a p-value
 LEAST_FOR_INTERVAL = 39  # resamples: with fewer, none lies in a tail of 2.5%

@@ -8,7 +8,7 @@ import numpy as np
 from ..data.series import Series
 from ..engine.problem import Problem
 from ..engine.solution import Solution
-from ..errors import InputError
+from ..runtime.errors import InputError
 from .nested import Fits, Nesting
 from .resampling import Calibration
 

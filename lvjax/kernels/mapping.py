@@ -15,10 +15,10 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching as batching_rules
 from jax.interpreters import mlir
 
-from .. import batching
-from ..compiling import compiled, padded, room_for
-from ..tracing import is_traced
+from ..runtime.tracing import is_traced
+from . import batching
 from .code import Unsupported
+from .compiling import compiled, padded, room_for
 from .native import Kernel
 
 Kind = TypeVar("Kind", bound=type)

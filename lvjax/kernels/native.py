@@ -18,9 +18,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..batching import on_threads, raise_if_abandoned
-from ..errors import InputError
-from ..files import atomic
+from ..runtime.errors import InputError
+from ..runtime.files import atomic
+from .batching import on_threads, raise_if_abandoned
 from .code import Unsupported, word
 from .translation import Shape, translate
 

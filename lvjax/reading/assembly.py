@@ -10,7 +10,7 @@ import pandas as pd
 from ..data.checks import ABOUT_ZEROS, Zeros, check_counts
 from ..data.panel import Panel
 from ..data.series import Series, as_counted, with_counts
-from ..errors import InputError, listing, warn
+from ..runtime.errors import InputError, listing, warn
 from . import limits, vocabulary
 from .cells import quoted
 from .known_errors import absolute_errors

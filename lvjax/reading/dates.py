@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, warn
+from ..runtime.errors import InputError, warn
 from .cells import CLOCK, ZONE, is_date, quoted
 from .options import spelled
 

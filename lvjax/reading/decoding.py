@@ -2,7 +2,7 @@
 
 import codecs
 
-from ..errors import InputError, warn
+from ..runtime.errors import InputError, warn
 from .options import spelled
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.

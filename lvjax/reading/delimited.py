@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from ..errors import InputError
+from ..runtime.errors import InputError
 from . import limits
 from .cells import BELOW, PLUS_MINUS, Cell, is_missing, is_text, is_value
 from .grid import Grid

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from ..data.series import Series
-from ..errors import warn
+from ..runtime.errors import warn
 from .cells import quoted
 from .options import spelled
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..errors import InputError, warn
+from ..runtime.errors import InputError, warn
 from . import vocabulary
 from .cells import folded, quoted
 from .observations import Observations

@@ -4,7 +4,7 @@ import itertools
 import re
 from collections.abc import Sequence
 
-from ..errors import InputError
+from ..runtime.errors import InputError
 from . import limits, vocabulary
 from .cells import Cell, folded, is_number, is_text, is_value, label, quoted
 from .grid import Grid

@@ -1,6 +1,6 @@
 """How much the reader takes. Beyond these sizes it refuses before doing the work."""
 
-from ..errors import InputError
+from ..runtime.errors import InputError
 
 FILE_BYTES = 50_000_000
 UNPACKED_BYTES = 200_000_000  # a workbook is a zip archive

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..errors import InputError
+from ..runtime.errors import InputError
 from .cells import WITH_ERROR, Cell, is_missing, out_of_range, quoted, stated_limits
 from .options import spelled
 from .table import Table, column_of

@@ -6,7 +6,7 @@ import re
 
 import numpy as np
 
-from ..errors import InputError, warn
+from ..runtime.errors import InputError, warn
 from . import vocabulary
 from .cells import (
     Cell,

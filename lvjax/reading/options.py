@@ -6,7 +6,7 @@ import shlex
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, get_args
 
-from ..errors import InputError, check_choice, check_count
+from ..runtime.errors import InputError, check_choice, check_count
 
 Column = str | int  # a header, or a place counted from 1
 ROLES = ("prey", "predator")

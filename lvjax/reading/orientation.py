@@ -4,7 +4,7 @@ import collections
 import itertools
 from collections.abc import Set
 
-from ..errors import InputError
+from ..runtime.errors import InputError
 from . import limits
 from . import vocabulary as words
 from .cells import Cell, folded, is_date, is_missing, is_text, is_value, label

@@ -15,7 +15,7 @@ from ..data.bundled import example
 from ..data.checks import Repeats, Zeros, check_counts
 from ..data.panel import Panel
 from ..data.series import Series
-from ..errors import InputError
+from ..runtime.errors import InputError
 from . import limits
 from .assembly import as_panel, as_series
 from .cells import quoted

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ..errors import listing, warn
+from ..runtime.errors import listing, warn
 from . import vocabulary
 from .cells import quoted
 from .observations import Observations

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Mapping, Set
 
-from ..errors import InputError, listing, warn
+from ..runtime.errors import InputError, listing, warn
 from . import vocabulary as words
 from .cells import folded, is_number, is_text, label, out_of_range, quoted
 from .layout import is_mostly_ordered

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..errors import InputError, listing
+from ..runtime.errors import InputError, listing
 from . import limits, vocabulary
 from .cells import Cell, is_value, label, quoted
 from .decoding import decode_text

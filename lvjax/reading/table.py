@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
-from ..errors import InputError, listing
+from ..runtime.errors import InputError, listing
 from .cells import Cell, folded, is_number, is_text, is_value, label, quoted
 from .options import Column, spelled, spelled_rows
 

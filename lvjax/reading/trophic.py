@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Set
 
-from ..errors import InputError, listing, warn
+from ..runtime.errors import InputError, listing, warn
 from . import vocabulary as words
 from .options import spelled
 

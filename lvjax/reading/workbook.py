@@ -9,7 +9,7 @@ import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
-from ..errors import InputError, warn
+from ..runtime.errors import InputError, warn
 from . import limits
 from .grid import Grid, as_cell
 

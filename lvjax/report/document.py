@@ -9,7 +9,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import pandas as pd
 
-from ..errors import InputError, warn
+from ..runtime.errors import InputError, warn
 from .style import DOTS_PER_INCH, Plot, draw
 
 _LARGEST_DRAWING = 600_000  # bytes of SVG; with so many points, pixels are smaller and faster

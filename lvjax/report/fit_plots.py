@@ -4,15 +4,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..batching import in_64_bit
-from ..errors import InputError
+from ..data.concrete import in_64_bit
 from ..fitting.batches import counted_times
 from ..fitting.paths import log_paths
 from ..fitting.result.fit import Fit, estimation_of
 from ..inference.prediction import log_quantiles, predict
 from ..inference.profile import Profile
-from ..observation import Poisson
-from ..results import number
+from ..process.observation import Poisson
+from ..runtime.errors import InputError
+from ..runtime.results import number
 from .style import COLOURS, GUIDE, MARKERS, SPECIES_COLOURS, SQUARE, axes, label, log_scale, name_legend
 
 if TYPE_CHECKING:

@@ -12,9 +12,9 @@ import platform
 from collections.abc import Iterable
 from typing import Any
 
-from ..errors import InputError, listing
-from ..files import as_csv, atomic, try_writing, writing_in
-from ..results import plain
+from ..runtime.errors import InputError, listing
+from ..runtime.files import as_csv, atomic, try_writing, writing_in
+from ..runtime.results import plain
 from .document import Report
 from .page import render
 

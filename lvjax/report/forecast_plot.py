@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..batching import in_64_bit
-from ..errors import InputError
+from ..data.concrete import in_64_bit
 from ..inference.forecast import Forecast
+from ..runtime.errors import InputError
 from .fit_plots import draw_counts, fine_path, zero_levels
 from .style import SPECIES_COLOURS, axes
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..results import number, printable
+from ..runtime.results import number, printable
 from .document import Report
 
 if TYPE_CHECKING:

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..batching import in_64_bit
-from ..errors import InputError
+from ..data.concrete import in_64_bit
 from ..fitting.batches import rough_logs
 from ..fitting.paths import log_paths
 from ..fitting.result.estimation import Estimation
 from ..panel.joint.result import JointFit, stack_of
 from ..panel.regressions.grouping import SiteGroups
+from ..runtime.errors import InputError
 from .style import COLOURS, GUIDE, MARKERS, SPECIES_COLOURS, axes, label, log_scale, name_legend, series_style
 
 if TYPE_CHECKING:

@@ -12,7 +12,7 @@ from ..panel.joint.result import JointFit, describe_sharing, site_fits, stack_of
 from ..panel.regressions.cautions import THRESHOLD_NOTES
 from ..panel.regressions.grouping import LEVEL, SiteGroups
 from ..panel.regressions.resampling import HYPOTHESES
-from ..results import number
+from ..runtime.results import number
 from .document import Block, Code, Report, Table, facts, picture, section
 from .panel_plots import (
     plot_culture,

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..batching import in_64_bit
+from ..data.concrete import in_64_bit
 from ..data.series import Series, as_numbers, check_series
 from ..dynamics.model import Model
-from ..dynamics.plane import linearise
+from ..dynamics.phase_plane import linearise
 from ..dynamics.solve import log_path
 from ..dynamics.stability import Stability, stability
-from ..errors import InputError
+from ..runtime.errors import InputError
 from .style import COLOURS, SPECIES_COLOURS, SQUARE, axes, label
 
 if TYPE_CHECKING:

@@ -14,10 +14,10 @@ from ..fitting.result.fit import Fit, estimates_table, estimation_of
 from ..inference.bootstrap import Bootstrap
 from ..inference.comparison import compare
 from ..inference.drift import Drift
-from ..inference.efficiency import UNITS_NOTE
 from ..inference.forecast import Forecast
-from ..observation import DetectionLimit
-from ..results import number
+from ..pairs.efficiency import UNITS_NOTE
+from ..process.observation import DetectionLimit
+from ..runtime.results import number
 from .document import Block, Code, Failure, Report, Table, attempt, picture, section
 from .fit_plots import plot_fit, plot_phase_plane, plot_residuals, zero_levels
 from .forecast_plot import plot_forecast

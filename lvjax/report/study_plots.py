@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, check_choice
-from ..results import printable
+from ..runtime.errors import InputError, check_choice
+from ..runtime.results import printable
 from ..studies.power import PowerCurve, SampleSize
 from ..studies.result import Study
 from .style import COLOURS, GUIDE, SQUARE, WIDE, axes, series_style

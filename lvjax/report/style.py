@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from ..results import printable
+from ..runtime.results import printable
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist

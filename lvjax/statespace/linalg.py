@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..tracing import array_library
+from ..runtime.tracing import array_library
 
 Data = Any  # an array that the host fills with NumPy, and that a kernel receives from JAX
 Vector = Float[Array, " size"]

@@ -66,7 +66,7 @@ def _through_two_slopes(rule: Rule) -> Rule:
                 moved = functools.partial(rule, *inputs[:k])
                 slope = jax.jvp(
                     lambda x: moved(x, *inputs[k + 1 :]), (inputs[k],), (jnp.ones_like(inputs[k]),)
-                )[1]  # noqa: B023
+                )[1]
                 slopes.append([part * move for part in slope])
         update = rule(*inputs)
         return update, Update(*map(sum, zip(map(jnp.zeros_like, update), *slopes, strict=True)))

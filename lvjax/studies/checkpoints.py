@@ -11,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from ..files import atomic
+from ..runtime.files import atomic
 from .analyses.analysis import Columns
 from .plan import Block
 from .running import Finished

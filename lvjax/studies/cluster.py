@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from concurrent.futures import CancelledError, Executor, Future
 from typing import Any
 
-from ..batching import first_finished
-from ..errors import InputError, warn
+from ..kernels.batching import first_finished
+from ..runtime.errors import InputError, warn
 from .plan import Block, Plan
 from .running import Finished, Job, Save, jobs
 

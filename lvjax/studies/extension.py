@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError
+from ..runtime.errors import InputError
 from . import stored
 from .checkpoints import Checkpoints
 from .plan import Block, Plan

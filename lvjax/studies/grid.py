@@ -10,10 +10,10 @@ import numpy as np
 
 from ..data.series import as_times
 from ..dynamics.model import scalar_parameters
-from ..errors import InputError, check_count, listing
-from ..process import Process
-from ..simulation import sorted_times
-from ..specification import solved_log_path
+from ..process.process import Process
+from ..process.simulation import sorted_times
+from ..process.specification import solved_log_path
+from ..runtime.errors import InputError, check_count, listing
 from .scenario import Change, Scenario, derived_seed
 from .values import check_number, check_table, check_value, value_names, with_values
 

@@ -14,8 +14,8 @@ from ..dynamics.catalogue import MODELS, model_name
 from ..dynamics.forcing import is_forced
 from ..dynamics.model import Model, scalar_parameters
 from ..dynamics.pace import CosinePace
-from ..observation import DetectionLimit, Poisson
-from ..process import Process
+from ..process.observation import DetectionLimit, Poisson
+from ..process.process import Process
 from .values import PACE_KEYS
 
 _DEEPEST = 12  # closures can refer to themselves

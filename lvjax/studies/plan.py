@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import batching
 from ..data.series import as_counted
-from ..errors import InputError, check_choice, check_count, check_probability, check_seed
-from ..process import Process, check_process
+from ..kernels import batching
+from ..process.process import Process, check_process
+from ..runtime.errors import InputError, check_choice, check_count, check_probability, check_seed
 from . import grid
 from .analyses.analysis import Analysis
 from .analyses.catalogue import built_in, check_flags

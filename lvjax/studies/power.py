@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..errors import InputError, check_choice, check_probability
-from ..process import Process
-from ..results import Result, Summary, plain
+from ..process.process import Process
+from ..runtime.errors import InputError, check_choice, check_probability
+from ..runtime.results import Result, Summary, plain
 from .analyses.analysis import OK
 from .analyses.catalogue import built_in
 from .cluster import connected

@@ -5,7 +5,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 
-from ..errors import LvjaxWarning
+from ..runtime.errors import LvjaxWarning
 
 _COUNTED_OR_ASKED_FOR = r"(A population collapses in )?\d+ of \d+ |The \w+ is never counted"
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..batching import in_64_bit
+from ..data.concrete import in_64_bit
 from ..data.series import Series
-from ..errors import InputError, check_count, listing
 from ..fitting.batches import describe_failures
 from ..fitting.path_counts import describe_paths, no_fits
-from ..results import Result, Summary, plain
+from ..runtime.errors import InputError, check_count, listing
+from ..runtime.results import Result, Summary, plain
 from .scenario import Scenario
 
 _SHOWN = (

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import batching
 from ..engine.solution import CAUSES, Status
 from ..fitting.path_counts import counting_paths
-from ..statespace.simulation import Disturbed
+from ..kernels import batching
+from ..process.disturbed import Disturbed
 from .analyses.analysis import Analysis, Columns
 from .plan import Block, Plan
 from .quiet import failures_unannounced

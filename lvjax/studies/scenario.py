@@ -12,18 +12,18 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from ..compiling import capacity, compiled
 from ..data.checks import check_counts
 from ..data.series import Series, log_counts
-from ..drawn import Drawn, drawn_logs
 from ..dynamics.model import scalar_parameters
-from ..errors import check_choice
-from ..noise import replicate_key
-from ..observation import Poisson
-from ..process import Process
-from ..simulation import disturbed_replicates, simulate_replicates
-from ..specification import solved_log_path
-from ..statespace.simulation import Disturbed
+from ..kernels.compiling import capacity, compiled
+from ..process.disturbed import Disturbed
+from ..process.noise import replicate_key
+from ..process.observation import Poisson
+from ..process.on_demand import Drawn, drawn_logs
+from ..process.process import Process
+from ..process.simulation import disturbed_replicates, simulate_replicates
+from ..process.specification import solved_log_path
+from ..runtime.errors import check_choice
 from .values import with_values
 
 _ROLES = ("prey", "predator")

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, listing, warn
-from ..files import UNFINISHED, atomic, unguarded, write_csv, writing_in
 from ..fitting.path_counts import no_fits
-from ..results import plain
+from ..runtime.errors import InputError, listing, warn
+from ..runtime.files import UNFINISHED, atomic, unguarded, write_csv, writing_in
+from ..runtime.results import plain
 from .checkpoints import Checkpoints
 from .plan import Plan, make_plan
 from .result import Study, mixing_in_words

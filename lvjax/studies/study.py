@@ -11,10 +11,10 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from ..errors import InputError, listing, warn
-from ..files import scratch_folder
-from ..process import Process
-from ..progress import progress_bar
+from ..process.process import Process
+from ..runtime.errors import InputError, listing, warn
+from ..runtime.files import scratch_folder
+from ..runtime.progress import progress_bar
 from . import stored
 from .checkpoints import Checkpoints
 from .cluster import connected, run_on_cluster

@@ -9,10 +9,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..dynamics.catalogue import DEFAULT_MODEL, MODELS
-from ..errors import InputError, check_choice, check_count
-from ..noise import OUNoise, ProcessNoise
-from ..process import Process
+from ..process.noise import OUNoise, ProcessNoise
+from ..process.process import Process
 from ..reading.decoding import decode_text
+from ..runtime.errors import InputError, check_choice, check_count
 from .grid import MOST_TIMES, check_times
 from .values import check_number, check_table, check_value, cosine_pace, stated_observation
 

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..batching import in_64_bit
-from ..errors import InputError
+from ..data.concrete import in_64_bit
 from ..fitting.path_counts import no_fits
+from ..runtime.errors import InputError
 from . import summaries
 from .analyses.analysis import OK
 from .checkpoints import Checkpoints

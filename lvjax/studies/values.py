@@ -12,12 +12,12 @@ import numpy as np
 
 from ..dynamics.model import ClosedOrbits, Model, as_leaf, check_positive, parameter_units, scalar_parameters
 from ..dynamics.pace import CosinePace, is_steady
-from ..engine.filtered import TAUS
-from ..errors import InputError, check_choice, listing
-from ..noise import OUNoise, ProcessNoise
-from ..observation import DetectionLimit, Observation, Poisson
-from ..process import Process
-from ..specification import solved_log_path
+from ..engine.likelihoods.filtered import TAUS
+from ..process.noise import OUNoise, ProcessNoise
+from ..process.observation import DetectionLimit, Observation, Poisson
+from ..process.process import Process
+from ..process.specification import solved_log_path
+from ..runtime.errors import InputError, check_choice, listing
 
 PACE_KEYS = ("amplitude", "period", "phase")
 # Values that can be given as a pair, and the names of their halves.

@@ -9,8 +9,8 @@ from counts.counts_reference import counted, normal_log_likelihood, poisson_log_
 from scipy import integrate, stats
 
 import lvjax as lv
-from lvjax.statespace.rules import poisson_rule, quantile_residual
 from lvjax.functional.arguments import for_each_replicate
+from lvjax.statespace.rules import poisson_rule, quantile_residual
 
 TIMES = np.arange(24.0)
 LIMIT, POISSON = lv.DetectionLimit(10), lv.Poisson()

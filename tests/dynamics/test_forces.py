@@ -12,7 +12,7 @@ from scipy import integrate, stats
 
 import lvjax as lv
 from lvjax.dynamics.forcing import is_forced
-from lvjax.engine.coordinates import Coordinates
+from lvjax.engine.parameters.coordinates import Coordinates
 from lvjax.inference.drift import is_suspect
 from lvjax.studies.identity import describe
 

@@ -16,8 +16,8 @@ import lvjax as lv
 from lvjax.cli.main import cli
 from lvjax.dynamics.cycle import limit_cycle
 from lvjax.dynamics.equilibrium import coexistence
+from lvjax.process.specification import solved_log_path
 from lvjax.report.phase_portrait import plot_phase_portrait
-from lvjax.specification import solved_log_path
 
 LOTKA_VOLTERRA = lv.LotkaVolterra(**RATES)
 HOLLING = lv.Holling(growth=0.1, capacity=250, attack=0.05, half_saturation=40, gain=0.7, death=0.5)

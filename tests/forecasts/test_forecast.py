@@ -14,8 +14,8 @@ from lvjax.engine.solution import Solution, Status
 from lvjax.fitting.setup import pose
 from lvjax.inference.plausible import plausible_points
 from lvjax.inference.prediction import mixture_quantile
-from lvjax.progress import ignore_progress
 from lvjax.report.forecast_plot import plot_forecast
+from lvjax.runtime.progress import ignore_progress
 
 PROCESS = standard_process()
 HOLLING = lv.Holling(growth=1, capacity=9, attack=1, half_saturation=2, gain=1, death=0.5)

@@ -9,8 +9,8 @@ import pytest
 from reference import RATES, dense_covariance, scipy_log_path, standard_process, uneven_times, with_gaps
 
 import lvjax as lv
-from lvjax import compiling
 from lvjax import functional as F
+from lvjax.kernels import compiling
 
 pytestmark = pytest.mark.usefixtures("x64", "unoptimised")
 TIMES, PROCESS, OTHER = uneven_times(15), standard_process(), standard_process(growth=0.57)
@@ -110,7 +110,7 @@ def test_a_studys_own_analysis_can_fit_and_test(monkeypatch, unoptimised):
 
     fits = lv.fit(PROCESS.simulate(range(30), seed=1, replicates=8), start=PROCESS)
     with monkeypatch.context() as patch:
-        patch.setattr(compiling, "_options", lambda brief: unoptimised)
+        patch.setattr(compiling, "_options", lambda: unoptimised)
         frame = lv.study(PROCESS, range(30), analysis, replicates=8, seed=1).to_frame()
     np.testing.assert_allclose(frame["llf"], fits.llf, atol=1e-3)
     plug_in = lv.efficiency_test(fits[0].data, 0.7, known=fits[0].process)

@@ -11,7 +11,7 @@ from scipy import optimize, stats
 
 import lvjax as lv
 from lvjax.cli.main import cli
-from lvjax.fitting.estimators.isoclines.statistics import wilcoxon_pvalue
+from lvjax.pairs.isoclines.statistics import wilcoxon_pvalue
 
 TIMES = np.arange(120.0)
 

@@ -14,7 +14,7 @@ import lvjax as lv
 from lvjax.cli.main import cli
 from lvjax.data.panel import Panel
 from lvjax.dynamics.model import parameter
-from lvjax.engine.coordinates import Coordinates
+from lvjax.engine.parameters.coordinates import Coordinates
 from lvjax.inference import resampling
 from lvjax.panel.joint.sharing import scale_free
 

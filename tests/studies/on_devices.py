@@ -8,19 +8,19 @@ import threading
 import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
+from lvjax.fitting.rounds import lane_logs
 from reference import standard_process
 
 import lvjax as lv
-from lvjax import batching
-from lvjax.compiling import padded
-from lvjax.engine.exact import error_law_at
 from lvjax.engine.known import level_difference
+from lvjax.engine.likelihoods.exact import error_law_at
 from lvjax.engine.refinement import Iterates, Precision, Rules, checked_fit
 from lvjax.fitting.batches import log_rows
-from lvjax.fitting.rounds import lane_logs
 from lvjax.fitting.setup import pose
 from lvjax.inference.resampling import draw_kernel
-from lvjax.simulation import simulate_kernel
+from lvjax.kernels import batching
+from lvjax.kernels.compiling import padded
+from lvjax.process.simulation import simulate_kernel
 
 SHARED, FIRST, LAST = PartitionSpec(), PartitionSpec("replicates"), PartitionSpec(None, "replicates")
 PROCESS, TIMES, COUNT = standard_process(), np.arange(40.0), 16

@@ -10,7 +10,7 @@ import pytest
 from reference import RATES, scipy_log_path, standard_process
 
 import lvjax as lv
-from lvjax import batching
+from lvjax.kernels import batching
 from lvjax.studies import plan
 
 PROCESS, TIMES = standard_process(), np.arange(40.0)

@@ -11,7 +11,7 @@ import pytest
 from reference import standard_process
 
 import lvjax as lv
-from lvjax import batching
+from lvjax.kernels import batching
 from lvjax.studies import running
 
 HERE = pathlib.Path(__file__).parent

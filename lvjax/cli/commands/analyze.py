@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from ...errors import InputError
+from ...runtime.errors import InputError
 from ..fitting import fit_options, is_long
 from ..output import emit_json, json_option, replicates_type, seed_option, tell
 from ..reading import series_source
@@ -48,8 +48,8 @@ def command(
     from ...fitting.fit import fit
     from ...inference.bootstrap import bootstrap
     from ...inference.drift import Drift, find_drift
-    from ...inference.efficiency import UNITS_NOTE
     from ...inference.forecast import forecast
+    from ...pairs.efficiency import UNITS_NOTE
     from ...report.document import Failure, attempt
     from ...report.folder import check_folder
     from ...report.series_report import TABLES, compare_alike, series_report

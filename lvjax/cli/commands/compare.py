@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from ...dynamics.catalogue import COMPARED
-from ...errors import InputError
+from ...runtime.errors import InputError
 from ..fitting import noise_and_pace_options
 from ..models import MODEL_NAMES
 from ..output import emit_json, json_option
@@ -31,7 +31,7 @@ def command(
 ) -> None:
     """Fit several models to FILE and rank them by their likelihood."""
     from ...inference.comparison import compare
-    from ...results import Summary
+    from ...runtime.results import Summary
 
     if data.replicates is not None:
         raise InputError("This file holds several replicates. Choose one with --where replicate=VALUE.")

@@ -6,7 +6,7 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from ...errors import InputError, listing
+from ...runtime.errors import InputError, listing
 from ..fitting import estimator_options, fit_options, is_long
 from ..output import emit, json_option, replicates_type, seed_option
 from ..reading import series_source

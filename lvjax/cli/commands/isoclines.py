@@ -35,6 +35,6 @@ def command(
 
     The verdict often changes with the window. `lvjax compare` is the better way to choose a model.
     """
-    from ...fitting.estimators.isoclines.analysis import isocline_analysis
+    from ...pairs.isoclines.analysis import isocline_analysis
 
     emit(isocline_analysis(data, window=windows or None, alpha=alpha, settled_at=settled_at), as_json)

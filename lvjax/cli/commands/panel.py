@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ...dynamics.catalogue import DEFAULT_MODEL
-from ...errors import InputError
+from ...runtime.errors import InputError
 from ..fitting import noise_and_pace_options
 from ..models import MODEL_NAMES
 from ..output import emit, json_option, replicates_type, seed_option

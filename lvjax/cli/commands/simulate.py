@@ -4,7 +4,7 @@ import pathlib
 
 import click
 
-from ...errors import InputError
+from ...runtime.errors import InputError
 from ..fitting import build_observation, build_pace, detection_limit_option, observation_option, pace_option
 from ..models import assignments_option, build_process, model_option
 from ..output import emit_json, json_option, replicates_type, seed_option

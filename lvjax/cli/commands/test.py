@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from ...errors import InputError
+from ...runtime.errors import InputError
 from ..fitting import fit_options
 from ..models import assignments_option, build_process
 from ..output import emit, json_option, replicates_type, seed_option
@@ -68,8 +68,8 @@ def command(data: Any, options: dict[str, Any], as_json: bool, **given: Any) -> 
 
 def _run(question: str, data: Any, options: dict[str, Any], given: dict[str, Any]) -> Any:
     from ...inference.change import change_test, rate_change_test
-    from ...inference.efficiency import efficiency_test
     from ...inference.fixed_values import likelihood_ratio_test
+    from ...pairs.efficiency import efficiency_test
 
     method, known = given["method"], None
     how = {"replicates": given["replicates"], "seed": given["seed"], "progress": True}

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, final
 
 import numpy as np
 
-from ...tracing import array_library
+from ...runtime.tracing import array_library
 from ..model import CycleShape, Model, Scalar, parameter
 from . import common
 

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, final
 import jax.numpy as jnp
 import numpy as np
 
-from ...tracing import array_library
+from ...runtime.tracing import array_library
 from ..model import ClosedOrbits, Scalar, parameter
 from ..orbit import counted_period, log_period_slopes, orbit_energy, orbit_period
 

@@ -11,15 +11,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...compiling import capacity
 from ...data.series import Series
 from ...dynamics.models.lotka_volterra import LotkaVolterra
 from ...dynamics.orbit import SHOWN_NODES
 from ...engine.problem import Problem
 from ...engine.solution import Solution, Status
-from ...errors import InputError, listing
-from ...progress import Advance, ignore_progress
+from ...kernels.compiling import capacity
+from ...runtime.errors import InputError, listing
+from ...runtime.progress import Advance, ignore_progress
 from ..batches import log_rows, screen
+from ..no_dynamics import best_noise
 from ..paths import log_paths
 from ..periods import models_at, natural_period
 from ..result.diagnostics import chance_evidence
@@ -36,7 +37,6 @@ from ..search.orbit_regression import (
 )
 from ..search.spectrum import dominant_period, harmonic_fit, typical_gap
 from ..setup import refuse_failed, refuse_unusable
-from ..still import best_noise
 from .moments import conditional_law, normal_moments
 
 _BLOCK_VALUES = 2**16  # times in the series that are handled together, which then stay in the cache

@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...batching import in_64_bit
+from ...data.concrete import in_64_bit
 from ...data.series import Series, as_times, check_series
 from ...dynamics.models.lotka_volterra import LotkaVolterra
 from ...engine.known import ErrorRows
-from ...errors import InputError
 from ...kernels.mapping import for_each
-from ...noise import Errors, filtered_errors
-from ...observation import check_plain
-from ...process import Process, check_process
-from ...specification import departure, solved_log_path
+from ...process.noise import Errors, filtered_errors
+from ...process.observation import check_plain
+from ...process.process import Process, check_process
+from ...process.specification import departure, solved_log_path
+from ...runtime.errors import InputError
 from ..batches import log_rows
 from ..sampling import Timeline
 from ..search.orbit_regression import expected_terms

@@ -14,21 +14,21 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from ...batching import chunk_size, map_chunks
 from ...data.series import Series
 from ...dynamics.pace import CosinePace
-from ...engine.curve import INITIAL, Curve
 from ...engine.grid import Grid
-from ...engine.likelihood import Likelihood
-from ...engine.parameters import Parameters
+from ...engine.likelihoods.likelihood import Likelihood
+from ...engine.parameters.cultures import Parameters
+from ...engine.parameters.curve import INITIAL, Curve
+from ...engine.paths.solved import SolvedPath
 from ...engine.problem import Problem
 from ...engine.refinement import BATCH
 from ...engine.solution import Solution, Status
-from ...engine.solved import SolvedPath
-from ...errors import InputError
-from ...lapack import with_small_lapack_calls
-from ...process import Process
-from ...progress import Advance, ignore_progress
+from ...kernels.batching import chunk_size, map_chunks
+from ...kernels.lapack import with_small_lapack_calls
+from ...process.process import Process
+from ...runtime.errors import InputError
+from ...runtime.progress import Advance, ignore_progress
 from ...statespace.linalg import Data
 from ..batches import log_rows, screen
 from ..driver import MOST_FOR_SCORING, evaluate

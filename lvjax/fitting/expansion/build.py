@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...engine.expanded import MAP_DEGREE, PATH_ERROR, ExpandedPath, Region
-from ...engine.parameters import Parameters
-from ...engine.polynomial import Terms, terms
+from ...engine.parameters.cultures import Parameters
+from ...engine.paths.expanded import MAP_DEGREE, PATH_ERROR, ExpandedPath, Region
+from ...engine.paths.polynomial import Terms, terms
 from ...engine.problem import Problem
 from .design import SPHERES, fitting_points, least_squares, terms_at_checks, worst_within
-from .plane import WIDTH, Plane, Solver, tangent_plane
+from .tangent_plane import WIDTH, Plane, Solver, tangent_plane
 
 _MAP_STAGES = ((0.3, 2), (1.0, MAP_DEGREE))  # (radius, degree), as the map to theta is carried outwards
 _DEGREES, _MOST_TERMS = (4, 5, 6, 7), 500  # with more terms, an iteration is hardly cheaper than solving

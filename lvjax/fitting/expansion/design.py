@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from ...engine.polynomial import Terms
+from ...engine.paths.polynomial import Terms
 
 SPHERES = np.array([0.6, 0.75, 0.88, 1])  # the radii at which errors are measured
 _CHECKS = 32  # points on each sphere

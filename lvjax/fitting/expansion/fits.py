@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ... import batching
 from ...data.series import Series
 from ...engine.batched import fit_each, for_all, in_precision
-from ...engine.expanded import in_theta
+from ...engine.paths.expanded import in_theta
 from ...engine.problem import Problem
 from ...engine.refinement import BATCH, Rules
 from ...engine.scoring import Cultures
 from ...engine.solution import Solution, Status
+from ...kernels import batching
 from ...kernels.mapping import for_each
 from ..batches import is_regular, log_rows
 from .build import Expansion, expand

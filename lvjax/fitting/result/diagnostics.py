@@ -7,16 +7,16 @@ import pandas as pd
 
 from ...data.series import Series
 from ...dynamics.orbit import SHOWN_NODES
-from ...engine.filtered import TAUS
+from ...engine.likelihoods.filtered import TAUS
 from ...engine.problem import Problem
 from ...engine.solution import Solution
-from ...errors import listing
-from ...results import number
+from ...runtime.errors import listing
+from ...runtime.results import number
 from ..batches import counted_species, counted_times
 from ..driver import MOST_FOR_SCORING
+from ..no_dynamics import constant_means
 from ..periods import cycle_periods, has_closed_orbits, natural_period
 from ..sampling import stray_time_cautions
-from ..still import constant_means
 from .estimation import Estimation
 from .limits import describe_limits, runaways
 from .outliers import error_cautions

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...batching import in_64_bit
+from ...data.concrete import in_64_bit
 from ...data.series import Series, log_counts
 from ...dynamics.catalogue import model_name
 from ...dynamics.model import model_title
 from ...engine.problem import Problem
 from ...engine.solution import Solution
-from ...errors import InputError, check_probability
-from ...process import Process
-from ...results import Result, Summary, number, plain
+from ...process.process import Process
+from ...runtime.errors import InputError, check_probability
+from ...runtime.results import Result, Summary, number, plain
 from ..batches import as_rows, causes, count_failures, describe_failures, per_series
 from ..driver import solve
 from ..path_counts import describe_paths, no_fits

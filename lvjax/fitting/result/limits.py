@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...dynamics.model import Model
-from ...errors import listing
+from ...runtime.errors import listing
 from ..batches import rough_logs
 from .estimation import Estimation
 

@@ -8,7 +8,7 @@ from ...data.series import Series, with_counts
 from ...engine.problem import Problem
 from ...engine.refinement import BATCH
 from ...engine.solution import Solution
-from ...results import number
+from ...runtime.results import number
 from ..batches import log_rows, rough_logs
 from ..driver import MOST_FOR_SCORING, solve
 from ..paths import innovations, log_paths, predictions

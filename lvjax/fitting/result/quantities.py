@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ...engine.parameters.scales import MEMORY, Memory, Variance
 from ...engine.problem import Problem
-from ...engine.scales import MEMORY, Memory, Variance
 from ...engine.scoring import RIDGE
 from ...engine.solution import Solution
 from ..periods import has_closed_orbits, models_at

@@ -7,11 +7,11 @@ times, and the pace's phase through its amplitude. While the other factor may be
 
 import numpy as np
 
-from ...engine.curve import INITIAL
+from ...engine.parameters.curve import INITIAL
+from ...engine.parameters.scales import BOUND_SLACK, VARIANCE
 from ...engine.problem import Problem
-from ...engine.scales import BOUND_SLACK, VARIANCE
 from ...engine.solution import Solution
-from ...errors import listing
+from ...runtime.errors import listing
 from ..batches import stand_ins
 from .estimation import Estimation
 from .quantities import Working, working, working_of

@@ -9,12 +9,12 @@ import numpy as np
 from ...data.series import Series, some_rows
 from ...data.spacing import observed_gap
 from ...dynamics.model import parameter_units
-from ...engine.coordinates import Coordinates
-from ...engine.curve import Curve
+from ...engine.parameters.coordinates import Coordinates
+from ...engine.parameters.curve import Curve
 from ...engine.problem import Problem
 from ...engine.refinement import ROUGH, USUAL_LEVEL, Precision
 from ...engine.solution import Solution, Status
-from ...progress import Advance, ignore_progress
+from ...runtime.progress import Advance, ignore_progress
 from ..batches import counted_species, log_rows, rough_logs, screen
 from ..driver import Iterates, climb, constrained_starts
 from ..periods import has_closed_orbits, models_at, natural_period

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...dynamics.model import CycleShape, parameter_units
-from ...engine.coordinates import Coordinates
+from ...engine.parameters.coordinates import Coordinates
 from ...engine.problem import Problem
-from ...errors import InputError, listing
+from ...runtime.errors import InputError, listing
 from ..periods import has_closed_orbits
 from .orbit_regression import ClosedCurve, phase_bins, place_on_orbit, regress_orbit
 from .spectrum import candidate_periods, dominant_period, harmonic_fit

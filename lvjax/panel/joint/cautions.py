@@ -7,7 +7,6 @@ import pandas as pd
 
 from ...data.spacing import observed_gap
 from ...dynamics.model import is_searchable
-from ...errors import listing
 from ...fitting.batches import counted_species
 from ...fitting.paths import log_paths
 from ...fitting.periods import natural_period
@@ -17,6 +16,7 @@ from ...fitting.result.quantities import Working
 from ...fitting.result.seasons import season_cautions
 from ...fitting.result.undetermined import undetermined_cautions
 from ...fitting.sampling import stray_time_cautions
+from ...runtime.errors import listing
 from ..regressions.autoregression import LEAST_OVERLAP, synchrony_note
 from .search import Fits
 from .sharing import SiteProblem

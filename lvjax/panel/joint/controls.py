@@ -8,10 +8,10 @@ import numpy as np
 
 from ...data.series import Series, with_counts
 from ...dynamics.forcing import rates_at
-from ...engine.curve import INITIAL
+from ...engine.parameters.curve import INITIAL
 from ...engine.problem import Problem
-from ...errors import InputError
 from ...fitting.batches import as_rows
+from ...runtime.errors import InputError
 from .sharing import SiteProblem
 
 ROLES = ("prey", "predator")

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...batching import in_64_bit
+from ...data.concrete import in_64_bit
 from ...data.series import Series
 from ...dynamics.pace import Pace
 from ...engine.solution import CAUSES
-from ...errors import InputError, check_choice, warn
 from ...fitting.batches import describe_failures
 from ...fitting.path_counts import with_path_counts
 from ...fitting.setup import ModelChoice
 from ...inference.hypothesis import HypothesisTest, bootstrap_pvalue, outcome
 from ...inference.nested import METHODS
 from ...inference.resampling import Calibration, Source, null_distribution
-from ...observation import Observation
+from ...process.observation import Observation
+from ...runtime.errors import InputError, check_choice, warn
 from .result import JointFit, describe_sharing, estimate_blocks, joint_result
 from .search import Fits, fits_near, with_matched_noise
 from .setup import Sites, Starts, fit_panel

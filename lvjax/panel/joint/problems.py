@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from ...data.series import Series
-from ...engine.filtered import FilterLikelihood
+from ...engine.likelihoods.filtered import FilterLikelihood
 from ...engine.problem import Problem, check_fixed
-from ...errors import InputError, listing
 from ...fitting.batches import as_rows, counted_species
 from ...fitting.setup import pose, refuse_unusable
-from ...observation import DetectionLimit, Observation, check_observation, observation_for
-from ...process import Process
+from ...process.observation import DetectionLimit, Observation, check_observation, observation_for
+from ...process.process import Process
+from ...runtime.errors import InputError, listing
 from .controls import with_one_species, without_absent_species
 from .sharing import SiteProblem
 from .site_stack import SiteStack

@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 
 from ...dynamics.catalogue import model_name
-from ...engine.scales import Memory
-from ...errors import InputError, check_probability, listing
+from ...engine.parameters.scales import Memory
 from ...fitting.batches import as_rows, causes, count_failures, counted_species, describe_failures, per_series
 from ...fitting.result.diagnostics import if_few_counts
 from ...fitting.result.estimation import Estimation
 from ...fitting.result.quantities import UNLIMITED, Working, interval_table, natural, standard_errors
 from ...fitting.result.undetermined import undetermined, without_errors
 from ...fitting.setup import precision_for
-from ...process import Process
-from ...results import Result, Summary, plain
+from ...process.process import Process
+from ...runtime.errors import InputError, check_probability, listing
+from ...runtime.results import Result, Summary, plain
 from ..regressions.common_structure import skipped_blocks
 from .cautions import shared_cautions, site_cautions
 from .controls import ROLES, undetermined_alone

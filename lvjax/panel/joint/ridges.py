@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...data.series import Series
-from ...engine.likelihood import RIDGE
+from ...engine.likelihoods.likelihood import RIDGE
 from ...engine.refinement import Precision
 from ...engine.solution import Solution
 from ...fitting.driver import evaluate

@@ -11,12 +11,12 @@ from ...data.checks import Zeros
 from ...data.panel import Panel
 from ...data.series import Series
 from ...engine.solution import CAUSES
-from ...errors import InputError, check_choice, listing, warn
 from ...fitting.batches import rough_logs
 from ...fitting.paths import log_paths
 from ...fitting.periods import equilibria
 from ...fitting.setup import Start, precision_for, starting_points
-from ...process import Process
+from ...process.process import Process
+from ...runtime.errors import InputError, check_choice, listing, warn
 from ..regressions.autoregression import left_out
 from .problems import pose_sites
 from .search import Fits, highest_fits, site_peaks

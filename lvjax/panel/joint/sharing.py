@@ -6,11 +6,11 @@ from typing import Any, NamedTuple, Self, final
 
 import numpy as np
 
-from ...engine.coordinates import Coordinates
-from ...engine.curve import INITIAL
-from ...engine.parameters import Parameters
+from ...engine.parameters.coordinates import Coordinates
+from ...engine.parameters.cultures import Parameters
+from ...engine.parameters.curve import INITIAL
+from ...engine.parameters.subspace import Subspace
 from ...engine.problem import Problem
-from ...engine.subspace import Subspace
 
 SHARES = ("scale-free", "all")
 # The log abundance of an absent species. Its exponential is exactly 0, and rounding absorbs every step of the

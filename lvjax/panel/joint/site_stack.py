@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ...compiling import padded
 from ...data.series import Series, as_counted
 from ...engine.refinement import BATCH, USUAL_LEVEL, Precision
 from ...engine.scoring import Cultures
@@ -17,6 +16,7 @@ from ...fitting.batches import as_rows, log_rows, screen
 from ...fitting.driver import Iterates, fit_cultures, solve
 from ...fitting.path_counts import count_fits
 from ...fitting.result.estimation import Estimation
+from ...kernels.compiling import padded
 from .sharing import SiteProblem
 
 

@@ -9,8 +9,8 @@ import pandas as pd
 
 from ...data.panel import Panel
 from ...data.series import log_counts
-from ...errors import InputError, check_count, listing, warn
-from ...observation import check_plain
+from ...process.observation import check_plain
+from ...runtime.errors import InputError, check_count, listing, warn
 from .regression import Groups, Regression, least_squares, stack
 
 # Rows are consecutive if their distance is this near the usual step. Calendar months differ by a tenth.

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...batching import in_64_bit
-from ...errors import InputError, check_choice, check_count, check_seed
+from ...data.concrete import in_64_bit
+from ...runtime.errors import InputError, check_choice, check_count, check_seed
 from .autoregression import SiteSeries, choose_lags, is_consecutive, lagged, standardized, usual_step
 from .linear import MODELS, linear_kernel
 from .regression import pad, rows_needed

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ...batching import in_64_bit
+from ...data.concrete import in_64_bit
 from ...data.panel import Panel
 from ...data.series import as_numbers
-from ...errors import InputError, check_choice, check_count, check_seed, listing, warn
-from ...progress import progress_bar
-from ...results import Result, Summary, number, plain
+from ...runtime.errors import InputError, check_choice, check_count, check_seed, listing, warn
+from ...runtime.progress import progress_bar
+from ...runtime.results import Result, Summary, number, plain
 from .autoregression import complete_rows, lagged, site_regressions
 from .cautions import THRESHOLD_NOTES, level_note
 from .kurtosis_law import kurtosis_pvalue

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...data.panel import Panel
-from ...errors import InputError, check_choice
+from ...runtime.errors import InputError, check_choice
 from .autoregression import Sites, left_out
 from .regression import concatenate, least_squares
 

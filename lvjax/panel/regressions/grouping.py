@@ -8,11 +8,11 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from ...batching import in_64_bit
+from ...data.concrete import in_64_bit
 from ...data.panel import Panel
-from ...errors import InputError, check_choice, check_count, check_seed, listing, warn
-from ...progress import progress_bar
-from ...results import Result, Summary, plain
+from ...runtime.errors import InputError, check_choice, check_count, check_seed, listing, warn
+from ...runtime.progress import progress_bar
+from ...runtime.results import Result, Summary, plain
 from .autoregression import Sites, site_regressions, synchrony_note
 from .cautions import THRESHOLD_NOTES, level_note
 from .common_structure import skipped_blocks

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ...errors import InputError, check_choice, warn
-from ...lapack import with_small_lapack_calls
+from ...kernels.lapack import with_small_lapack_calls
+from ...runtime.errors import InputError, check_choice, warn
 from .pooling import Pooled, make_pool, nothing_pooled, weighted_coefficients
 from .regression import Groups
 from .resampling import BLOCK, HYPOTHESES, Kernel, Outcome, Status, centre, draw, kurtosis, variance_statistic

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...data.series import as_numbers
-from ...errors import InputError
-from ...lapack import with_small_lapack_calls
+from ...kernels.lapack import with_small_lapack_calls
+from ...runtime.errors import InputError
 from .regression import EXACT_LINE, Groups, Regression, rows_needed
 from .resampling import Kernel, Outcome, Status, centre, draw, kurtosis, present_rows, variance_statistic
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...errors import InputError
+from ...runtime.errors import InputError
 
 # A pivot of X'X below this share of its trace counts as zero, once the columns are orthonormal.
 SINGULAR = 1e-9

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...batching import map_chunks
-from ...progress import Advance, ignore_progress
+from ...kernels.batching import map_chunks
+from ...runtime.progress import Advance, ignore_progress
 from .regression import Groups
 
 HYPOTHESES = ("coefficients", "variances")

@@ -10,11 +10,11 @@ import numpy as np
 from ...data.series import Series
 from ...dynamics.catalogue import MODELS
 from ...dynamics.model import ClosedOrbits, Model
-from ...engine.curve import INITIAL
+from ...engine.parameters.curve import INITIAL
 from ...engine.solution import CAUSES, Status
-from ...errors import check_choice
 from ...fitting.setup import pose
-from ...process import Process
+from ...process.process import Process
+from ...runtime.errors import check_choice
 from ..scenario import Scenario
 from ..values import cosine_pace, model_truth, shared_truth, stated_observation
 

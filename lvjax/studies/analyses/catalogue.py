@@ -4,13 +4,13 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from ...errors import InputError, check_choice
-from ...fitting.estimators.isoclines.analysis import isocline_analysis
 from ...fitting.fit import fit
 from ...inference.change import change_test, rate_change_test
 from ...inference.comparison import compare
-from ...inference.efficiency import efficiency_test
 from ...inference.fixed_values import likelihood_ratio_test
+from ...pairs.efficiency import efficiency_test
+from ...pairs.isoclines.analysis import isocline_analysis
+from ...runtime.errors import InputError, check_choice
 from .analysis import Analysis
 from .estimators import COMPARE, FIT, ISOCLINES
 from .hypothesis_tests import CHANGE, EFFICIENCY, JOINT, LIKELIHOOD_RATIO, PANEL, RATE_CHANGE

@@ -8,11 +8,11 @@ import pandas as pd
 
 from ...data.series import Series
 from ...dynamics.catalogue import COMPARED, MODELS, model_name
-from ...errors import InputError
-from ...fitting.estimators.isoclines.analysis import isocline_analysis
 from ...fitting.fit import fit
 from ...fitting.result.fit import Fit
 from ...inference.comparison import compare
+from ...pairs.isoclines.analysis import isocline_analysis
+from ...runtime.errors import InputError
 from ..scenario import Scenario
 from ..values import model_truth, shared_truth
 from .analysis import (

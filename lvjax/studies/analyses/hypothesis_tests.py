@@ -9,16 +9,16 @@ import pandas as pd
 
 from ...data.series import Series, log_counts
 from ...engine.known import normal_power
-from ...errors import InputError, check_count
 from ...inference.change import change_test, rate_change_test
-from ...inference.efficiency import efficiency_test
 from ...inference.fixed_values import likelihood_ratio_test
 from ...inference.hypothesis import HypothesisTest, extremity
+from ...pairs.efficiency import efficiency_test
 from ...panel.joint.fit import joint_test
 from ...panel.regressions.batch import common_structure_batch
 from ...panel.regressions.resampling import Status as PanelStatus
-from ...process import Process
-from ...specification import departure
+from ...process.process import Process
+from ...process.specification import departure
+from ...runtime.errors import InputError, check_count
 from ..scenario import Scenario
 from ..values import with_values
 from . import unseen

@@ -7,14 +7,14 @@ import numpy as np
 
 from ...data.series import Series, log_counts
 from ...engine.solution import Status
-from ...errors import InputError, check_count, listing
 from ...fitting.batches import causes
 from ...fitting.fit import METHODS, fit
 from ...inference.bootstrap import RESAMPLINGS, batch_intervals
 from ...inference.forecast import batch_forecasts
 from ...inference.profile import batch_profiles
 from ...inference.resampling import Calibration
-from ...observation import Assay
+from ...process.observation import Assay
+from ...runtime.errors import InputError, check_count, listing
 from ..scenario import Scenario
 from ..values import check_number
 from .analysis import Analysis, Columns, arguments_of, fit_status, refit_cost, start_note

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...batching import chunk_size, map_chunks
-from ...compiling import compiled
 from ...data.series import Series
-from ...errors import InputError
+from ...kernels.batching import chunk_size, map_chunks
+from ...kernels.compiling import compiled
+from ...runtime.errors import InputError
 from ..identity import program_digest, qualified_name
 from ..scenario import Scenario
 from .analysis import OK, Analysis, Columns

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...dynamics.model import parameter_units
-from ...errors import listing
+from ...runtime.errors import listing
 from ..scenario import Scenario
 from .analysis import fitted_kind
 

@@ -1,0 +1,1 @@
+"""How counts arise around a path: exactly normal errors, or by the filter."""

@@ -1,0 +1,1 @@
+"""How coordinates become each culture's process, and where they may go."""

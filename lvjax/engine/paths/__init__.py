@@ -1,0 +1,1 @@
+"""The log path and its derivatives: stepped, or expanded."""

@@ -1,0 +1,1 @@
+"""Errors, printing, progress and safe files. Nothing here knows of populations."""
