@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..dynamics.rounding import Precise, dropped_part, is_double
 from ..runtime.errors import InputError, check_choice
 from ..runtime.tracing import is_traced
 from .checks import Repeats, Zeros, check_counts, check_limits, for_each_count, make_relative, refuse_repeats
 from .checks import as_numbers as as_numbers
 from .checks import as_times as as_times
 from .display import as_frame, remarks
+from .rounding import Precise, dropped_part, is_double
 
 _NAMES = ("time", "prey", "predator")
 Kind = TypeVar("Kind", bound="Series")

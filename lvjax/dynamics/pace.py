@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from ..data.rounding import Precise, dropped_part
 from ..runtime.errors import InputError
 from ..runtime.tracing import is_traced
 from .model import Scalar, as_leaf, check_positive
-from .rounding import Precise, dropped_part
 from .solve import integrate
 
 # Any function of one time that JAX can trace.

@@ -12,10 +12,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from ..data.rounding import Precise
 from ..dynamics.forcing import refuse_pace
 from ..dynamics.model import Model
 from ..dynamics.pace import Pace, clock, is_steady, pace_at
-from ..dynamics.rounding import Precise
 from ..kernels.compiling import padded
 from ..process.observation import Assay, Observation
 from ..process.process import Process

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..data.rounding import Precise, dropped_part
 from ..data.series import Series, as_numbers, check_series
-from ..dynamics.rounding import Precise, dropped_part
 from ..runtime.errors import InputError
 from ..runtime.tracing import is_traced
 

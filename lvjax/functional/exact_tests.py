@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..data.rounding import Precise
 from ..data.series import Series, check_series, log_counts, precise_times
-from ..dynamics.rounding import Precise
 from ..engine import known as arithmetic
 from ..process.noise import Errors
 from ..process.process import Process, check_process

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..data.rounding import Precise
 from ..data.series import unchecked_series
-from ..dynamics.rounding import Precise
 from ..engine.likelihoods.selection import likelihood_of
 from ..engine.parameters.coordinates import Coordinates
 from ..engine.parameters.curve import Curve

@@ -6,8 +6,8 @@ import equinox as eqx
 import jax
 from jaxtyping import Array
 
+from ..data.rounding import Precise
 from ..data.series import Series, unchecked_series
-from ..dynamics.rounding import Precise
 from ..process.noise import colour
 from ..process.process import Process, check_process
 from ..process.simulation import counts_of, disturbed_course

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..data.rounding import Precise
 from ..data.series import Series, log_counts, precise_times
 from ..data.spacing import observed_gap
 from ..dynamics.pace import clock, pace_at
-from ..dynamics.rounding import Precise
 from ..runtime.errors import InputError
 from ..runtime.tracing import is_traced
 from ..statespace import filter as gaussian

@@ -13,11 +13,11 @@ from numpy.typing import ArrayLike
 
 from ..data.checks import refuse_repeats
 from ..data.concrete import in_64_bit
+from ..data.rounding import Precise
 from ..data.series import as_times
 from ..dynamics.forcing import check_forces
 from ..dynamics.model import Model
 from ..dynamics.pace import clock
-from ..dynamics.rounding import Precise
 from ..kernels.compiling import compiled, padded, room_for
 from ..runtime.tracing import array_library
 from .disturbed import Course, Disturbed, draw_replicates, stops_for

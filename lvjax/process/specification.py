@@ -10,11 +10,11 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from ..data.concrete import in_64_bit
+from ..data.rounding import Precise, dropped_part, in_32_bit, is_double
 from ..data.series import as_times
 from ..dynamics.forcing import check_forces, is_forced, refuse_pace
 from ..dynamics.model import Model, Scalar, as_leaf, check_positive, with_array_leaves
 from ..dynamics.pace import Pace, clock
-from ..dynamics.rounding import Precise, dropped_part, in_32_bit, is_double
 from ..dynamics.solve import FARTHEST_LOG, log_path
 from ..kernels.batching import using_cpu
 from ..kernels.compiling import padded
