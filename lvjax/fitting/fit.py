@@ -127,9 +127,7 @@ def fit(
                 found = maximum(problem, data, starts, advance)
             agreed = int(found.agreed[0]) if data.replicates is None else found.agreed
             solution, peaks = tidy_pace(problem, found.solution), found.peaks
-            result = Fit(
-                data, problem, solution, starts=found.starts, starts_agreed=agreed, path_counts=paths
-            )
+            result = Fit(data, problem, solution, starts=found.starts, starts_agreed=agreed, **paths)
     return _with_warnings(result, Estimation(problem, data, solution), peaks, starts)
 
 

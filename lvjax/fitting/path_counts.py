@@ -1,4 +1,4 @@
-"""Counts how many of an analysis's fits ended on the expanded path, and how many on the solved one."""
+"""How an analysis's fits ran: on which back end, and how many ended on each kind of path."""
 
 import contextlib
 import contextvars
@@ -7,6 +7,8 @@ import functools
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
+
+from ..kernels.mapping import noting_backends
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
@@ -27,14 +29,16 @@ def count_fits(expanded: int = 0, solved: int = 0) -> None:
 
 
 @contextlib.contextmanager
-def counting_paths() -> Iterator[dict[str, int]]:
-    """The counts of the fits inside the `with` block."""
-    counts = no_fits()
-    token = _open.set((*_open.get(), counts))
+def counting_paths() -> Iterator[dict[str, Any]]:
+    """When the `with` block has ended, a result's fields `path_counts` and `backend` for the fits in it."""
+    fields: dict[str, Any] = {"path_counts": no_fits()}
+    token = _open.set((*_open.get(), fields["path_counts"]))
     try:
-        yield counts
+        with noting_backends() as backends:
+            yield fields
     finally:
         _open.reset(token)
+    fields["backend"] = max(backends, default=None)  # "xla" if any fit needed that
 
 
 def describe_paths(counts: dict[str, int]) -> str:
@@ -44,12 +48,12 @@ def describe_paths(counts: dict[str, int]) -> str:
 
 
 def with_path_counts(analysis: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    """Fill in the `path_counts` of the analysis's result."""
+    """Fill in the `path_counts` and the `backend` of the analysis's result."""
 
     @functools.wraps(analysis)
     def counted(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
-        with counting_paths() as counts:
+        with counting_paths() as fields:
             result: Any = analysis(*args, **kwargs)
-        return dataclasses.replace(result, path_counts=counts)
+        return dataclasses.replace(result, **fields)
 
     return counted

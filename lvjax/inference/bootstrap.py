@@ -43,7 +43,7 @@ class Bootstrap(Result):
 
     Attributes:
         fit, method, seed: as given to `bootstrap`.
-        path_counts: as in `Fit`.
+        path_counts, backend: as in `Fit`.
     """
 
     fit: Fit
@@ -52,6 +52,7 @@ class Bootstrap(Result):
     _refits: Solution
     _matched: _Matched | None = None
     path_counts: dict[str, int] = dataclasses.field(default_factory=no_fits)
+    backend: str | None = None
 
     @property
     def replicates(self) -> int:

@@ -39,6 +39,7 @@ class Forecast(Result):
         abundances: whether all these are of the true abundance, and not of a count.
         failures: the bootstrap replicates that failed, by cause. Intervals come from the others.
         path_counts: how many of the fits behind it ended on the "expanded" path, and on the "solved" one.
+        backend: "fused" or "xla", whichever ran those fits; None if there were none.
         fit, one_step, alpha, replicates, seed: as given to `forecast`.
     """
 
@@ -55,6 +56,7 @@ class Forecast(Result):
     failures: dict[str, int]
     abundances: bool = False
     path_counts: dict[str, int] = dataclasses.field(default_factory=no_fits)
+    backend: str | None = None
 
     def to_frame(self) -> pd.DataFrame:
         """A row per time, with the columns prey_median, prey_mean, prey_lower and so on."""

@@ -64,6 +64,7 @@ class HypothesisTest(Result):
         resampled: a bootstrap's statistics, NaN where a resample could not be fitted; otherwise None.
         seed: of the bootstrap.
         path_counts: how many of the fits behind it ended on the "expanded" path, and on the "solved" one.
+        backend: "fused" or "xla", whichever ran those fits; None if there were none.
         failures: the number of series that failed, by cause.
         notes: what to beware of, in plain words.
     """
@@ -81,6 +82,7 @@ class HypothesisTest(Result):
     seed: int | None = None
     notes: tuple[str, ...] = ()
     path_counts: dict[str, int] = dataclasses.field(default_factory=no_fits)
+    backend: str | None = None
 
     @property
     def replicates(self) -> int:
@@ -129,7 +131,7 @@ class HypothesisTest(Result):
         names = [
             field.name
             for field in dataclasses.fields(self)
-            if field.name[0] != "_" and field.name not in ("resampled", "path_counts")
+            if field.name[0] != "_" and field.name not in ("resampled", "path_counts", "backend")
         ]
         return plain({name: getattr(self, name) for name in [*names, "replicates", "failed_resamples"]})
 

@@ -44,7 +44,7 @@ def along(axis: str) -> Callable[[Kind], Kind]:
 
 @contextlib.contextmanager
 def noting_backends() -> Iterator[set[str]]:
-    """The names of the back ends that run inside the `with` block."""
+    """The names of the back ends that `repeat_each` takes inside the `with` block."""
     token = _ran.set((*_ran.get(), names := set[str]()))
     try:
         yield names
@@ -116,7 +116,7 @@ def _call(function: Callable[..., Any], repeats: bool, arguments: tuple[Any, ...
     if is_traced(arrays):
         return jax.tree.unflatten(results, _mapped.bind(*arrays, program=program))
     arrays, kernel = [*map(np.asarray, arrays)], None if batching.uses_xla() else _kernel(program)
-    for names in _ran.get():
+    for names in _ran.get() if repeats else ():
         names.add("fused" if kernel else "xla")
     found = kernel(arrays, program.lengths(arrays)) if kernel else _in_chunks(program, arrays, results)
     return jax.tree.unflatten(results, found)

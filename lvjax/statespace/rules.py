@@ -4,7 +4,6 @@ A rule takes the log count, the log of its detection limit, and the mean m and t
 count is NaN where nothing was observed, and minus infinity for a zero.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -59,15 +58,17 @@ def _through_two_slopes(rule: Rule) -> Rule:
     """The same rule, which is gone through once for m and once for v, and not once for every parameter."""
     wrapped = jax.custom_jvp(rule)
 
+    def slope(inputs: tuple[Array, ...], k: int) -> Update:
+        along = jax.jvp(
+            lambda x: rule(*inputs[:k], x, *inputs[k + 1 :]), (inputs[k],), (jnp.ones_like(inputs[k]),)
+        )
+        return along[1]
+
     def with_slopes(inputs: tuple[Array, ...], moves: tuple[Any, ...]) -> tuple[Update, Update]:
-        slopes = []
-        for k, move in enumerate(moves):
-            if not isinstance(move, jax.custom_derivatives.SymbolicZero):
-                moved = functools.partial(rule, *inputs[:k])
-                slope = jax.jvp(
-                    lambda x: moved(x, *inputs[k + 1 :]), (inputs[k],), (jnp.ones_like(inputs[k]),)
-                )[1]
-                slopes.append([part * move for part in slope])
+        moving = [
+            k for k, move in enumerate(moves) if not isinstance(move, jax.custom_derivatives.SymbolicZero)
+        ]
+        slopes = [[part * moves[k] for part in slope(inputs, k)] for k in moving]
         update = rule(*inputs)
         return update, Update(*map(sum, zip(map(jnp.zeros_like, update), *slopes, strict=True)))
 

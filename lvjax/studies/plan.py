@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..data.concrete import in_64_bit
 from ..data.series import as_counted
 from ..kernels import batching
 from ..process.process import Process, check_process
@@ -73,7 +74,7 @@ class Plan:
         return (block for index in range(len(self.scenarios)) for block in self.blocks_of(index))
 
 
-@batching.in_64_bit
+@in_64_bit
 def make_plan(
     process: Process,
     times: Any,

@@ -38,7 +38,7 @@ class Study(Result):
             `coverage` and `median_width` of its intervals, among the `count` replicates that have a value.
         failures: a row for each scenario and cause of failure, with its `count`.
         description: what was asked for, in the form of a study file.
-        environments: the versions and the device that computed the results; more than one if they differed.
+        environments: the versions, device and back end that computed the results; several if they differed.
         notes: what to know when reading the tables, such as where the fits started.
         path_counts: how many of the fits behind it ended on the "expanded" path, and on the "solved" one.
     """

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..data.concrete import in_64_bit
 from ..engine.solution import CAUSES, Status
 from ..fitting.path_counts import counting_paths
 from ..kernels import batching
@@ -39,7 +40,7 @@ def versions() -> dict[str, str]:
     }
 
 
-@batching.in_64_bit
+@in_64_bit
 def run_block(analysis: Analysis, scenario: Scenario, block: Block, **compute: Any) -> Finished:
     numbers = np.arange(block.first, block.first + block.size)
     with batching.computing(**compute), failures_unannounced(), counting_paths() as paths:
@@ -51,13 +52,15 @@ def run_block(analysis: Analysis, scenario: Scenario, block: Block, **compute: A
                 collapsed, CAUSES[Status.COLLAPSED], columns["status"].astype(object)
             )
         device = batching.devices()[0].device_kind
-    return Finished(block, columns, [versions() | {"device": device, "machine": platform.machine()}], paths)
+    place = {"device": device, "machine": platform.machine(), "backend": paths["backend"] or "xla"}
+    return Finished(block, columns, [versions() | place], paths["path_counts"])
 
 
 def jobs(plan: Plan, blocks: Iterable[Block], **compute: Any) -> Iterable[Job]:
     compute = {
         "chunk": batching.current().chunk,
         "path": batching.current().path,
+        "backend": batching.current().backend,
         "dtype": plan.dtype,
     } | compute
     for block in blocks:

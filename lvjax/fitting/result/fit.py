@@ -42,6 +42,7 @@ class Fit(Result):
         warnings: what to beware of, in plain words.
         preliminary: the closed-orbit method's Step I, as a `Fit`; otherwise None.
         path_counts: how many of the fits behind it ended on the "expanded" path, and on the "solved" one.
+        backend: "fused" or "xla", whichever ran those fits; None if there were none.
     """
 
     data: Series
@@ -54,6 +55,7 @@ class Fit(Result):
     warnings: tuple[str, ...] = ()
     preliminary: "Fit | None" = None
     path_counts: dict[str, int] = dataclasses.field(default_factory=no_fits)
+    backend: str | None = None
 
     @property
     def _estimation(self) -> Estimation:
