@@ -42,19 +42,20 @@ def rates_at(model: Any, prey: Any, predator: Any, time: Any) -> Any:
 
 def check_forces(model: Any, first: float, last: float) -> None:
     """Refuse a forced model whose rates are no numbers at some time, whatever its values and the state."""
-    if not is_forced(type(model)):
+    kind: type = type(model)
+    if not is_forced(kind):
         return
     times = first + (last - first) * (np.arange(_PROBES) + 0.5) / _PROBES
     broken = np.ones(_PROBES, bool)
     for scale in (1.0, 1e-3, 1e3):
         scaled = jax.tree.map(lambda leaf, by=scale: leaf * by if eqx.is_inexact_array(leaf) else leaf, model)
         with np.errstate(all="ignore"):
-            rates = jax.vmap(functools.partial(rates_at, scaled, *np.full(2, scale)))(times)
+            rates = jax.vmap(functools.partial(rates_at, scaled, np.float64(scale), np.float64(scale)))(times)
         if not (broken := broken & ~np.isfinite(np.column_stack(rates)).all(axis=1)).any():
             return
     begin, end = times[broken][[0, -1]].round(2 - int(np.log10(last - first or 1)))
     raise InputError(
-        f"{type(model).__name__}.rates is NaN or infinite at times from {begin:.10g} to {end:.10g}, whatever "
+        f"{kind.__name__}.rates is NaN or infinite at times from {begin:.10g} to {end:.10g}, whatever "
         "the abundances. A covariate probably has a missing value there. Fill it in, or drop that "
         "measurement together with its time."
     )

@@ -52,7 +52,8 @@ def linear_kernel(hypotheses: tuple[str, ...], threshold: str) -> Kernel:
         )
     chosen = [HYPOTHESES.index(name) for name in hypotheses]
     # A site's resamples serve every pair that it is in.
-    variances_of, ratios_of = map(functools.lru_cache(maxsize=2**14), (resampled_variances, resampled_ratios))
+    variances_of = functools.lru_cache(maxsize=2**14)(resampled_variances)
+    ratios_of = functools.lru_cache(maxsize=2**14)(resampled_ratios)
 
     def from_whole(of: int, groups: Groups, seeds: list[int], wanted: int, divide: float) -> np.ndarray:
         sites, common = list(zip(groups.series, seeds, strict=True)), threshold == "common"
