@@ -4,24 +4,18 @@
     taskset -c 0 python benchmarks/jobs.py ../before
     python benchmarks/jobs.py ../before million
 
-Each checkout runs in a process of its own, and the two take turns. A job is timed after it has compiled.
+A job is timed after it has compiled.
 """
 
-import argparse
 import functools
-import os
-import pathlib
-import subprocess
-import sys
-import time
-import warnings
 
+import jax
 import numpy as np
-from common import PAIRS, case, machine
+from checkouts import racing
+from common import PAIRS, case
 
 import lvjax as lv
 
-HERE = pathlib.Path(__file__).resolve().parent
 RESAMPLES = 30_000
 WARM_UP = 5000  # replicates, enough to compile all that a longer job needs
 TEST = {"name": "efficiency-test", "method": "likelihood-ratio", "null": 0.857, "alternative": "greater"}
@@ -49,6 +43,19 @@ def batch(replicates, search=False):
     return lv.fit(data, start=None if search else process).params
 
 
+@jax.jit
+@jax.vmap
+def traced_fits(number):
+    process, times = case()
+    data = lv.functional.simulate(process, times, jax.random.fold_in(jax.random.key(1), number))
+    return lv.functional.fit(data, process).llf
+
+
+def vmapped(replicates):
+    with jax.enable_x64(True):
+        return traced_fits(np.arange(replicates)).block_until_ready()
+
+
 # name: (the job as a function of its number of replicates, that number, how often to time it)
 JOBS = {
     "million": (functools.partial(bootstrap, *case()), 1_000_000, 1),
@@ -60,54 +67,32 @@ JOBS = {
     "holling": (functools.partial(bootstrap, *case("Holling", sigma=0.1)), RESAMPLES, 2),
     "hanski": (functools.partial(bootstrap, *case("Hanski", sigma=0.1)), RESAMPLES // 3, 2),
     "arditi": (functools.partial(bootstrap, *case("Arditi", sigma=0.1)), RESAMPLES // 10, 1),
+    "vmap": (vmapped, 4096, 3),
     "search-1": (functools.partial(batch, search=True), 1, 5),
     "search-100": (functools.partial(batch, search=True), 100, 2),
     **{f"batch-{count}": (batch, count, 9) for count in (1, 10, 100, 1000, 3000)},
 }
 
 
-def serve():
-    """Runs the jobs named on standard input, and answers with their seconds on the clock and on the CPU."""
-    warnings.simplefilter("ignore", lv.LvjaxWarning)
-    compiled = set()
-    for name in map(str.strip, sys.stdin):
-        job, replicates, _ = JOBS[name]
-        if name not in compiled:
-            job(min(replicates, WARM_UP))
-            compiled.add(name)
-        began = np.array([time.perf_counter(), time.process_time()])
+def prepare(name):
+    job, replicates, _ = JOBS[name]
+    job(min(replicates, WARM_UP))
+
+    def work():
         job(replicates)
-        print(*np.array([time.perf_counter(), time.process_time()]) - began, flush=True)
+        return []
 
-
-def start(checkout):
-    if not (checkout / "lvjax" / "__init__.py").exists():
-        sys.exit(f"{checkout} is no checkout of lvjax.")
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    environment = os.environ | {"PYTHONPATH": str(checkout.resolve())}
-    return subprocess.Popen(
-        [sys.executable, "-c", "import jobs; jobs.serve()"], cwd=HERE, env=environment, **pipes
-    )
-
-
-def seconds(server, name):
-    print(name, file=server.stdin, flush=True)
-    return [float(word) for word in server.stdout.readline().split()]
+    return work
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("other", type=pathlib.Path, help="the checkout to compare with")
-    parser.add_argument("jobs", nargs="*", help=f"by default all but the first of: {', '.join(JOBS)}")
-    options = parser.parse_args()
-    print(machine())
-    print(f"{'job':14}{'replicates':>11}{'other, s':>10}{'this, s':>10}{'faster by':>11}{'in CPU time':>13}")
-    with start(options.other) as other, start(HERE.parent) as this:
-        for name in options.jobs or list(JOBS)[1:]:
+    with racing("jobs", __doc__, list(JOBS)[1:]) as (names, race):
+        print(
+            f"{'job':14}{'replicates':>11}{'other, s':>10}{'this, s':>10}{'faster by':>11}{'in CPU time':>13}"
+        )
+        for name in names:
             _, replicates, rounds = JOBS[name]
-            before, now = np.min(
-                [[seconds(one, name) for one in (other, this)] for _ in range(rounds)], axis=0
-            )
+            (before, now), _ = race(name, rounds)
             by_clock, by_cpu = before / now
             print(
                 f"{name:14}{replicates:11,}{before[0]:10.3f}{now[0]:10.3f}{by_clock:11.2f}{by_cpu:13.2f}",

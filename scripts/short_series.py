@@ -22,7 +22,6 @@ from lvjax.inference.bootstrap import batch_intervals
 from lvjax.inference.matching import unbounded_noise, working_noise
 from lvjax.inference.nested import Nesting
 from lvjax.inference.resampling import Calibration, Source, resample
-from lvjax.inference.signed_root import signed_root
 
 MODEL, SHOWN = MODELS["lotka-volterra"], [0, 1, 2, 3, 6]  # the rates and sigma
 
@@ -124,7 +123,7 @@ def size(series):
 
     def refit(batch, points, fit=nesting.from_null):
         fits = fit(batch, points)
-        return signed_root(problem, "efficiency", fits)[:, None], fits.null
+        return fits.signed_root(problem.quantities["efficiency"])[:, None], fits.null
 
     observed, fits = refit(data, truth, nesting.observed)
     shares = misses(nesting.null, data, observed, fits.point, refit, 19)

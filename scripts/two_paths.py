@@ -17,7 +17,7 @@ from search_reliability import random_system
 
 import lvjax as lv
 from lvjax.fitting import setup
-from lvjax.process.on_demand import LEAST_BATCH
+from lvjax.kernels.compiling import LARGE_BATCH
 
 KINDS = ("ordinary", "12 pairs", "weak cycle", "uneven", "missing", "Holling")
 AGREEMENT = 0.02
@@ -46,7 +46,7 @@ def random_batch(kind, random, replicates):
 def analysed(process, batch, path):
     model = process.model
     null = model.gain / model.attack
-    with lv.computing(path=path):
+    with lv.computing(path=path, backend="xla" if path == "auto" else None):
         fit = lv.fit(batch, start=process)
         test = lv.efficiency_test(batch, null, method="likelihood-ratio", start=process)
     ends = fit.conf_int()["growth"]
@@ -99,7 +99,7 @@ def main(systems, seed):
     rows = []
     for number in range(systems):
         kind, random = KINDS[number % len(KINDS)], np.random.default_rng([seed, number])
-        rows.append({"kind": kind} | compare(*random_batch(kind, random, LEAST_BATCH)))
+        rows.append({"kind": kind} | compare(*random_batch(kind, random, LARGE_BATCH)))
     table = pd.DataFrame(rows).groupby("kind", sort=False).sum()
     table.loc["all"] = table.sum()
     print(table.to_string())

@@ -133,3 +133,28 @@ for name in lvjax.__all__:
 print(before == (dict(os.environ), {name: jax.config.values[name] for name in before[1]}))
 """
     assert python(code) == "True\n"
+
+
+def short_panel(folder, times):
+    model = lv.LotkaVolterra(growth=0.55, attack=0.028, gain=0.024, death=0.8)
+    sites = {
+        site: lv.Process(model, state, lv.OUNoise(sigma=0.15)).simulate(range(times), seed=seed)
+        for seed, (site, state) in enumerate({"north": (33, 6), "south": (60, 20)}.items())
+    }
+    lv.Panel(sites).to_frame().to_csv(folder / "short.csv", index=False)
+    return folder / "short.csv"
+
+
+def test_a_panel_too_short_for_regressions_is_sent_to_a_joint_test(tmp_path):
+    file = short_panel(tmp_path, times=10)
+    advice = run("panel", file).stderr.partition("needs fewer counts: add ")[2].strip(".\n")
+    assert run_json("panel", file, *advice.split(), "--replicates", 19)["pvalue"] > 0.05
+
+
+@pytest.mark.parametrize(("times", "flags"), [(5, []), (10, ["--only", "prey"]), (10, ["--groups", 2])])
+def test_a_joint_test_is_not_advised_where_it_would_be_refused(tmp_path, times, flags):
+    arguments = "panel", short_panel(tmp_path, times), *flags
+    refusal = run(*arguments).stderr
+    assert "too short" in refusal
+    assert "--joint" not in refusal
+    assert run(*arguments, "--joint", "lotka-volterra").exit_code == 2

@@ -13,7 +13,8 @@ from lvjax.engine.paths.polynomial import terms
 from lvjax.fitting.expansion.design import least_squares
 from lvjax.fitting.expansion.tangent_plane import Solver, tangent_plane
 from lvjax.fitting.setup import pose
-from lvjax.process.on_demand import LEAST_BATCH
+from lvjax.kernels import batching
+from lvjax.kernels.compiling import LARGE_BATCH
 
 PROCESS, TIMES, COUNT = standard_process(), np.arange(64.0), 2560
 RATES = ["growth", "attack", "gain", "death", "prey0", "predator0"]
@@ -24,8 +25,15 @@ def batch():
     return PROCESS.simulate(TIMES, seed=1, replicates=COUNT)
 
 
+@pytest.fixture(autouse=True)
+def as_on_an_accelerator(monkeypatch):
+    """Only XLA takes the expanded path. What that leaves over goes to the CPU's kernels."""
+    monkeypatch.setattr(batching, "uses_xla", lambda: batching.current().backend != "fused")
+    monkeypatch.setattr(batching, "using_cpu", lambda: lv.computing(backend="fused"))
+
+
 def solved(analysis, *args, **options):
-    with lv.computing(path="solved"):
+    with lv.computing(path="solved", backend="fused"):
         return analysis(*args, **options)
 
 
@@ -64,8 +72,8 @@ def test_the_reported_likelihood_is_that_of_the_reported_process(batch, x64):
 
 
 def test_a_small_batch_is_solved(batch):
-    fit = lv.fit(batch[: LEAST_BATCH - 1], start=PROCESS)
-    assert fit.path_counts == {"expanded": 0, "solved": LEAST_BATCH - 1}
+    fit = lv.fit(batch[: LARGE_BATCH - 1], start=PROCESS)
+    assert fit.path_counts == {"expanded": 0, "solved": LARGE_BATCH - 1}
     assert "expanded" not in str(fit)
 
 

@@ -76,7 +76,7 @@ def test_a_long_command_shows_signs_of_life(monkeypatch):
     lines, heard = [], threading.Event()
     monkeypatch.setattr(waiting, "_FIRST_SILENCE", 0.001)
     monkeypatch.setattr(waiting, "tell", lambda line: (lines.append(line), heard.set()))
-    with progress_bar(True, "Fitting", 1) as advance, click.Context(cli, obj=waiting.OwnProcess(None)):
+    with progress_bar(True, "Fitting", 1) as advance, click.Context(cli, obj=waiting.OwnProcess()):
         advance(0.25)
         waiting.show_signs_of_life()
         assert heard.wait(30)

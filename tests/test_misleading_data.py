@@ -175,9 +175,9 @@ def test_the_mean_ratio_is_refused_under_a_pace():
 
 
 def test_printing_an_efficiency_test_runs_its_bootstrap_once(monkeypatch):
-    calls, quantiles = [], efficiency_methods.root_quantiles
+    calls, interval = [], efficiency_methods._root_interval
     monkeypatch.setattr(
-        efficiency_methods, "root_quantiles", lambda *given: calls.append(1) or quantiles(*given)
+        efficiency_methods, "_root_interval", lambda *given: calls.append(1) or interval(*given)
     )
     result = lv.efficiency_test(lv.example("hare_lynx"), 0.5, replicates=39)
     assert str(result) == str(result)

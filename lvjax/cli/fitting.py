@@ -17,13 +17,6 @@ pace_option = assignments_option(
     "--pace", "pace", "Multiply all rates by a cosine: amplitude=A,period=P and optionally phase=RADIANS."
 )
 
-process_noise_option = click.option(
-    "--process-noise",
-    is_flag=True,
-    callback=lambda ctx, option, given: given or None,  # as in Python, a test of tau then implies it
-    help="Let the populations themselves be disturbed, so that the cycle may drift.",
-)
-
 observation_option = click.option(
     "--observation",
     type=click.Choice(["poisson"], case_sensitive=False),
@@ -35,14 +28,18 @@ detection_limit_option = click.option(
     help="A zero means a density below this limit. Give two for prey and predator.",
 )
 
-_MODEL = {"model": model_option}
-_REST = {
+NOISE_AND_PACE = {
     "fixed": assignments_option("--fix", "fixed", "Hold a parameter at a value. May be repeated."),
     "independent": click.option("--independent", is_flag=True, help="Independent errors: phi = rho = 0."),
     "sigma_per_species": click.option(
         "--sigma-per-species", is_flag=True, help="Give each species its own sigma."
     ),
-    "process_noise": process_noise_option,
+    "process_noise": click.option(
+        "--process-noise",
+        is_flag=True,
+        callback=lambda ctx, option, given: given or None,  # as in Python, a test of tau then implies it
+        help="Let the populations themselves be disturbed, so that the cycle may drift.",
+    ),
     "observation": observation_option,
     "detection_limit": detection_limit_option,
     "pace": pace_option,
@@ -54,24 +51,23 @@ _REST = {
 
 def fit_options(command: Command) -> Command:
     """Add the options, and call the command with `options`, the keyword arguments for `lvjax.fit`."""
-    return _with_options(command, _MODEL | _REST)
+    return _with_options(command, {"model": model_option} | NOISE_AND_PACE)
 
 
 def noise_and_pace_options(command: Command) -> Command:
     """Like `fit_options`, without --model."""
-    return _with_options(command, _REST)
+    return _with_options(command, NOISE_AND_PACE)
 
 
 def estimator_options(command: Command) -> Command:
     """Add --method, --period and --grouped, which reach the command under the names that `lvjax.fit` has."""
     methods = click.Choice(["maximum-likelihood", "closed-orbit"])
-    click.option("--grouped/--ungrouped", default=True, help="For closed-orbit: group the counts by phase.")(
-        command
+    method = click.option("--method", type=methods, default="maximum-likelihood", help="The estimator.")
+    period = click.option("--period", type=float, help="For closed-orbit: the period, if it is known.")
+    grouped = click.option(
+        "--grouped/--ungrouped", default=True, help="For closed-orbit: group the counts by phase."
     )
-    click.option("--period", type=float, help="For closed-orbit: the period, if it is known.")(command)
-    return click.option("--method", type=methods, default="maximum-likelihood", help="The estimator.")(
-        command
-    )
+    return method(period(grouped(command)))
 
 
 def _with_options(command: Command, decorators: dict[str, Any]) -> Command:

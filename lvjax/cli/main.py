@@ -4,6 +4,7 @@ import gc
 import importlib
 import os
 import pkgutil
+import shlex
 import sys
 import warnings
 from typing import Any
@@ -15,6 +16,7 @@ from ..runtime.errors import InputError, LvjaxWarning
 from . import commands
 from .interrupt import watch_for_interrupt
 from .output import tell
+from .reporting import COMMAND, WARNINGS
 from .waiting import OwnProcess
 
 
@@ -27,10 +29,21 @@ class _Commands(click.Group):
             return None
         return importlib.import_module(f"{commands.__name__}.{cmd_name}").command
 
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        ctx.meta[COMMAND] = shlex.join(["lvjax", *map(str, args)])
+        return super().resolve_command(ctx, args)
+
     def invoke(self, ctx: click.Context) -> Any:
+        heard = ctx.meta[WARNINGS] = []
+
+        def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+            if issubclass(category, LvjaxWarning):
+                heard.append(str(message))
+            tell(f"Warning: {message}")
+
         with warnings.catch_warnings():
             warnings.simplefilter("default", LvjaxWarning)
-            warnings.showwarning = lambda message, *_, **__: tell(f"Warning: {message}")
+            warnings.showwarning = show
             try:
                 return super().invoke(ctx)
             except InputError as error:

@@ -14,10 +14,9 @@ if TYPE_CHECKING:
     from ..process.process import Process
 
 MODEL_NAMES = tuple(MODELS)
+MODEL_CHOICE = click.Choice(MODEL_NAMES, case_sensitive=False)
 
-model_option = click.option(
-    "--model", type=click.Choice(MODEL_NAMES, case_sensitive=False), default=DEFAULT_MODEL, help="The model."
-)
+model_option = click.option("--model", type=MODEL_CHOICE, default=DEFAULT_MODEL, help="The model.")
 
 
 def assignments_option(flag: str, name: str, help: str) -> Callable[[Any], Any]:
@@ -65,6 +64,5 @@ def build_process(
     noise = OUNoise(**{key: values[key] for key in own[2:6] if key in values})
     taus = [values.get(key, values.get("tau", 0.0)) for key in own[7:]]
     disturbances = ProcessNoise(taus) if values.keys() & own[6:] else None
-    return Process(
-        model, (values["prey0"], values["predator0"]), noise, origin, pace, disturbances, observation
-    )
+    initial = values["prey0"], values["predator0"]
+    return Process(model, initial, noise, origin, pace, disturbances, observation)

@@ -1,6 +1,7 @@
 """Results go to standard output; notes, warnings and errors to standard error."""
 
 import json
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -13,12 +14,20 @@ if TYPE_CHECKING:
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 
 
-def replicates_type(least: int) -> click.IntRange:
-    """Refuses too many before any data are read or fitted."""
-    return click.IntRange(least, MOST["replicates"])
+def resampling_options(help: str, least: int = 1, **default: Any) -> Callable[[Any], Any]:
+    """--replicates and --seed. Too many replicates are refused before any data are read or fitted."""
+    allowed = click.IntRange(least, MOST["replicates"])
+    replicates = click.option("--replicates", type=allowed, help=help, **default)
+    seed = click.option("--seed", type=click.IntRange(min=0), default=0, help="Seed of the random draws.")
+    return lambda command: replicates(seed(command))
 
 
-seed_option = click.option("--seed", type=click.IntRange(min=0), default=0, help="Seed of the random draws.")
+def typed_flags(names: Iterable[str]) -> list[str]:
+    """The flags of those of these options that the user gave."""
+    context = click.get_current_context()
+    flags = {option.name: option.opts[0] for option in context.command.params}
+    unset = None, click.core.ParameterSource.DEFAULT
+    return [flags[name] for name in names if context.get_parameter_source(name) not in unset]
 
 
 def tell(message: str) -> None:

@@ -2,16 +2,14 @@
 
 import functools
 import re
-from collections.abc import Callable
 from typing import Any
 
 import click
 
 from ..reading.options import ERROR_SCALES, ROLES, Options
-from .output import tell
+from .fitting import Command
+from .output import tell, typed_flags
 from .waiting import show_signs_of_life
-
-Command = Callable[..., Any]
 
 
 def _zeros(ctx: click.Context, option: click.Parameter, text: str) -> str | float:
@@ -21,8 +19,8 @@ def _zeros(ctx: click.Context, option: click.Parameter, text: str) -> str | floa
         return text.lower()
 
 
-def _errors(ctx: click.Context, option: click.Parameter, text: str | None) -> Any:
-    if text is None or "," not in text:
+def _errors(text: str) -> Any:
+    if "," not in text:
         return text
     if text.count(",") > 1:
         raise click.BadParameter(
@@ -41,9 +39,7 @@ def _where(ctx: click.Context, option: click.Parameter, texts: tuple[str, ...]) 
     return conditions
 
 
-def _rows(ctx: click.Context, option: click.Parameter, text: str | None) -> tuple[int | None, ...] | None:
-    if text is None:
-        return None
+def _rows(text: str) -> tuple[int | None, ...]:
     match = re.fullmatch(r"(\d{0,9})[:-](\d{0,9})", text.strip())
     if not match:
         raise click.BadParameter(f"{text!r} is not of the form FIRST:LAST, such as 3:40 or 3:.")
@@ -69,7 +65,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     },
     "errors": {
         "metavar": "PREY,PREDATOR",
-        "callback": _errors,
+        "type": _errors,
         "help": "The columns of standard errors. Either may be empty; in long form, give one.",
     },
     "error_scale": {
@@ -90,11 +86,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "callback": _where,
         "help": "Keep the rows with this value. May be repeated.",
     },
-    "rows": {
-        "metavar": "FIRST:LAST",
-        "callback": _rows,
-        "help": "The rows to read, as an editor numbers them.",
-    },
+    "rows": {"metavar": "FIRST:LAST", "type": _rows, "help": "The rows to read, as an editor numbers them."},
     "sheet": {"metavar": "NAME", "help": "The sheet of a workbook, by name or by number."},
     "decimal": {"type": click.Choice([".", ","]), "help": "The decimal mark, for numbers such as 1,234."},
     "date_order": {"type": click.Choice(["dmy", "mdy"]), "help": "Day or month first, as in 01/02/2024."},
@@ -117,29 +109,21 @@ def _with_source(command: Command, keyword: str, options: dict[str, dict[str, An
     def run(file: str, **arguments: Any) -> Any:
         chosen = {name: arguments.pop(name) for name in options}
         show_signs_of_life()
-        return command(**{keyword: _load(keyword, file, **chosen)}, **arguments)
+        return command(**{keyword: _load(file, is_panel=keyword == "panel", **chosen)}, **arguments)
 
     for name, settings in reversed(options.items()):
         click.option(f"--{name.replace('_', '-')}", **settings)(run)
     return click.argument("file")(run)
 
 
-def _is_given(name: str) -> bool:
-    source = click.get_current_context().get_parameter_source(name)
-    return source not in (None, click.core.ParameterSource.DEFAULT)
-
-
-def _load(keyword: str, file: str, zeros: Any, **chosen: Any) -> Any:
+def _load(file: str, **chosen: Any) -> Any:
     Options(**chosen)  # refuses a mistake before the slow imports
     has_controls = click.get_current_context().params.get("share") == "all"
-    if not _is_given("zeros") and (_is_given("observation") or _is_given("detection_limit") or has_controls):
-        zeros = "keep"  # another option says what they mean
+    if not typed_flags(["zeros"]) and (typed_flags(["observation", "detection_limit"]) or has_controls):
+        chosen["zeros"] = "keep"  # another option says what they mean
 
-    from ..data.panel import Panel
-    from ..data.series import Series
     from ..reading.reader import load
 
-    kind: Any = Panel if keyword == "panel" else Series
-    loaded, account = load(kind, file, zeros, **chosen)
+    loaded, account = load(file, **chosen)
     tell(account)
     return loaded

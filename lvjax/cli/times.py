@@ -10,14 +10,11 @@ _MOST_TIMES = 100_000
 
 
 def times_option(help: str, default: str | None = None) -> Callable[[Any], Any]:
-    return click.option(
-        "--times", metavar="FIRST:LAST[:STEP]|T1,T2,...", default=default, callback=_parse, help=help
-    )
+    metavar = "FIRST:LAST[:STEP]|T1,T2,..."
+    return click.option("--times", metavar=metavar, default=default, type=_parse, help=help)
 
 
-def _parse(ctx: click.Context, option: click.Parameter, text: str | None) -> list[float] | None:
-    if text is None:
-        return None
+def _parse(text: str) -> list[float]:
     try:
         if ":" not in text:
             return [float(part) for part in text.split(",")]

@@ -107,7 +107,7 @@ class Series:
         counts = self.prey[replicate], self.predator[replicate]
         if is_traced(self):
             columns = self.times, *counts, self._times_dropped, self.limits, self.relative_errors
-            return _fill(object.__new__(Series), self.names, columns)
+            return _unflatten(self.names, columns)
         return with_counts(self, *counts)
 
     def to_frame(self) -> pd.DataFrame:
@@ -171,7 +171,7 @@ as_pytree(Series)
 
 def unchecked_series(times: Precise, prey: Any, predator: Any) -> Series:
     """Of arrays as they are, whatever their values."""
-    return _fill(object.__new__(Series), _NAMES, [times.value, prey, predator, times.dropped])
+    return _unflatten(_NAMES, [times.value, prey, predator, times.dropped])
 
 
 def as_counted(times: ArrayLike, prey: ArrayLike, predator: ArrayLike, **more: Any) -> Series:

@@ -126,10 +126,8 @@ def _cycle_between(
 ) -> LimitCycle:
     from scipy.optimize import brentq
 
-    turn = turn_from(
-        brentq(lambda height: turn_from(height).rise, rising, falling, xtol=_HEIGHT_TOLERANCE * rising)
-    )
-    ranges = []
+    closing = brentq(lambda height: turn_from(height).rise, rising, falling, xtol=_HEIGHT_TOLERANCE * rising)
+    turn, ranges = turn_from(closing), []
     for species, level in enumerate(equilibrium):
         curve = turn.curve(species)
         extremes = level * np.exp(curve(curve.derivative().roots()))

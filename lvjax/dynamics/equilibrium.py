@@ -1,7 +1,5 @@
 """The equilibrium at which both species persist."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -22,20 +20,16 @@ def coexistence(model: Model, near: ArrayLike | None = None) -> Float[Array, "2"
     The built-in models have closed forms and ignore `near`. Any other model gets Newton's method in
     logs from the abundances `near`, (1, 1) by default, and NaN means that it found none from there.
     """
-    if (closed_form := jax.tree.map(_as_array, model)._equilibrium()) is not None:
+    arrays, rest = eqx.partition(model, eqx.is_inexact_array)
+    if (closed_form := eqx.combine(jax.tree.map(jnp.asarray, arrays), rest)._equilibrium()) is not None:
         point = jnp.stack(closed_form)
         return jnp.where(jnp.all((point > 0) & jnp.isfinite(point)), point, jnp.nan)
     start = jnp.zeros(2) if near is None else jnp.log(jnp.asarray(near, float))
-    arrays, rest = eqx.partition((model, start), eqx.is_inexact_array)
-    root = _newton(*eqx.combine(jax.lax.stop_gradient(arrays), rest))
+    root = _newton(eqx.combine(jax.lax.stop_gradient(arrays), rest), jax.lax.stop_gradient(start))
     # One more step carries the implicit derivative. It also tells a root from a drift to extinction,
     # where the rates fade but the steps do not.
     step = _newton_step(model, root)
     return jnp.where(jnp.abs(step).max() < _tolerance(root), jnp.exp(root + step), jnp.nan)
-
-
-def _as_array(leaf: Any) -> Any:
-    return jnp.asarray(leaf) if eqx.is_inexact_array(leaf) else leaf
 
 
 def _tolerance(state: Array) -> float:

@@ -23,7 +23,7 @@ _PROBES = 2**15  # times at which the rates are checked, since a covariate may b
 
 @functools.cache
 def is_forced(kind: Any) -> bool:
-    """Whether the model's `rates` needs the time after the abundances. One that has a default is left at it."""
+    """Whether `rates` needs the time after the abundances. One that has a default is left at it."""
 
     def takes(count: int) -> bool:
         try:

@@ -180,12 +180,11 @@ def _check_constant(name: str, value: Any) -> None:
 
 def scalar_parameters(model: Model) -> dict[str, Scalar]:
     """The fields that hold one number, in their order, unless static or typed `int`."""
-    fields = (
-        field.name
+    values = {
+        field.name: getattr(model, field.name)
         for field in dataclasses.fields(model)
         if not field.metadata.get("static") and field.type not in (int, "int")
-    )
-    values = {name: getattr(model, name) for name in fields}
+    }
     return {
         name: value
         for name, value in values.items()
@@ -220,11 +219,8 @@ def is_searchable(kind: type[Model]) -> bool:
 def with_array_leaves(model: Model) -> Model:
     """The same model with plain numbers as NumPy scalars, so that new values compile nothing."""
     values = scalar_parameters(model)
-    if not values:
-        return model
-    return eqx.tree_at(
-        lambda m: [getattr(m, name) for name in values], model, list(map(as_leaf, values.values()))
-    )
+    leaves = [as_leaf(value) for value in values.values()]
+    return eqx.tree_at(lambda m: [getattr(m, name) for name in values], model, leaves) if values else model
 
 
 def check_rates(model: Model) -> Model:

@@ -83,9 +83,8 @@ def clock(pace: Pace | None, origin: Scalar, elapsed: Any, origin_dropped: Any =
         angle = 2 * np.pi * turns + pace.phase
         return cosine_clock(pace.amplitude, 2 * np.pi / pace.period, angle, jnp.asarray(elapsed, float))
     if not is_traced((pace, origin, elapsed)):
-        _check_function(
-            pace, origin + np.linspace(min(np.min(elapsed), 0), max(np.max(elapsed), 0), _CHECKED_TIMES)
-        )
+        span = min(np.min(elapsed), 0), max(np.max(elapsed), 0)
+        _check_function(pace, origin + np.linspace(*span, _CHECKED_TIMES))
     field = eqx.Partial(_pace_field, pace, jnp.asarray(origin, float))
     clocked, stalled = integrate(field, jnp.zeros(2), jnp.asarray(elapsed, float), _LEAST_STEPS).T
     return jnp.where(stalled == 0, clocked, jnp.nan)

@@ -4,9 +4,9 @@ import functools
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from ..data.concrete import in_64_bit
 from ..data.series import as_numbers
@@ -15,6 +15,7 @@ from ..runtime.errors import InputError
 from .equilibrium import coexistence
 from .forcing import is_forced
 from .model import Model, with_array_leaves
+from .stepping import per_capita
 
 PREY, PREDATOR = 0, 1
 
@@ -44,26 +45,21 @@ def check_model(model: object) -> Model:
 
 
 @in_64_bit
-def find_equilibrium(model: Model, near: object = None) -> Float[np.ndarray, "2"] | None:
+def find_equilibrium(model: Model, near: ArrayLike | None) -> Float[np.ndarray, "2"] | None:
     """The coexistence equilibrium reached from `near`, or from the first of many starts that reaches one."""
-    if near is None:
-        starts = np.array(_STARTS)
-    else:
-        starts = as_numbers("near", near)[None]  # type: ignore[arg-type]
-        if starts.shape != (1, 2) or not np.all(np.isfinite(starts) & (starts > 0)):
-            raise InputError(f"near must be two positive numbers, (prey, predator), not {near!r}.")
+    starts = np.array(_STARTS) if near is None else as_numbers("near", near)[None]
+    if starts.shape[1:] != (2,) or not np.all(np.isfinite(starts) & (starts > 0)):
+        raise InputError(f"near must be two positive numbers, (prey, predator), not {near!r}.")
     found = (np.asarray(_coexistence(model, start)) for start in starts)
     return next((point for point in found if np.isfinite(point).all()), None)
 
 
 @eqx.filter_jit
 def _linearise(model: Model, points: Float[Array, "n 2"]) -> tuple[Array, Array]:
-    def rates(point: Array) -> tuple[Array, Array]:
-        values = jnp.stack([jnp.reshape(rate, ()) for rate in model.rates(*point)])
-        return values, values
+    def rates(point: Array) -> Array:
+        return per_capita(model, None, *point)
 
-    slopes, values = jax.vmap(jax.jacfwd(rates, has_aux=True))(points)
-    return values, slopes
+    return jax.vmap(rates)(points), jax.vmap(jax.jacfwd(rates))(points)
 
 
 def linearise(
@@ -75,7 +71,7 @@ def linearise(
 
 
 def zeros_of_rate(
-    model: Model, species: int, *, along: int, others: Float[np.ndarray, " n"], scale: float
+    model: Model, species: int, along: int, others: Float[np.ndarray, " n"], equilibrium: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Where the rate of `species` vanishes as the abundance `along` varies and the other is held.
 
@@ -86,7 +82,7 @@ def zeros_of_rate(
         pair = np.broadcast_arrays(*((abundance, other) if along == PREY else (other, abundance)))
         return linearise(model, np.stack(pair, axis=-1))[0][..., species]
 
-    grid = scale * _MULTIPLES
+    grid = equilibrium[along] * _MULTIPLES
     scanned = rate(grid[None], others[:, None])
     left, right = scanned[:, :-1], scanned[:, 1:]
     lines, cells = np.nonzero(((left < 0) & (right >= 0)) | ((left > 0) & (right <= 0)))

@@ -52,7 +52,7 @@ def looped_step(method: str, velocity: Velocity, start: Vector, length: Array) -
     def combined(weights: Array, slopes: Array) -> Vector:
         return length * jnp.sum(weights[:, None] * slopes, axis=0)
 
-    def stage(carry: tuple[Vector, Array], row: tuple[Array, ...]) -> tuple[Any, None]:
+    def stage(carry: tuple[Vector, Array], row: Any) -> tuple[Any, None]:
         weights, node, place = row
         state = start + combined(weights, carry[1])
         return (state, jnp.where(place[:, None], velocity(node * length, state)[None], carry[1])), None

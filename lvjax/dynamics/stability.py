@@ -90,10 +90,7 @@ class Stability(Result):
     def _isocline(self, species: int, abundances: np.ndarray) -> np.ndarray:
         if not abundances.size or not np.all(np.isfinite(abundances) & (abundances >= 0)):
             raise InputError("An isocline needs abundances that are finite and not negative.")
-        other = 1 - species
-        lines, zeros = zeros_of_rate(
-            self.model, species, along=other, others=abundances.ravel(), scale=self.equilibrium[other]
-        )
+        lines, zeros = zeros_of_rate(self.model, species, 1 - species, abundances.ravel(), self.equilibrium)
         lowest = np.full(abundances.size, np.nan)
         np.fmin.at(lowest, lines, zeros)
         return lowest.reshape(abundances.shape)[()]
@@ -122,14 +119,10 @@ class Stability(Result):
 
     def to_dict(self) -> dict[str, Any]:
         names = ("equilibrium", "jacobian", "trace", "determinant", "kind", "outcome", "cycle", "boundary")
-        return plain(
-            {
-                "model": model_name(type(self.model)),
-                "params": {name: float(value) for name, value in scalar_parameters(self.model).items()},
-                **{name: getattr(self, name) for name in names},
-                "eigenvalues": [{"real": value.real, "imag": value.imag} for value in self.eigenvalues],
-            }
-        )
+        params = {name: float(value) for name, value in scalar_parameters(self.model).items()}
+        values = {name: getattr(self, name) for name in names}
+        values["eigenvalues"] = [{"real": value.real, "imag": value.imag} for value in self.eigenvalues]
+        return plain({"model": model_name(type(self.model)), "params": params} | values)
 
 
 def stability(model: Model, *, near: ArrayLike | None = None) -> Stability:
@@ -149,7 +142,11 @@ def stability(model: Model, *, near: ArrayLike | None = None) -> Stability:
     model = check_model(model)
     equilibrium = find_equilibrium(model, near)
     if equilibrium is None:
-        raise InputError(_why_no_coexistence(model))
+        if reason := model._why_no_coexistence():
+            raise InputError(f"The {type(model).__name__} model has no coexistence equilibrium: {reason}.")
+        raise InputError(
+            "No coexistence equilibrium was found. If there is one, give near=(prey, predator) close to it."
+        )
     jacobian = equilibrium[:, None] * linearise(model, equilibrium)[1]
     outcome, cycle = long_run(model, equilibrium)
     return Stability(model, equilibrium, jacobian, outcome, cycle, _boundary(model, equilibrium))
@@ -171,9 +168,7 @@ def classify(eigenvalues: np.ndarray) -> str:
 def _boundary(model: Model, equilibrium: np.ndarray) -> pd.DataFrame:
     rows = [(0.0, 0.0, _kind_of_origin(model, equilibrium))]
     for species in (PREY, PREDATOR):
-        _, levels = zeros_of_rate(
-            model, species, along=species, others=np.zeros(1), scale=equilibrium[species]
-        )
+        _, levels = zeros_of_rate(model, species, species, np.zeros(1), equilibrium)
         for level in levels:
             point = np.eye(2)[species] * level
             rates, slopes = linearise(model, point)
@@ -189,9 +184,3 @@ def _kind_of_origin(model: Model, equilibrium: np.ndarray) -> str:
     if not np.allclose(approaches, approaches[0], rtol=0, atol=ROUNDING * np.abs(approaches[0]).max()):
         return "singular"
     return classify(approaches[0])
-
-
-def _why_no_coexistence(model: Model) -> str:
-    if reason := model._why_no_coexistence():
-        return f"The {type(model).__name__} model has no coexistence equilibrium: {reason}."
-    return "No coexistence equilibrium was found. If there is one, give near=(prey, predator) close to it."

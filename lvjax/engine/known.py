@@ -57,9 +57,8 @@ def _least_squares(rows: ErrorRows, sigma: Array, rho: Array, columns: Array) ->
 def level_difference(rows: ErrorRows, sigma: Array, rho: Array) -> tuple[Array, Array]:
     """How much further the predator lies above the path than the prey does, and its standard error."""
     levels = jnp.broadcast_to(jnp.eye(2, dtype=rows.errors.dtype), (*rows.errors.shape, 2))
-    _, _, (prey_score, predator_score), ((prey, cross), (_, predator)) = _least_squares(
-        rows, sigma, rho, levels
-    )
+    sums = _least_squares(rows, sigma, rho, levels)
+    (prey_score, predator_score), ((prey, cross), (_, predator)) = sums.score, sums.information
     determinant = jnp.where((prey > 0) & (predator > 0), prey * predator - cross**2, jnp.nan)
     difference = ((prey + cross) * predator_score - (predator + cross) * prey_score) / determinant
     return difference, jnp.sqrt((prey + predator + 2 * cross) / determinant)

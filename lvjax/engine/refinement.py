@@ -125,7 +125,7 @@ class _Coarse(NamedTuple):
 class Fitting(NamedTuple):
     """A fit under way."""
 
-    ascent: Ascent
+    ascent: Any  # an `Ascent`; None while the rest is chosen
     coarse: _Coarse
     level: Array
     # The round stops a step short and its check evaluates that step, which saves an iteration. Such a round
@@ -200,7 +200,7 @@ def _verdict_ahead(rules: Rules, old: Fitting, fine: Ascent) -> tuple[Any, ...]:
 
 
 def _verdict(rules: Rules, old: Fitting, fine: Ascent, exact: Array, most: Array) -> tuple[Any, ...]:
-    """The fit's new state, the point and the damping from which it would go on, and whether it is finished."""
+    """The fit's new state, the point and damping from which it would go on, and whether it is done."""
     coarse, llf, level, loose = old.coarse, old.coarse.peak.llf.sum(), old.level, 10 * rules.tolerance
     # What the coarse steps cost: by where the best point moves to, and by the finer path's likelihood.
     moved = (jnp.sqrt(jnp.abs(fine.increase)) - jnp.sqrt(jnp.abs(coarse.increase))) ** 2

@@ -67,7 +67,7 @@ class Ascent(NamedTuple):
 
     @classmethod
     def start(cls, likelihood: Likelihood, points: Data, damping: Data) -> Self:
-        """At points (..., cultures, coordinates), in NumPy or JAX. Fields that all share may lack those axes."""
+        """At points (..., cultures, coordinates), in NumPy or JAX. Shared fields may lack those axes."""
         xp, size = array_library(points, damping), points.shape[-1] - likelihood.profiled
         lead = (1,) * (points.ndim - 2)
 
@@ -76,17 +76,10 @@ class Ascent(NamedTuple):
 
         each = functools.partial(zeros, points.shape[-2])
         stepped, profiled, square = points[..., :size], points[..., size:], each(size, size)
-        best = Evaluation(
-            stepped,
-            profiled,
-            each() - xp.inf,
-            each(size),
-            square,
-            *[each()] * 3,
-            each(*profiled.shape[-1:] * 2),
-        )
-        at = Positions(best, stepped, each(), each() + 1, square if likelihood.learns_curvature else None)
-        return cls(at, damping, *[zeros()] * 4, *[zeros(dtype=bool)] * 2, zeros())
+        none, zero, no, noise = each(), zeros(), zeros(dtype=bool), each(*profiled.shape[-1:] * 2)
+        best = Evaluation(stepped, profiled, none - xp.inf, each(size), square, none, none, none, noise)
+        at = Positions(best, stepped, none, none + 1, square if likelihood.learns_curvature else None)
+        return cls(at, damping, zero, zero, zero, zero, no, no, zero)
 
     @property
     def llf(self) -> Array:
@@ -105,8 +98,8 @@ class Ascent(NamedTuple):
     def restarted(self, wanted: Array, points: Vectors, damping: Array) -> Self:
         """If that is `wanted`, with nothing remembered but the relaxation and the curvature."""
         size, best = self.at.trial.shape[1], self.at.best
-        pairs = (points[:, :size], best.stepped), (points[:, size:], best.profiled), (-jnp.inf, best.llf)
-        stepped, profiled, llf = (jnp.where(wanted, *pair) for pair in pairs)
+        fresh = points[:, :size], points[:, size:], jnp.full_like(best.llf, -jnp.inf)
+        stepped, profiled, llf = choose(wanted, fresh, (best.stepped, best.profiled, best.llf))
         best = best._replace(stepped=stepped, profiled=profiled, llf=llf)
         return self._replace(
             at=self.at._replace(best=best, trial=jnp.where(wanted, stepped, self.at.trial)),
@@ -150,14 +143,12 @@ def iterate(
     correcting = jnp.isfinite(llf) & ~accepted & ~old.correcting & (unimproved < old.llf - slack)
     ratio = (unimproved - old.llf + slack) / (old.predicted + slack)
     damping = jnp.where(first | correcting, old.damping, _next_damping(old.damping, ratio, old.curvature))
-    base, learnt = choose(correcting, new, best), old.at.learnt
-    if learnt is not None:
+    base, learnt = choose(correcting, new, best), None
+    if (known := old.at.learnt) is not None:
         moves = jnp.where(limits.free, new.stepped - old.at.best.stepped, 0), old.at.best.score - new.score
-        learnt += jax.lax.map(
-            lambda culture: _secant_correction(*culture), (new.information + learnt, *moves)
-        )
+        learnt = known + jax.lax.map(lambda one: _secant_correction(*one), (new.information + known, *moves))
         near = accepted & ~first & (old.increase < _QUADRATIC) & jnp.isfinite(learnt).all()
-        learnt = jnp.where(near, learnt, jnp.where(first & (old.increase < _QUADRATIC), old.at.learnt, 0))
+        learnt = jnp.where(near, learnt, jnp.where(first & (old.increase < _QUADRATIC), known, 0))
         base = base._replace(information=base.information + learnt)
 
     applied = jnp.where(correcting, _CORRECTION_DAMPING * (damping + old.curvature), damping)
@@ -207,7 +198,7 @@ def _damped_step(at: Evaluation, limits: Parameters, damping: Array) -> tuple[Ve
     full, step = newton_step(at.score, moving, ridge), newton_step(at.score, moving, ridge + damping)
     room = limits.lower - at.stepped, limits.upper - at.stepped
     if not at.profiled.shape[1]:
-        # The noise is stepped too, and meets its bounds as a rule. It stops there, and the rest is chosen anew.
+        # The noise is stepped too, and often meets a bound. It stops there, and the rest is chosen anew.
         inside = jnp.clip(step, *room)
         met = jnp.where(inside != step, inside, 0)
         step = met + newton_step(

@@ -23,7 +23,7 @@ from .expansion.fits import SharedPath
 from .path_counts import count_fits
 
 MOST_FOR_SCORING = 24  # parameters, where there is a choice; with more, scoring is slow to compile and run
-# Series that are handled together. That bounds the working memory, and lets threads share the host's work too.
+# Series that are handled together. That bounds the memory, and lets threads share the host's work too.
 _BLOCK, _LEAST_BLOCK, _BLOCK_TIMES = 4096, 512, 2**20
 # So many fits take a CPU a fraction of a second. On an accelerator they would be 100,000 tiny kernels.
 _FEW_LEFT = 2048

@@ -19,13 +19,12 @@ from ..runtime.progress import progress_bar
 from .batches import describe_failures
 from .path_counts import counting_paths
 from .result.diagnostics import cautions
-from .result.estimation import Estimation
-from .result.fit import Fit
+from .result.fit import Fit, estimation_of_batch
 from .result.quantities import phi_underflows
 from .result.seasons import season_cautions
 from .result.undetermined import hidden_cautions, undetermined_cautions
 from .sampling import stray_time_cautions
-from .setup import ModelChoice, Start, maximum, pose, refuse_failed, refuse_unusable
+from .setup import ModelChoice, Start, maximum, pose, posing_options, refuse_failed, refuse_unusable
 
 METHODS = ("maximum-likelihood", "closed-orbit")
 _LEFTOVER = 0.005  # for each species, so one fit in a hundred is flagged by chance
@@ -92,18 +91,7 @@ def fit(
         raise InputError('period and grouped belong to method="closed-orbit".')
     if penalty is not None and optimizer is None:
         raise InputError("A penalty needs an optimizer, such as optimizer=optax.lbfgs().")
-    problem, starts = pose(
-        data,
-        model=model,
-        start=start,
-        fixed=fixed,
-        independent=independent,
-        sigma_per_species=sigma_per_species,
-        process_noise=process_noise,
-        observation=observation,
-        pace=pace,
-        estimate_pace=estimate_pace,
-    )
+    problem, starts = pose(data, **posing_options(locals()))
     peaks = None
     with progress_bar(progress, "Fitting", data.replicates or 1) as advance:
         if method == "closed-orbit":
@@ -111,7 +99,7 @@ def fit(
 
             if start is not None or optimizer is not None:
                 raise InputError("The closed-orbit method takes no start and no optimizer.")
-            result, solution = closed_orbit_fit(problem, data, period, grouped, advance)
+            result = closed_orbit_fit(problem, data, period, grouped, advance)
         elif optimizer is not None:
             from .estimators.optimizers import LEAST_PENALISED, optimise
 
@@ -128,7 +116,7 @@ def fit(
             agreed = int(found.agreed[0]) if data.replicates is None else found.agreed
             solution, peaks = tidy_pace(problem, found.solution), found.peaks
             result = Fit(data, problem, solution, starts=found.starts, starts_agreed=agreed, **paths)
-    return _with_warnings(result, Estimation(problem, data, solution), peaks, starts)
+    return _with_warnings(result, peaks, starts)
 
 
 def tidy_pace(problem: Problem, solution: Solution) -> Solution:
@@ -143,8 +131,8 @@ def tidy_pace(problem: Problem, solution: Solution) -> Solution:
     return solution
 
 
-def _with_warnings(result: Fit, fitted: Estimation, peaks: Solution | None, starts: np.ndarray | None) -> Fit:
-    messages = list(result.warnings)
+def _with_warnings(result: Fit, peaks: Solution | None, starts: np.ndarray | None) -> Fit:
+    fitted, messages = estimation_of_batch(result), list(result.warnings)
     if phi_underflows(fitted.problem, fitted.solution).any():
         messages.append(
             "phi underflows to 0, as one unit of time holds so many observations; `process` then lacks the "

@@ -58,7 +58,8 @@ def predictions(
 ) -> Predicted:
     """The laws of the log counts and abundances given all counts that were seen, or only the earlier ones."""
     found = _for_each_point(problem, problem.likelihood.predict, points, paths, logs, one_step)
-    return Predicted(*jax.tree.map(lambda rows: rows[:, : len(problem.times)], found[:2]), found.state)
+    counts, abundances = jax.tree.map(lambda rows: rows[:, : len(problem.times)], found[:2])
+    return Predicted(counts, abundances, found.state)
 
 
 def log_abundances(problem: Problem, points: np.ndarray, paths: np.ndarray, logs: np.ndarray) -> np.ndarray:

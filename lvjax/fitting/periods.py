@@ -55,9 +55,8 @@ def cycle_periods(problem: Problem, points: np.ndarray) -> np.ndarray:
     periods = natural_period(problem, points, SHOWN_NODES)
     if not has_closed_orbits(problem):
         for row, equilibrium in enumerate(equilibria(problem, points)):
-            if np.isfinite(equilibrium).all() and (
-                cycle := limit_cycle(problem.model(points[row]), near=equilibrium)
-            ):
+            coexist = np.isfinite(equilibrium).all()
+            if coexist and (cycle := limit_cycle(problem.model(points[row]), near=equilibrium)):
                 periods[row] = cycle.period
     return periods
 
@@ -88,8 +87,7 @@ def _linearised(curve: Curve, thetas: Array) -> tuple[Array, Array]:
     def one(theta: Array) -> tuple[Array, Array]:
         model = curve.coordinates.model(theta)
         equilibrium = coexistence(model, jnp.exp(theta[curve.initial_part]))
-        return equilibrium, _small_period(
-            jax.jacfwd(functools.partial(log_rates, model))(jnp.log(equilibrium))
-        )
+        jacobian = jax.jacfwd(functools.partial(log_rates, model))(jnp.log(equilibrium))
+        return equilibrium, _small_period(jacobian)
 
     return jax.vmap(one)(thetas)

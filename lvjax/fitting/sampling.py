@@ -22,9 +22,8 @@ def _stray_rows(times: np.ndarray, distance: float) -> list[int]:
             continue
         first, last = early, count - 1 - late
         far = distance * (times[last] - times[first])
-        if (not early or times[first] - times[first - 1] > far) and (
-            not late or times[last + 1] - times[last] > far
-        ):
+        before, after = times[first] - times[first - 1], times[(last + 1) % count] - times[last]
+        if (not early or before > far) and (not late or after > far):
             strays = [*range(first), *range(last + 1, count)]
     return strays
 

@@ -61,26 +61,22 @@ def pose(
     fixed = with_both_taus(check_fixed(fixed), coordinates.names)
     if isinstance(start, Process):
         pace = start.pace if pace is None else pace
-        sigma_per_species = (
-            np.ndim(start.noise.sigma) == 1 if sigma_per_species is None else sigma_per_species
-        )
+        if sigma_per_species is None:
+            sigma_per_species = np.ndim(start.noise.sigma) == 1
         process_noise = start.process_noise is not None if process_noise is None else process_noise
         observation = start.observation if observation is None else observation
     if not isinstance(process_noise, bool | np.bool_ | None):
         raise InputError("process_noise must be True or False. To hold tau at a value, add it to fixed.")
-    if not process_noise and (
-        taus := [name for name in TAUS if name in fixed and name not in coordinates.names]
-    ):
+    taus = [name for name in TAUS if name in fixed and name not in coordinates.names]
+    if taus and not process_noise:
         raise InputError(f"{taus[0]} belongs to process noise. Add process_noise=True (--process-noise).")
     if pace is not None and not callable(pace):
         raise InputError(f"pace must be a function of time, such as CosinePace, not {pace!r}.")
     if estimate_pace and not isinstance(pace, CosinePace):
         raise InputError("Only a cosine can be estimated: give pace=CosinePace(...) with its period.")
+    if independent and (fixed.get("phi", 0) or fixed.get("rho", 0)):
+        raise InputError("Independent errors have phi = rho = 0, so these cannot be fixed at other values.")
     if independent:
-        if fixed.get("phi", 0) or fixed.get("rho", 0):
-            raise InputError(
-                "Independent errors have phi = rho = 0, so these cannot be fixed at other values."
-            )
         fixed |= {"phi": 0.0, "rho": 0.0}
     curve, gap = Curve(coordinates, paced=estimate_pace), observed_gap(data.times, counted_species(data))
     refuse_too_long(data, gap)
@@ -129,11 +125,17 @@ def _with_hidden_species(problem: Problem, data: Series) -> Problem:
     return problem.fixing({INITIAL[hidden]: 1.0})
 
 
+_OPTIONS = list(inspect.signature(pose).parameters)[1:]
+
+
 def check_options(options: Mapping[str, Any]) -> Mapping[str, Any]:
     """The keywords that another analysis passes on to `pose`."""
-    for name in options:
-        check_choice("option", name, list(inspect.signature(pose).parameters)[1:])
-    return options
+    return {check_choice("option", name, _OPTIONS): value for name, value in options.items()}
+
+
+def posing_options(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The same, from the `locals()` of an analysis whose signature spells them all out."""
+    return {name: arguments[name] for name in _OPTIONS}
 
 
 def _coordinates(model: Any, values: Model | None) -> Coordinates:
@@ -164,9 +166,8 @@ def starting_points(problem: Problem, data: Series, start: Process | Model) -> n
         return problem.point(start)[None]
     initial = first_logs(rough_logs(problem, data))
     model = np.tile(problem.curve.coordinates.vector(start), (len(initial), 1))
-    points = problem.assemble(
-        np.hstack([model, initial]), problem.likelihood.guess(np.ones(2), problem.spacing)
-    )
+    noise = problem.likelihood.guess(np.ones(2), problem.spacing)
+    points = problem.assemble(np.hstack([model, initial]), noise)
     if problem.hidden is not None:
         level = equilibria(problem, points[:1])[0, problem.hidden]
         points[:, problem.index(INITIAL[problem.hidden])] = np.nan_to_num(np.log(level))
@@ -178,19 +179,17 @@ def refuse_unusable(problem: Problem, data: Series, least: int | None = None) ->
     if data.replicates is not None:
         return
     fault = screen(problem, data, slice(None), least)[0]
-    species = dict(zip(("prey", "predator"), (data.prey, data.predator), strict=True))
+    seen = {role: getattr(data, role)[~np.isnan(getattr(data, role))] for role in ("prey", "predator")}
     if fault == Status.TOO_FEW:
-        prey, predator = (np.count_nonzero(counts == counts) for counts in species.values())
+        prey, predator = map(len, seen.values())
         raise InputError(
             f"Too few points to fit: {prey} counts of prey and {predator} of predators. {problem.free.sum()} "
             f"parameters need at least {least or least_observations(problem)} counts, and {LEAST_COUNTS} "
             "of each species."
         )
     if fault == Status.CONSTANT:
-        seen = {
-            role: counts[counts == counts] for role, counts in species.items() if (counts == counts).any()
-        }
-        role = min(seen, key=lambda role: np.ptp(seen[role]) / (seen[role].max() or 1))
+        counted = (role for role, counts in seen.items() if len(counts))
+        role = min(counted, key=lambda role: np.ptp(seen[role]) / (seen[role].max() or 1))
         if not seen[role].any():
             raise InputError(
                 f"The {role} count is always zero, so it says nothing of a cycle. If that species was "
@@ -230,8 +229,7 @@ def attempt_maximum(problem: Problem, data: Series, starts: np.ndarray | None, a
     if problem.guess is None:
         return Search(solution, 1, solution.converged.astype(int), solution)
     found = search(problem, data, precision_for(data))
-    nearest = np.isfinite(solution.llf) & ~(
-        found.solution.llf > solution.llf + AGREEMENT * solution.converged
-    )
+    higher = found.solution.llf > solution.llf + AGREEMENT * solution.converged
+    nearest = np.isfinite(solution.llf) & ~higher
     found.solution.put(nearest, solution.take(nearest))
     return found

@@ -8,8 +8,8 @@ import numpy as np
 
 
 def baselines(logs: np.ndarray, origins: np.ndarray, targets: np.ndarray) -> dict[str, np.ndarray]:
-    alone = np.stack([_one_species(values, origins, targets) for values in logs.T], axis=-1)
-    return {"persistence": alone[0], "ar2": alone[1], "var2": _both_species(logs, origins, targets)}
+    walk, alone = np.stack([_one_species(values, origins, targets) for values in logs.T], axis=-1)
+    return {"persistence": walk, "ar2": alone, "var2": _autoregressive(logs, origins, targets)}
 
 
 def _autoregression(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -34,23 +34,16 @@ def _one_species(logs: np.ndarray, origins: np.ndarray, targets: np.ndarray) -> 
     """Persistence and an AR(2), on the counts in the order seen."""
     if not len(seen := np.flatnonzero(logs == logs)):
         return np.full((2, 2, len(origins)), np.nan)
-    known = np.searchsorted(seen, origins)
-    centre = logs[seen[: known[0]]].mean()
-    values, steps = logs[seen] - centre, np.searchsorted(seen, targets) - known + 1
-    constant, transition, shock = _autoregression(values[: known[0], None])
-    mean, covariance = np.column_stack([values[known - 1], values[known - 2]]), np.zeros((2, 2))
-    ahead = np.empty((2, len(origins)))
-    for step in range(1, steps.max() + 1):
-        mean, covariance = constant + mean @ transition.T, transition @ covariance @ transition.T + shock
-        ahead[0, steps == step], ahead[1, steps == step] = centre + mean[steps == step, 0], covariance[0, 0]
-    walk = centre + values[known - 1], steps * np.mean(np.diff(values[: known[0]]) ** 2)
-    return np.array([walk, ahead])
+    values, known, wanted = logs[seen], np.searchsorted(seen, origins), np.searchsorted(seen, targets)
+    walk = values[known - 1], (wanted - known + 1) * np.mean(np.diff(values[: known[0]]) ** 2)
+    # The added row is for forecasts from after the last count.
+    return np.array([walk, _autoregressive(np.r_[values, np.nan][:, None], known, wanted)[..., 0]])
 
 
-def _both_species(logs: np.ndarray, origins: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """A VAR(2). A missing count is replaced by its own prediction, whose error is carried along."""
-    centre = np.ma.masked_invalid(logs[: origins[0]]).mean(axis=0).filled(np.nan)
-    values, found = logs - centre, np.full((2, len(origins), 2), np.nan)
+def _autoregressive(logs: np.ndarray, origins: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """A VAR(2) of the columns. A missing count is replaced by its prediction, whose error is carried on."""
+    centre, size = np.ma.masked_invalid(logs[: origins[0]]).mean(axis=0).filled(np.nan), logs.shape[1]
+    values, found = logs - centre, np.full((2, len(origins), size), np.nan)
     constant, transition, shock = _autoregression(values[: origins[0]])
     if np.isnan(constant).any():
         return found
@@ -60,19 +53,17 @@ def _both_species(logs: np.ndarray, origins: np.ndarray, targets: np.ndarray) ->
 
     complete = ~np.isnan(values[: origins[0]]).any(axis=1)
     first = np.flatnonzero(complete[1:] & complete[:-1])[-1]
-    mean, covariance = np.r_[values[first + 1], values[first]], np.zeros((4, 4))
+    mean, covariance = np.r_[values[first + 1], values[first]], np.zeros_like(shock)
     for row in range(first + 2, origins[-1] + 1):
         mean, covariance = onward(mean, covariance)
         for place in np.flatnonzero(origins == row):
             ahead = mean, covariance
             for _ in range(targets[place] - row):
                 ahead = onward(*ahead)
-            found[:, place] = centre + ahead[0][:2], np.diag(ahead[1])[:2]
+            found[:, place] = centre + ahead[0][:size], np.diag(ahead[1])[:size]
         seen = np.flatnonzero(values[row] == values[row])
         regression = covariance[:, seen] @ np.linalg.pinv(covariance[np.ix_(seen, seen)])
-        mean, covariance = (
-            mean + regression @ (values[row, seen] - mean[seen]),
-            covariance - regression @ covariance[seen],
-        )
+        mean = mean + regression @ (values[row, seen] - mean[seen])
+        covariance = covariance - regression @ covariance[seen]
         mean[seen] = values[row, seen]  # exactly, even if the shocks of the two species are collinear
     return found

@@ -17,7 +17,7 @@ from ..fitting.result.diagnostics import if_short
 from ..fitting.result.estimation import Estimation
 from ..fitting.result.fit import Fit, describe_fit, estimation_of, estimation_of_batch
 from ..fitting.result.undetermined import undetermined_cautions, working_scales
-from ..runtime.errors import InputError, check_choice, check_count, check_probability, check_seed, warn
+from ..runtime.errors import InputError, check_choice, check_probability, warn
 from ..runtime.progress import progress_bar
 from ..runtime.results import Result, Summary, plain
 from .matching import has_free_noise, matched_points, unbounded_noise, working_noise
@@ -31,9 +31,7 @@ _MOST_MATCHED = 20_000  # resamples, which place the end of a 95% interval to 0.
 class _Matched(NamedTuple):
     """The second round, in which each resample is drawn again with its matched noise; see `matching`."""
 
-    deviations: (
-        np.ndarray
-    )  # (series, resamples, names): studentised, from the values that each was drawn from
+    deviations: np.ndarray  # (series, resamples, names): studentised, from what each was drawn from
     status: np.ndarray  # (series, resamples)
 
 
@@ -64,7 +62,7 @@ class Bootstrap(Result):
         """The estimates from each resample; NaN where the refit failed."""
         problem = estimation_of(self.fit).problem
         values = np.where(self._refits.converged[:, None], problem.values(self._refits.point), np.nan)
-        return pd.DataFrame(values, columns=problem.names).rename_axis("replicate")
+        return quantities.value_table(problem.names, values)
 
     @property
     def bse(self) -> pd.Series:
@@ -80,12 +78,6 @@ class Bootstrap(Result):
     def failures(self) -> dict[str, int]:
         """The number of failed refits, by cause. Intervals come from the others."""
         return count_failures(self._refits.status)
-
-    @property
-    def _matched_failures(self) -> str:
-        if self._matched is None or not (failures := count_failures(self._matched.status)):
-            return ""
-        return describe_failures(failures, self._matched.status.size, "refits with matched noise")
 
     @property
     def _default_interval(self) -> str:
@@ -112,18 +104,16 @@ class Bootstrap(Result):
         return quantities.interval_table(names, lower[0], upper[0])
 
     def summary(self) -> Summary:
-        source = (
-            f"{self.replicates} {'parametric' if self.method == 'parametric' else 'innovation'} resamples"
-        )
+        source = f"{self.replicates} {self.method.removesuffix('s')} resamples, seed {self.seed}"
         failures = describe_failures(self.failures, self.replicates, "refits")
         if self._refits.converged.sum() < LEAST_FOR_INTERVAL:
-            return Summary.of(
-                f"Bootstrap: {source}, seed {self.seed}", failures, "That is too few for 95% intervals."
-            )
-        note = f"95% {self._default_interval} bootstrap intervals from {source}, seed {self.seed}."
+            return Summary.of(f"Bootstrap: {source}", failures, "That is too few for 95% intervals.")
+        note = f"95% {self._default_interval} bootstrap intervals from {source}."
         if self.fit.process.process_noise is not None:
             note += " Those of tau often end too low."
-        notes = [note, failures, self._matched_failures, describe_paths(self.path_counts)]
+        notes = [note, failures, describe_paths(self.path_counts)]
+        if self._matched is not None and (again := count_failures(self._matched.status)):
+            notes.insert(2, describe_failures(again, self._matched.status.size, "refits with matched noise"))
         if self._default_interval == "percentile":
             advice = "they are too narrow, and too low for sigma and phi. Use a maximum-likelihood fit."
             notes.insert(1, if_short(*estimation_of(self.fit)[:2], advice))
@@ -132,18 +122,25 @@ class Bootstrap(Result):
     def to_dict(self) -> dict[str, Any]:
         enough = self._refits.converged.sum() >= LEAST_FOR_INTERVAL
         shown = {name: getattr(self, name) for name in ("method", "replicates", "seed", "failures", "bse")}
-        return plain(
-            shown
-            | {
-                "interval": self._default_interval,
-                "conf_int": self.conf_int(derived=True) if enough else None,
-            }
-        )
+        intervals = self.conf_int(derived=True) if enough else None
+        return plain(shown | {"interval": self._default_interval, "conf_int": intervals})
 
 
 def least_refits(alpha: float) -> int:
     """With fewer, none lies in a tail."""
     return int(np.ceil(2 / check_probability("alpha", alpha) * (1 - 1e-9))) - 1
+
+
+def check_replicates(replicates: int, alpha: float) -> None:
+    if replicates < (least := least_refits(alpha)):
+        raise InputError(f"An interval at alpha = {alpha:g} needs at least {least} replicates.")
+
+
+def warn_of_failures(status: np.ndarray, what: str) -> bool:
+    """Says whether so many resamples failed that it warned."""
+    if many := np.count_nonzero(status) > MANY_FAILURES * status.size:
+        warn(f"{describe_failures(count_failures(status), status.size, what)} Intervals may be too narrow.")
+    return bool(many)
 
 
 def _interval_method(fitted: Estimation, method: str | None) -> str:
@@ -226,12 +223,9 @@ def _resampled_fits(
     drawn = source.followed & (solution.converged | (data.replicates is None))
     series, again = np.flatnonzero(drawn), min(how.replicates, _MOST_MATCHED)
     again *= interval == "studentised" and has_free_noise(problem)
+    undrawn = np.broadcast_to(Status.NO_RESAMPLES, len(drawn) * how.replicates)
     if not drawn.any():
-        return (
-            Solution.failed(problem, np.full(len(drawn) * how.replicates, Status.NO_RESAMPLES)),
-            None,
-            drawn,
-        )
+        return Solution.failed(problem, undrawn), None, drawn
     with progress_bar(how.progress, "Bootstrap refits", len(series) * (how.replicates + again)) as advance:
 
         def refit(rows: np.ndarray, batch: Series) -> Solution:
@@ -239,8 +233,7 @@ def _resampled_fits(
 
         refits = resample([source], series, how.replicates, refit, how.first_replicate)
         if not drawn.all():
-            found = refits
-            refits = Solution.failed(problem, np.full(len(drawn) * how.replicates, Status.NO_RESAMPLES))
+            found, refits = refits, Solution.failed(problem, undrawn)
             refits.put(drawn.repeat(how.replicates), found)
         if not again:
             return refits, None, drawn
@@ -278,16 +271,14 @@ def batch_intervals(
     """`bootstrap(...).conf_int(alpha, method=interval, derived=True)` for all fits of a batch at once."""
     fitted = estimation_of_batch(fit)
     interval = _interval_method(fitted, interval)
-    if how.replicates < (least := least_refits(alpha)):
-        raise InputError(f"An interval at alpha = {alpha:g} needs at least {least} replicates.")
+    check_replicates(how.replicates, alpha)
     refits, matched, drawn = _resampled_fits(fit, method, interval, how)
-    usable = refits.converged.reshape(len(drawn), -1).sum(axis=1)
-    faults = [~fitted.solution.converged, ~drawn, usable < least]
+    failed = ~refits.converged.reshape(len(drawn), -1)
+    faults = [~fitted.solution.converged, ~drawn, np.sum(~failed, axis=1) < least_refits(alpha)]
     status = np.select(faults, [fitted.solution.status, Status.LOST_PATH, Status.NO_RESAMPLES])
     names, lower, upper = _ends(fitted, refits, matched, alpha, interval, derived=True)
     lower[status != 0] = upper[status != 0] = np.nan
     table = quantities.interval_table(names, lower, upper)
-    failed = ~refits.converged.reshape(len(drawn), -1)
     if matched is not None:
         failed[:, :_MOST_MATCHED] |= matched.status != 0
     return BatchIntervals(table, interval, status, failed.sum(axis=1) * drawn)
@@ -318,22 +309,15 @@ def bootstrap(
     True
     """
     fitted = estimation_of(fit, "bootstrap")
-    replicates, seed = check_count("replicates", replicates), check_seed(seed)
-    how = Calibration(replicates, seed, 0, progress)
+    how = Calibration(replicates, seed, 0, progress).checked()
     refits, matched, drawn = _resampled_fits(fit, method, _interval_method(fitted, None), how)
     if not drawn[0]:
         raise InputError(
             "The fitted path is too stiff to follow accurately, so nothing can be drawn from it."
         )
-    result = Bootstrap(fit, method, seed, refits, matched)
     for message in undetermined_cautions(fitted):
         if message not in fit.warnings:  # one replicate of a batch has none
             warn(message)
-    if sum(result.failures.values()) > MANY_FAILURES * replicates:
-        warn(
-            describe_failures(result.failures, replicates, "bootstrap refits")
-            + " Intervals may be too narrow."
-        )
-    elif matched is not None and np.mean(matched.status != 0) > MANY_FAILURES:
-        warn(result._matched_failures + " Intervals may be too narrow.")
-    return result
+    if not warn_of_failures(refits.status, "bootstrap refits") and matched is not None:
+        warn_of_failures(matched.status, "refits with matched noise")
+    return Bootstrap(fit, method, how.seed, refits, matched)

@@ -20,8 +20,7 @@ from ..process.process import Process, check_process
 from ..process.specification import solved_log_path
 from ..runtime.errors import InputError, check_choice, check_probability, listing
 from ..runtime.results import number, plain
-from .fixed_values import estimates
-from .hypothesis import HypothesisTest, normal_pvalue, outcome
+from .hypothesis import HypothesisTest, outcome
 from .known import known_law, projection
 from .nested import METHODS, Nesting
 from .resampling import Calibration
@@ -102,11 +101,10 @@ def change_test(data: Series, null: Process, alternative: Process) -> ChangeTest
         title="Test of one known process against another",
         hypothesis=f"Null: {null.model!r}. Alternative: {alternative.model!r}.",
         method="exact",
-        alternative="less",
         estimate=None,
         distance=per_series(data, distance),
         notes=("This test holds its level only if the initial state, like all else, is truly known.",),
-        **outcome(data, statistic, normal_pvalue(statistic, "less"), np.where(apart, 0, Status.TOO_FEW)),
+        **outcome(data, statistic, np.where(apart, 0, Status.TOO_FEW), "less"),
     )
 
 
@@ -142,13 +140,8 @@ def rate_change_test(
     steady, starts = pose(data, **check_options(options))
     _check_change_time(data, time)
     coordinates = steady.curve.coordinates
-    chosen = (
-        coordinates.names
-        if rates is None
-        else [rates]
-        if isinstance(rates, str)
-        else list(dict.fromkeys(rates))
-    )
+    rates = coordinates.names if rates is None else rates
+    chosen = [rates] if isinstance(rates, str) else list(dict.fromkeys(rates))
     if not chosen:
         raise InputError("rates must name at least one parameter.")
     changes = [f"{check_choice('parameter', name, coordinates.names)}_change" for name in chosen]
@@ -156,15 +149,12 @@ def rate_change_test(
     unchanged = {f"{name}_change": float(logged) for name, logged in no_change if name not in chosen}
     curve = dataclasses.replace(steady.curve, changes=True)
     changing = dataclasses.replace(steady, curve=curve, change_time=float(time)).fixing(unchanged)
-    nesting = Nesting(steady, changing)
-    fits = nesting.observed(data, starts)
+    fields = Nesting(steady, changing).ratio_test(data, starts, changes, method, how)
     return HypothesisTest(
         title="Test for a change of rates",
         hypothesis=f"Null: no change. Alternative: {listing(chosen)} changed at {data.names[0]} {time:.10g}.",
-        estimate=estimates(changing, data, fits.free, changes),
-        **nesting.chi_square_test(
-            data, fits, method, how, ("Estimates are the value after the change over the value before.",)
-        ),
+        notes=("Estimates are the value after the change over the value before.", *fields.pop("notes")),
+        **fields,
     )
 
 

@@ -11,8 +11,7 @@ from ..data.series import Series, check_series
 from ..dynamics.catalogue import COMPARED, model_name
 from ..dynamics.model import Model
 from ..fitting.batches import describe_failures
-from ..fitting.result.estimation import Estimation
-from ..fitting.result.fit import Fit
+from ..fitting.result.fit import Fit, estimation_of_batch
 from ..fitting.result.limits import describe_limits, runaways
 from ..fitting.setup import attempt_maximum, check_options, pose, refuse_unusable
 from ..process.observation import kind_of
@@ -21,6 +20,7 @@ from ..runtime.errors import InputError, check_choice, listing, warn
 from ..runtime.progress import progress_bar
 
 CRITERIA = ("aic", "aicc", "bic")
+_MEASURES = ("llf", "df_model", *CRITERIA)
 
 
 @in_64_bit
@@ -58,38 +58,28 @@ def compare(
     entries = list(models.values() if isinstance(models, Mapping) else models)
     if len(entries) < 2:
         raise InputError("A comparison needs at least two models.")
-    posed = [
-        pose(data, start=entry, **options)
-        if isinstance(entry, Process | Model)
-        else pose(data, model=entry, **options)
-        for entry in entries
-    ]
-    observed = {
-        (kind_of(problem.observation), problem.full_assay.log_limit.tobytes()) for problem, _ in posed
-    }
-    if len(observed) > 1:
+    keywords = ({"start" if isinstance(entry, Process | Model) else "model": entry} for entry in entries)
+    posed = [pose(data, **keyword, **options) for keyword in keywords]
+    problems = [problem for problem, _ in posed]
+    if len({(kind_of(one.observation), one.full_assay.log_limit.tobytes()) for one in problems}) > 1:
         raise InputError(
             "The models have different observation models, whose log-likelihoods cannot be ranked together: "
             "one is a probability where another is a density. Give one observation= for all."
         )
-    kinds = [model_name(problem.curve.kind) for problem, _ in posed]
-    labels = list(models) if isinstance(models, Mapping) else kinds
+    labels = list(models) if isinstance(models, Mapping) else [model_name(one.curve.kind) for one in problems]
     if len(set(labels)) < len(labels):
         raise InputError('Two of the models have one name. Label them: models={"a": first, "b": second}.')
 
-    refuse_unusable(min((problem for problem, _ in posed), key=lambda problem: problem.free.sum()), data)
+    refuse_unusable(min(problems, key=lambda problem: problem.free.sum()), data)
     rows, count = {}, data.replicates or 1
     with progress_bar(progress, "Fitting the models", count * len(posed)) as advance:
         for label, (problem, starts) in zip(labels, posed, strict=True):
             solution = attempt_maximum(problem, data, starts, advance).solution
-            rows[label] = _row(Estimation(problem, data, solution), label)
+            rows[label] = _row(Fit(data, problem, solution), label)
     table = pd.concat(rows, axis=1).swaplevel(axis=1)
     delta = table[criterion].sub(table[criterion].min(axis=1), axis=0)
     weight = np.exp(-delta / 2).div(np.exp(-delta / 2).sum(axis=1), axis=0)
-    columns = {name: table[name] for name in ("llf", "df_model", *CRITERIA)} | {
-        "delta": delta,
-        "weight": weight,
-    }
+    columns = {name: table[name] for name in _MEASURES} | {"delta": delta, "weight": weight}
     columns |= {name: table[name] for name in ("converged", "note")}
     if data.replicates is not None:
         return pd.concat(columns, axis=1).rename_axis("replicate")
@@ -99,17 +89,11 @@ def compare(
     return single.rename_axis("model").sort_values("delta", kind="stable")
 
 
-def _row(fitted: Estimation, label: str) -> pd.DataFrame:
-    fit = Fit(fitted.data, fitted.problem, fitted.solution)
-    names = ("llf", *CRITERIA, "converged")
-    table = pd.DataFrame({name: np.atleast_1d(getattr(fit, name)) for name in names}).assign(
-        df_model=fit.df_model
-    )
-    note = np.where(table["converged"], "", fit.status)
+def _row(fit: Fit, label: str) -> pd.DataFrame:
+    fitted, note = estimation_of_batch(fit), np.where(fit.converged, "", fit.status).ravel().tolist()
     if fit.data.replicates is None:
-        limits = runaways(fitted)
-        parts = [note[0], describe_limits(fitted.problem.curve.kind, limits) if limits else ""]
-        return table.assign(note="; ".join(filter(None, parts)))
-    if fit.failures:
+        if limits := runaways(fitted):
+            note = ["; ".join(filter(None, [*note, describe_limits(fitted.problem.curve.kind, limits)]))]
+    elif fit.failures:
         warn(describe_failures(fit.failures, fit.data.replicates, f"fits of {label}"))
-    return table.assign(note=note)
+    return pd.DataFrame({name: getattr(fit, name) for name in (*_MEASURES, "converged")} | {"note": note})

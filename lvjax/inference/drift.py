@@ -13,7 +13,7 @@ import pandas as pd
 
 from ..data.concrete import in_64_bit
 from ..engine.likelihoods.selection import with_process_noise
-from ..engine.refinement import BATCH
+from ..engine.refinement import TIGHT
 from ..engine.solution import least_observations
 from ..fitting.paths import innovations, log_paths
 from ..fitting.result.fit import Fit, estimates_table, estimation_of
@@ -48,24 +48,17 @@ class Drift(Result):
     @property
     def table(self) -> pd.DataFrame:
         """Both fits' estimates, with Wald intervals for the one with process noise."""
-        regular, disturbed = (
-            estimates_table(fit, fit.conf_int(derived=True)) for fit in (self.regular, self.fit)
-        )
+        fits = self.regular, self.fit
+        regular, disturbed = (estimates_table(fit, fit.conf_int(derived=True)) for fit in fits)
         table = disturbed.drop(columns="std_error").rename(columns={"estimate": "process_noise"})
         table.insert(0, "regular", regular["estimate"])
         for name in ("llf", "aic"):
-            table.loc[name, ["regular", "process_noise"]] = (
-                getattr(self.regular, name),
-                getattr(self.fit, name),
-            )
+            table.loc[name, ["regular", "process_noise"]] = [getattr(fit, name) for fit in fits]
         return table
 
     def summary(self) -> Summary:
-        return Summary.of(
-            textwrap.fill(self.verdict, 100),
-            self.table,
-            "95% Wald intervals, for the fit with process noise.",
-        )
+        note = "95% Wald intervals, for the fit with process noise."
+        return Summary.of(textwrap.fill(self.verdict, 100), self.table, note)
 
     def to_dict(self) -> dict[str, Any]:
         shown = {name: getattr(self.fit, name) for name in ("params", "bse", "llf", "aic", "converged")}
@@ -81,7 +74,7 @@ def find_drift(fit: Fit) -> Drift | None:
     disturbed = dataclasses.replace(problem, likelihood=with_process_noise(problem.likelihood))
     if fit.nobs < least_observations(disturbed):
         return None
-    solution = search(disturbed, data, BATCH).solution
+    solution = search(disturbed, data, TIGHT).solution
     return Drift(fit, Fit(data, disturbed, solution)) if 2 * (solution.llf[0] - fit.llf) > _CLEAR else None
 
 

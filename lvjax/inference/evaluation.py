@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from ..runtime.errors import InputError, LvjaxWarning, check_count, warn
 from ..runtime.progress import progress_bar
 from ..runtime.results import Result, Summary, plain
 from .baselines import baselines
+from .forecast import by_species
 from .prediction import log_quantiles, log_score, predict
 
 _METHODS = ("model", "persistence", "ar2", "var2")
@@ -84,12 +86,7 @@ class ForecastEvaluation(Result):
 
     def to_frame(self) -> pd.DataFrame:
         """A row per time, with the columns prey_observed, prey_model and so on."""
-        columns = {
-            f"{role}_{name}": counts[:, species]
-            for species, role in enumerate(("prey", "predator"))
-            for name, counts in ({"observed": self.observed} | self.predicted).items()
-        }
-        return pd.DataFrame(columns, pd.Index(self.times, name="time"))
+        return by_species(self.times, {"observed": self.observed} | self.predicted)
 
     def summary(self) -> Summary:
         time, prey, predator = self.data.names
@@ -105,19 +102,10 @@ class ForecastEvaluation(Result):
         )
 
     def to_dict(self) -> dict[str, Any]:
-        shown = (
-            "rmse",
-            "log_score",
-            "times",
-            "observed",
-            "predicted",
-            "horizon",
-            "rolling",
-            "failures",
-            "warnings",
-        )
+        scores = {"rmse": self.rmse, "log_score": self.log_score}
+        fields = {name: value for name, value in vars(self).items() if name[0] != "_" and name != "data"}
         columns = dict(zip(("time", "prey", "predator"), self.data.names, strict=True))
-        return plain({"columns": columns} | {name: getattr(self, name) for name in shown})
+        return plain({"columns": columns} | scores | fields)
 
 
 @in_64_bit
@@ -158,44 +146,42 @@ def evaluate_forecasts(
     # An origin is the number of rows that a forecast may use.
     origins = np.arange(len(logs) - holdout, len(logs) - horizon + 1)
     targets = origins + horizon - 1
-    predicted, densities = np.full((2, len(_METHODS), len(origins), 2), np.nan)
+    log_medians = {name: np.full((len(origins), 2), np.nan) for name in _METHODS}
+    densities = {name: np.full((len(origins), 2), np.nan) for name in _METHODS}
     failures, fits = {}, []
     rounds = np.split(np.arange(len(origins)), len(origins) if rolling else 1)
     with progress_bar(progress, "Fitting", len(rounds)) as advance:
         for rows in rounds:
-            for name, (mean, variance) in baselines(rough, origins[rows], targets[rows]).items():
-                place = _METHODS.index(name), rows
-                predicted[place] = mean
-                came = logs[targets[rows]], limits[targets[rows]]
-                densities[place] = log_score(
-                    observation, mean[None], np.sqrt(variance)[None], *came, rounded=True
+            known, wanted = origins[rows], targets[rows]
+            for name, (mean, variance) in baselines(rough, known, wanted).items():
+                law = mean[None], np.sqrt(variance)[None]
+                log_medians[name][rows] = mean
+                densities[name][rows] = log_score(
+                    observation, *law, logs[wanted], limits[wanted], rounded=True
                 )
             try:
-                fits.append(_fit_first(data, origins[rows[0]], options))
-                predicted[0, rows], densities[0, rows] = _model_forecasts(
-                    fits[-1], data, origins[rows], targets[rows]
+                fits.append(_fit_first(data, known[0], options))
+                log_medians["model"][rows], densities["model"][rows] = _model_forecasts(
+                    fits[-1], data, known, wanted
                 )
             except InputError as error:
                 if rows[0] == 0:
                     raise InputError(f"With the first {origins[0]} times to fit: {error}") from None
-                failures[float(data.times[targets[rows[0]]])] = str(error)
+                failures[float(data.times[wanted[0]])] = str(error)
             advance(1)
-    cautions = _cautions(rough, data.times, fits, failures, len(origins))
+    cautions = tuple(_cautions(rough, data.times, fits, failures, len(origins)))
     for caution in cautions:
         warn(caution)
-    observed = np.column_stack([data.prey, data.predator])[targets]
-    medians = dict(zip(_METHODS, np.exp(predicted), strict=True))
-    scores = dict(zip(_METHODS, densities, strict=True))
     return ForecastEvaluation(
         data,
         data.times[targets],
-        observed,
-        medians,
+        np.column_stack([data.prey, data.predator])[targets],
+        {name: np.exp(values) for name, values in log_medians.items()},
         horizon,
         bool(rolling),
         failures,
         cautions,
-        scores,
+        densities,
         np.exp(limits[targets]) * (1 - _ROUNDING),
     )
 
@@ -234,9 +220,8 @@ def _model_forecasts(fitted: Fit, data: Series, origins: np.ndarray, targets: np
 
     def forecast(count: int, rows: np.ndarray) -> np.ndarray:
         """From those of the first `count` rows that come before each target."""
-        means, sds = predict(
-            problem, solution.point, some_rows(data, slice(count)), data.times[rows], True
-        ).pooled()
+        earlier = some_rows(data, slice(count))
+        means, sds = predict(problem, solution.point, earlier, data.times[rows], one_step=True).pooled()
         if not len(means):
             raise InputError("The fitted path cannot be followed through the held-out times.")
         (median,), limits = log_quantiles(observation, means, sds, [0.5]), assay.log_limit.T[rows]
@@ -249,21 +234,16 @@ def _model_forecasts(fitted: Fit, data: Series, origins: np.ndarray, targets: np
 
 def _cautions(
     logs: np.ndarray, times: np.ndarray, fits: list[Fit], failures: dict[float, str], total: int
-) -> tuple[str, ...]:
-    cautions = [f"First fit: {warning}" for warning in fits[0].warnings]
+) -> Iterator[str]:
+    yield from (f"First fit: {warning}" for warning in fits[0].warnings)
     if unfinished := sum(not later.converged for later in fits[1:]):
-        cautions.append(f"{unfinished} of the later fits did not converge. Their forecasts are scored too.")
+        yield f"{unfinished} of the later fits did not converge. Their forecasts are scored too."
     if failures:
         time, cause = next(iter(failures.items()))
-        cautions.append(
+        yield (
             f"{len(failures)} of {total} forecasts failed, and no method is scored at their times. "
             f"The first, for time {time:.10g}: {cause}"
         )
-    if any(
-        gaps.max() > _UNEVEN * gaps.min()
-        for gaps in (np.diff(times[seen]) for seen in np.isfinite(logs).T if seen.any())
-    ):
-        cautions.append(
-            "The counts are unevenly spaced, which the AR(2) and the VAR(2) ignore to their cost."
-        )
-    return tuple(cautions)
+    gaps = (np.diff(times[seen]) for seen in np.isfinite(logs).T if seen.any())
+    if any(own.max() > _UNEVEN * own.min() for own in gaps):
+        yield "The counts are unevenly spaced, which the AR(2) and the VAR(2) ignore to their cost."

@@ -3,15 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from ..data.concrete import in_64_bit
 from ..data.series import Series
 from ..engine.likelihoods.filtered import TAUS, with_both_taus
 from ..engine.parameters.scales import Variance
-from ..engine.problem import Problem
-from ..engine.solution import Solution
 from ..fitting.path_counts import with_path_counts
 from ..fitting.setup import check_options, pose
 from ..runtime.errors import InputError, check_choice
@@ -67,32 +62,8 @@ def likelihood_ratio_test(
             raise InputError(
                 f"{name} = 0 is a boundary, where the chi-square law does not hold. Use the bootstrap."
             )
-    nesting = Nesting(tested(problem, null), problem)
-    fits = nesting.observed(data, starts)
     return HypothesisTest(
         title="Test of parameter values",
         hypothesis=f"Null: {', '.join(f'{name} = {value:g}' for name, value in null.items())}.",
-        estimate=estimates(problem, data, fits.free, list(null)),
-        **nesting.chi_square_test(data, fits, method, how),
+        **Nesting.fixing(problem, null).ratio_test(data, starts, list(null), method, how),
     )
-
-
-def tested(problem: Problem, null: Mapping[str, float]) -> Problem:
-    """The problem under the null."""
-    if both := [name for name in null if name in problem.fixed]:
-        raise InputError(f"{both[0]} is fixed, so it cannot be tested as well.")
-    return problem.fixing(null)
-
-
-def estimates(problem: Problem, data: Series, solution: Solution, names: list[str]) -> Any:
-    """Of the named quantities: a pandas Series, or for a batch a table."""
-    points = np.where(solution.converged[:, None], solution.point, np.nan)
-    values = problem.values(points)
-    columns = {
-        name: values[:, problem.index(name)]
-        if name in problem.names
-        else np.exp(points @ problem.quantities[name])
-        for name in names
-    }
-    table = pd.DataFrame(columns).rename_axis("replicate")
-    return table if data.replicates else table.iloc[0].rename(None)

@@ -14,11 +14,13 @@ from ..data.series import as_numbers, as_times
 from ..engine.solution import Status
 from ..fitting.batches import count_failures, describe_failures
 from ..fitting.path_counts import no_fits, with_path_counts
+from ..fitting.result.estimation import Estimation
 from ..fitting.result.fit import Fit, estimation_of, estimation_of_batch
 from ..runtime.errors import InputError, check_count, check_probability, check_seed, warn
 from ..runtime.progress import ignore_progress, progress_bar
 from ..runtime.results import Result, Summary, plain
-from .plausible import plausible_points
+from .bootstrap import warn_of_failures
+from .double_bootstrap import plausible_points
 from .prediction import FUTURES, Prediction, log_quantiles, predict
 from .resampling import MANY_FAILURES, Calibration
 
@@ -60,12 +62,7 @@ class Forecast(Result):
 
     def to_frame(self) -> pd.DataFrame:
         """A row per time, with the columns prey_median, prey_mean, prey_lower and so on."""
-        columns = {
-            f"{role}_{name}": getattr(self, name)[:, species]
-            for species, role in enumerate(("prey", "predator"))
-            for name in _COLUMNS
-        }
-        return pd.DataFrame(columns, pd.Index(self.times, name="time"))
+        return by_species(self.times, {name: getattr(self, name) for name in _COLUMNS})
 
     def summary(self) -> Summary:
         time, prey, predator = self.fit.data.names
@@ -89,6 +86,13 @@ class Forecast(Result):
         columns = dict(zip(("time", "prey", "predator"), self.fit.data.names, strict=True))
         values = {name: getattr(self, name) for name in shown}
         return plain({"columns": columns, **values, "warnings": self.fit.warnings})
+
+
+def by_species(times: np.ndarray, counts: dict[str, np.ndarray]) -> pd.DataFrame:
+    """A row per time, and a column for each species of each array (n, 2)."""
+    roles = enumerate(("prey", "predator"))
+    columns = {f"{role}_{name}": values[:, k] for k, role in roles for name, values in counts.items()}
+    return pd.DataFrame(columns, pd.Index(times, name="time"))
 
 
 @in_64_bit
@@ -132,28 +136,21 @@ def forecast(
            [57.,  9.]])
     """
     estimation_of(fit, "forecast")
-    alpha, seed, replicates = (
-        check_probability("alpha", alpha),
-        check_seed(seed),
-        _check_replicates(replicates),
-    )
+    alpha, seed = check_probability("alpha", alpha), check_seed(seed)
+    replicates = _check_replicates(replicates)
     if times is None:
         times = np.unique(fit.data.times) if one_step or abundances else _next_cycle(fit)
     times = _check_times(fit, times)
-    law = _Law(fit, one_step=one_step, of="abundances" if abundances else "counts")
-    logs, status = _at_estimates(fit, law, times, alpha), np.zeros(1, np.int8)
+    law = _Law(estimation_of(fit), times, alpha, one_step, "abundances" if abundances else "counts")
+    logs, status = law.at_estimates(), np.zeros(0, np.int8)
     if replicates:
         with progress_bar(progress, "Bootstrap refits", 2 * replicates) as advance:
             points, status = plausible_points(fit, replicates, seed, advance)
-        logs[2:] = _interval(fit, law, points, status, times, alpha, logs[0])
-    failures = count_failures(status)
-    if sum(failures.values()) > MANY_FAILURES * replicates:
-        warn(
-            describe_failures(failures, replicates, "bootstrap replicates") + " Intervals may be too narrow."
-        )
+        logs[2:] = law.interval(points, status, logs[0])
+        warn_of_failures(status, "bootstrap replicates")
     with np.errstate(over="ignore"):
         median, mean, lower, upper = np.exp(logs)
-    how = bool(one_step), alpha, replicates, seed, failures, bool(abundances)
+    how = bool(one_step), alpha, replicates, seed, count_failures(status), bool(abundances)
     return Forecast(fit, times, median, mean, lower, upper, *how)
 
 
@@ -168,13 +165,16 @@ def batch_forecasts(
     if replicates:
         points, statuses = plausible_points(fit, replicates, how.seed, ignore_progress, how.first_replicate)
     for row in np.flatnonzero(status == 0):
-        one, own = fit[row], slice(row * replicates, (row + 1) * replicates)
-        law, status[row] = _Law(one), Status.LOST_PATH  # the cause, should the next step refuse
+        law, own = (
+            _Law(estimation_of(fit[row]), times, alpha),
+            slice(row * replicates, (row + 1) * replicates),
+        )
+        status[row] = Status.LOST_PATH  # the cause, should the next step refuse
         with contextlib.suppress(InputError):
-            logs = _at_estimates(one, law, times, alpha)
+            logs = law.at_estimates()
             if replicates:
                 status[row] = Status.NO_RESAMPLES
-                logs[2:] = _interval(one, law, points[own], statuses[own], times, alpha, logs[0])
+                logs[2:] = law.interval(points[own], statuses[own], logs[0])
                 failed[row] = np.count_nonzero(statuses[own])
             found[:, row], status[row] = logs, Status.CONVERGED
     return found[[0, 2, 3]], status, failed
@@ -184,21 +184,6 @@ def _check_replicates(replicates: Any) -> int:
     if 0 < (count := check_count("replicates", replicates, least=0)) < _LEAST_REPLICATES:
         raise InputError(f"replicates must be at least {_LEAST_REPLICATES}, or 0 for no bootstrap.")
     return count
-
-
-class _Law(NamedTuple):
-    """What is forecast from a fit."""
-
-    fit: Fit
-    one_step: bool = False
-    of: str = "counts"
-
-    def at(self, points: np.ndarray, times: np.ndarray) -> Prediction:
-        return predict(estimation_of(self.fit).problem, points, self.fit.data, times, self.one_step, self.of)
-
-    def log_quantiles(self, prediction: Prediction, *shares: float) -> np.ndarray:
-        observation = estimation_of(self.fit).problem.observation if self.of == "counts" else None
-        return log_quantiles(observation, *prediction.pooled(), list(shares))
 
 
 def _next_cycle(fit: Fit) -> np.ndarray:
@@ -223,53 +208,62 @@ def _check_times(fit: Fit, times: Any) -> np.ndarray:
     return times
 
 
-def _blocks(fit: Fit, points: int, times: np.ndarray) -> list[np.ndarray]:
-    """Every block passes over all the data, so none is shorter. The furthest loses most, and goes first."""
-    components = max(points, FUTURES * estimation_of(fit).problem.likelihood.random_path)
-    size = max(_BLOCK_VALUES // components, len(fit.data.times))
-    return np.split(np.argsort(-times), range(size, len(times), size))
+class _Law(NamedTuple):
+    """What is forecast from a fit. Its results are logs, with the axes (..., times, 2)."""
 
+    fitted: Estimation
+    times: np.ndarray
+    alpha: float
+    one_step: bool = False
+    of: str = "counts"
 
-def _at_estimates(fit: Fit, law: _Law, times: np.ndarray, alpha: float) -> np.ndarray:
-    """(4, n, 2): the logs of the median, the mean and the two tails."""
-    from scipy.special import logsumexp
+    def at_estimates(self) -> np.ndarray:
+        """The median, the mean and the two tails."""
+        from scipy.special import logsumexp
 
-    found = np.empty((4, len(times), 2))
-    for number, block in enumerate(_blocks(fit, 1, times)):
-        prediction = law.at(estimation_of(fit).solution.point, times[block])
-        (means, sds), total = prediction.pooled(), prediction.followed.size
-        if len(means) <= total / 2:
-            raise InputError(
-                f"The fitted path cannot be followed to time {max(times.max(), fit.data.times[-1]):g}: a "
-                "species collapses or explodes, or the equations are too stiff."
-            )
-        if not number and (lost := total - len(means)) > MANY_FAILURES * total:
-            warn(f"A population collapses in {lost} of {total} simulated futures. The others are used.")
-        log_mean = logsumexp(means + sds**2 / 2, 0, 1 / len(means))
-        median, lower, upper = law.log_quantiles(prediction, 0.5, alpha / 2, 1 - alpha / 2)
-        found[:, block] = median, log_mean, lower, upper
-    return found
+        found = np.empty((4, len(self.times), 2))
+        for number, block in enumerate(self._blocks(1)):
+            prediction = self._at(self.fitted.solution.point, block)
+            (means, sds), total = prediction.pooled(), prediction.followed.size
+            if len(means) <= total / 2:
+                last = max(self.times.max(), self.fitted.data.times[-1])
+                raise InputError(
+                    f"The fitted path cannot be followed to time {last:g}: a species collapses or explodes, "
+                    "or the equations are too stiff."
+                )
+            if not number and (lost := total - len(means)) > MANY_FAILURES * total:
+                warn(f"A population collapses in {lost} of {total} simulated futures. The others are used.")
+            lower, upper, median = self._tails(prediction, 0.5)
+            found[:, block] = median, logsumexp(means + sds**2 / 2, 0, 1 / len(means)), lower, upper
+        return found
 
+    def interval(self, points: np.ndarray, status: np.ndarray, median: np.ndarray) -> np.ndarray:
+        """The tails of the points' pooled predictions. Lost paths are marked in `status`."""
+        ends = np.empty((2, len(self.times), 2))
+        for block in self._blocks(len(points)):
+            rows = _usable(status)
+            prediction = self._at(points[rows], block)
+            status[rows[~prediction.followed.any(axis=1)]] = Status.LOST_PATH
+            _usable(status)
+            ends[:, block] = self._tails(prediction)
+        # Once the phase is lost, a peak of the fitted path can stand outside the bulk of the others.
+        return np.array([np.minimum(ends[0], median), np.maximum(ends[1], median)])
 
-def _interval(
-    fit: Fit,
-    law: _Law,
-    points: np.ndarray,
-    status: np.ndarray,
-    times: np.ndarray,
-    alpha: float,
-    median: np.ndarray,
-) -> np.ndarray:
-    """(2, n, 2): the tails of the points' pooled predictions, in logs. Lost paths are marked in `status`."""
-    ends = np.empty((2, len(times), 2))
-    for block in _blocks(fit, len(points), times):
-        rows = _usable(status)
-        prediction = law.at(points[rows], times[block])
-        status[rows[~prediction.followed.any(axis=1)]] = Status.LOST_PATH
-        _usable(status)
-        ends[:, block] = law.log_quantiles(prediction, alpha / 2, 1 - alpha / 2)
-    # Once the phase is lost, a peak of the fitted path can stand outside the bulk of the others.
-    return np.array([np.minimum(ends[0], median), np.maximum(ends[1], median)])
+    def _blocks(self, points: int) -> list[np.ndarray]:
+        """Each passes over all the data, so none is shorter. The furthest loses most, and goes first."""
+        components = max(points, FUTURES * self.fitted.problem.likelihood.random_path)
+        size = max(_BLOCK_VALUES // components, len(self.fitted.data.times))
+        return np.split(np.argsort(-self.times), range(size, len(self.times), size))
+
+    def _at(self, points: np.ndarray, block: np.ndarray) -> Prediction:
+        return predict(
+            self.fitted.problem, points, self.fitted.data, self.times[block], self.one_step, self.of
+        )
+
+    def _tails(self, prediction: Prediction, *more: float) -> np.ndarray:
+        """The two ends of the interval, then any more quantiles."""
+        observation = self.fitted.problem.observation if self.of == "counts" else None
+        return log_quantiles(observation, *prediction.pooled(), [self.alpha / 2, 1 - self.alpha / 2, *more])
 
 
 def _usable(status: np.ndarray) -> np.ndarray:

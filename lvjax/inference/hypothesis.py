@@ -1,7 +1,7 @@
 """What every test returns, and p-values from a normal law or from resamples."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,27 +17,35 @@ from ..runtime.results import Result, Summary, number, plain
 from .resampling import MANY_FAILURES
 
 
+class Resampled(NamedTuple):
+    """A statistic's law under the null, by the bootstrap."""
+
+    statistics: np.ndarray  # (series, resamples); NaN where a resample could not be fitted
+    seed: int
+
+
+# That, or the chi-square law with so many degrees of freedom; None is the standard normal law.
+Law = Resampled | int | None
+
+
 def extremity(statistic: np.ndarray, alternative: str) -> np.ndarray:
     """The statistic turned so that larger values speak against the null."""
-    return (
-        np.abs(statistic)
-        if alternative == "two-sided"
-        else statistic
-        if alternative == "greater"
-        else -statistic
-    )
+    if alternative == "two-sided":
+        return np.abs(statistic)
+    return statistic if alternative == "greater" else -statistic
 
 
-def normal_pvalue(statistic: np.ndarray, alternative: str) -> np.ndarray:
-    from scipy.special import ndtr
+def _pvalue(statistic: np.ndarray, alternative: str, law: Law) -> np.ndarray:
+    """From resamples it is (1 + count)/(1 + resamples), over those that could be fitted."""
+    from scipy.special import chdtrc, ndtr
 
-    return ndtr(-extremity(statistic, alternative)) * (2 if alternative == "two-sided" else 1)
-
-
-def bootstrap_pvalue(statistic: np.ndarray, resampled: np.ndarray, alternative: str) -> np.ndarray:
-    """(1 + count)/(1 + resamples) for each row, over the resamples that could be fitted."""
-    count = np.sum(extremity(resampled, alternative) >= extremity(statistic, alternative)[:, None], axis=1)
-    fitted = np.count_nonzero(~np.isnan(resampled), axis=1)
+    observed = extremity(statistic, alternative)
+    if law is None:
+        return ndtr(-observed) * (2 if alternative == "two-sided" else 1)
+    if not isinstance(law, Resampled):
+        return chdtrc(law, observed)
+    count = np.sum(extremity(law.statistics, alternative) >= observed[:, None], axis=1)
+    fitted = np.count_nonzero(~np.isnan(law.statistics), axis=1)
     return np.where(np.isnan(statistic) | (fitted == 0), np.nan, (1 + count) / (1 + fitted))
 
 
@@ -128,34 +136,25 @@ class HypothesisTest(Result):
         )
 
     def to_dict(self) -> dict[str, Any]:
-        names = [
-            field.name
-            for field in dataclasses.fields(self)
-            if field.name[0] != "_" and field.name not in ("resampled", "path_counts", "backend")
-        ]
+        fields = (field.name for field in dataclasses.fields(self) if field.name[0] != "_")
+        names = [name for name in fields if name not in ("resampled", "path_counts", "backend")]
         return plain({name: getattr(self, name) for name in [*names, "replicates", "failed_resamples"]})
 
 
 def outcome(
-    data: Series,
-    statistic: np.ndarray,
-    pvalue: np.ndarray,
-    status: np.ndarray,
-    resampled: np.ndarray | None = None,
+    data: Series, statistic: np.ndarray, status: np.ndarray, alternative: str, law: Law = None
 ) -> dict[str, Any]:
-    """The fields of a `HypothesisTest` that depend on the series, with a warning for any failures."""
+    """The fields of a `HypothesisTest` that follow from its statistic, with a warning for any failures."""
+    pvalue = _pvalue(statistic, alternative, law)
     status = np.where((status == 0) & np.isnan(pvalue), Status.NO_RESAMPLES, status)
-    failures = count_failures(status)
-    if failures:
+    if failures := count_failures(status):
         warn(describe_failures(failures, len(status), "series") + " Their p-values are NaN.")
-    fields = {
-        "statistic": np.where(status == 0, statistic, np.nan),
-        "pvalue": np.where(status == 0, pvalue, np.nan),
-    }
-    fields["status"] = causes(status)
-    if resampled is not None:
-        fields["resampled"] = resampled
-        failed = np.isnan(resampled[status == 0])
+    statistic, pvalue = np.where(status == 0, [statistic, pvalue], np.nan)
+    each = {"statistic": statistic, "pvalue": pvalue, "status": causes(status)}
+    fields = {name: per_series(data, values) for name, values in each.items()}
+    if isinstance(law, Resampled):
+        fields |= {"resampled": per_series(data, law.statistics), "seed": law.seed}
+        failed = np.isnan(law.statistics[status == 0])
         if failed.sum() > MANY_FAILURES * failed.size:
             warn(f"{failed.sum()} of {failed.size} resamples could not be fitted; p-values use the others.")
-    return {name: per_series(data, values) for name, values in fields.items()} | {"failures": failures}
+    return fields | {"alternative": alternative, "failures": failures}

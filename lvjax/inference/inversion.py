@@ -4,8 +4,6 @@ The quantity is held at ever more distant values, each fit starting from the las
 estimate's own peak. Once the target is passed, false position closes in. Everything is on the working scale.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ..data.series import Series
@@ -24,14 +22,6 @@ _MOST_GROWTH = 2.0  # of a step over the one before
 _LEAST_SHARE = 0.01  # of the bracket that a step cuts off
 
 
-class Visit(NamedTuple):
-    """One held fit of each series that was still under way."""
-
-    rows: np.ndarray
-    position: np.ndarray
-    fits: Solution
-
-
 def invert(
     problem: Problem,
     name: str,
@@ -40,22 +30,19 @@ def invert(
     target: np.ndarray,
     stride: float = np.inf,
     close: float = _CLOSE,
-) -> tuple[np.ndarray, list[Visit]]:
-    """For each series, the working value whose signed root is within `close` of `target`, and the fits on the
-    way. The root advances by about `stride` at most. The value is infinite if even the end of the range
-    falls short, and NaN if the fits fail."""
-    held, scale, (estimate, error) = (
-        problem.holding(name),
-        problem.scale(name),
-        working_of(problem, free, name),
-    )
+) -> tuple[np.ndarray, list[tuple[np.ndarray, Solution]]]:
+    """For each series, the working value whose signed root is within `close` of `target`, and the positions
+    and fits on the way. The root advances by about `stride` at most. The value is infinite if even the end of
+    the range falls short, and NaN if the fits fail."""
+    held, scale = problem.holding(name), problem.scale(name)
+    estimate, error = working_of(problem, free, name)
     side, wanted = -np.sign(target), np.abs(target)
     room = np.maximum(side * (np.where(side > 0, *scale.working_range[::-1]) - estimate), 0)
     room = np.minimum(room, _FARTHEST if scale.logged else np.inf)
     # Distances from the estimate that bracket the answer, with the roots found there.
     near, near_root, far, far_root = np.array([0, 0, np.inf, np.inf])[:, None] + np.zeros_like(estimate)
     distance = np.minimum(wanted, stride) * np.fmin(error, _LARGEST_ERROR)
-    answer, visits = np.full_like(estimate, np.nan), list[Visit]()
+    answer, visits = np.full_like(estimate, np.nan), list[tuple[np.ndarray, Solution]]()
     previous, going = free.take(np.arange(len(estimate))), free.converged & ~np.isnan(target)
     while going.any() and len(visits) < _MOST_STEPS:
         distance = np.minimum(distance, room)
@@ -63,7 +50,7 @@ def invert(
         coordinate = {name: scale.coordinate_of_working(position, problem.spacing)}
         starts = constrained_starts(held, previous._replace(covariance=free.covariance), **coordinate)
         fits = solve(held, data, np.where(going[:, None], starts, np.nan), BATCH)
-        visits.append(Visit(np.flatnonzero(going), position[going], fits.take(going)))
+        visits.append((position[going], fits.take(going)))
 
         root = np.sqrt(2 * np.maximum(free.llf - fits.llf, 0))
         inside, found = root < wanted, np.abs(root - wanted) < close

@@ -1,7 +1,7 @@
 """The likelihood ratio of two nested problems, and its law under the null by the parametric bootstrap."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,12 +9,14 @@ import numpy as np
 from ..data.series import Series
 from ..engine.problem import Problem
 from ..engine.solution import CAUSES, Solution, Status
+from ..fitting.batches import per_series
 from ..fitting.driver import constrained_starts, solve
 from ..fitting.result.diagnostics import cautions
 from ..fitting.result.estimation import Estimation
+from ..fitting.result.quantities import value_table, values_of
 from ..fitting.setup import maximum, precision_for, refuse_unusable
 from ..runtime.errors import InputError, warn
-from .hypothesis import bootstrap_pvalue, level_notes, outcome
+from .hypothesis import Resampled, level_notes, outcome
 from .matching import has_free_noise, matched_points
 from .resampling import Calibration, Source, null_distribution
 
@@ -35,8 +37,14 @@ class Fits(NamedTuple):
         """Twice the gain in log-likelihood; NaN unless both fits converged."""
         return np.where(self.status == 0, 2 * np.maximum(self.free.llf - self.null.llf, 0), np.nan)
 
+    def signed_root(self, weights: np.ndarray) -> np.ndarray:
+        """For the quantity with these weights: nearly normal, and positive where it is above the null."""
+        return np.sign((self.free.point - self.null.point) @ weights) * np.sqrt(self.ratio)
 
-Statistic = Callable[[Fits], np.ndarray]
+    @property
+    def usable_null(self) -> Solution:
+        """The null fits, marked as failed where the test has failed, so that nothing is drawn from those."""
+        return self.null._replace(status=self.status)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,6 +53,12 @@ class Nesting:
 
     null: Problem
     free: Problem
+
+    @classmethod
+    def fixing(cls, problem: Problem, null: Mapping[str, float]) -> "Nesting":
+        if both := [name for name in null if name in problem.fixed]:
+            raise InputError(f"{both[0]} is fixed, so it cannot be tested as well.")
+        return cls(problem.fixing(null), problem)
 
     def widen(self, points: np.ndarray) -> np.ndarray:
         """Null points as points of the alternative."""
@@ -61,7 +75,7 @@ class Nesting:
         """Both fits, from a start for the null problem or by the search. One series that fails is refused."""
         refuse_unusable(self.free, data)
         if starts is not None and self.free.curve.changes:
-            fits, peaks = self.from_null(data, starts), None
+            fits, peaks, starts = self.from_null(data, starts), None, self.widen(starts)
         else:
             found = maximum(self.free, data, starts)
             free, peaks = found.solution, found.peaks
@@ -70,13 +84,8 @@ class Nesting:
             else:
                 null = solve(self.null, data, constrained_starts(self.null, free), precision_for(data))
                 _improve(null, self.null, data, ~null.converged & free.converged, starts)
-            _improve(
-                free,
-                self.free,
-                data,
-                ~free.converged | (null.llf > free.llf + _SLACK),
-                self.widen(null.point),
-            )
+            doubtful = ~free.converged | (null.llf > free.llf + _SLACK)
+            _improve(free, self.free, data, doubtful, self.widen(null.point))
             fits = Fits(null, free)
         if data.replicates is None:
             if fits.status[0]:
@@ -84,8 +93,7 @@ class Nesting:
                 raise InputError(
                     f"The test needs the fit under the {which}, which failed: {CAUSES[fits.status[0]]}."
                 )
-            own = self.widen(starts) if starts is not None and self.free.curve.changes else starts
-            for message in cautions(Estimation(self.free, data, fits.free), peaks, own):
+            for message in cautions(Estimation(self.free, data, fits.free), peaks, starts):
                 warn(message)
         return fits
 
@@ -93,11 +101,11 @@ class Nesting:
         self,
         data: Series,
         null: Solution,
-        statistic: Statistic,
+        statistic: Callable[[Fits], np.ndarray],
         how: Calibration,
         searched: np.ndarray | None = None,
-    ) -> np.ndarray:
-        """(series, replicates): the statistic of draws from each row's null fit, with matched noise.
+    ) -> Resampled:
+        """The statistic of draws from each row's null fit, with matched noise.
 
         Their fits start at that null fit, except in the rows that are `searched`.
         """
@@ -113,32 +121,22 @@ class Nesting:
             return matched_points(self.null, points, batch, solve(self.null, batch, points))
 
         source = Source.at(self.null, data, null.point, how.seed)
-        return null_distribution(
-            [source], null.converged, of_resamples, how, match if has_free_noise(self.null) else None
-        )
+        matching = match if has_free_noise(self.null) else None
+        return Resampled(null_distribution([source], null.converged, of_resamples, how, matching), how.seed)
 
-    def chi_square_test(
-        self, data: Series, fits: Fits, method: str, how: Calibration, notes: tuple[str, ...] = ()
+    def ratio_test(
+        self, data: Series, starts: np.ndarray | None, names: list[str], method: str, how: Calibration
     ) -> dict[str, Any]:
-        """The fields of a `HypothesisTest` whose statistic is the likelihood ratio."""
-        from scipy.special import chdtrc
-
-        fields = {
+        """The fields of a `HypothesisTest` of the named quantities, by the likelihood ratio."""
+        fits, law = self.observed(data, starts), self.free.free.sum() - self.null.free.sum()
+        if method == "bootstrap":
+            law = self.resampled(data, fits.usable_null, lambda fits: fits.ratio, how)
+        points = np.where(fits.free.converged[:, None], fits.free.point, np.nan)
+        return outcome(data, fits.ratio, fits.status, "greater", law) | {
             "method": method,
-            "alternative": "greater",
-            "notes": notes + level_notes(self.free, data, method),
+            "estimate": value_table(names, per_series(data, values_of(self.free, points, names))),
+            "notes": level_notes(self.free, data, method),
         }
-        if method == "likelihood-ratio":
-            freedom = self.free.free.sum() - self.null.free.sum()
-            return fields | outcome(data, fits.ratio, chdtrc(freedom, fits.ratio), fits.status)
-        resampled = self.resampled(data, usable_null(fits), lambda fits: fits.ratio, how)
-        pvalue = bootstrap_pvalue(fits.ratio, resampled, "greater")
-        return fields | outcome(data, fits.ratio, pvalue, fits.status, resampled) | {"seed": how.seed}
-
-
-def usable_null(fits: Fits) -> Solution:
-    """The null fits, marked as failed where the test has failed, so that nothing is drawn from those."""
-    return fits.null._replace(status=fits.status)
 
 
 def _improve(

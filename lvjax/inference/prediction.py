@@ -73,44 +73,33 @@ def predict(
     ahead = line.times[wanted] > last
     each = 2 * -(-futures // (2 * len(points))) if futures and ahead.any() else 1
 
+    def simulated(rows: np.ndarray, states: Any) -> np.ndarray:
+        """(mean and variance, rows, each, times ahead, 2), from each row's state at the last count."""
+        grid = extended.grid.resized(capacity(len(line.times)))
+        kernel = functools.partial(
+            compiled(_future_kernel, extended.likelihood), grid, line.observed[last_row]
+        )
+
+        def run(members: np.ndarray) -> np.ndarray:
+            own, numbers = members // each, (rows[0] * each + members).astype(np.uint32)
+            read = points[rows[own], extended.likelihood.reads]
+            found = kernel(read, jax.tree.map(lambda part: part[own], states), numbers)
+            return np.stack(getattr(found, of), axis=1)[:, :, wanted[ahead]]
+
+        count = len(rows) * each
+        drawn = map_chunks(run, np.arange(count), size=series_per_chunk(count, len(line.times)))
+        return drawn.reshape(len(rows), each, 2, -1, 2).transpose(2, 0, 1, 3, 4)
+
     def of_block(rows: np.ndarray) -> Prediction:
         found = predictions(extended, points[rows], log_paths(extended, points[rows]), logs, one_step)
         law = np.stack([part[:, None, wanted].repeat(each, axis=1) for part in getattr(found, of)])
         if each > 1:
-            place = line.observed[last_row]
-            law[:, :, :, ahead] = _futures(
-                extended, points, rows, found.state, each, place, wanted[ahead], of
-            )
+            law[:, :, :, ahead] = simulated(rows, found.state)
         return Prediction(law[0], np.sqrt(law[1]))
 
     size = max(_BLOCK_VALUES // len(line.times), 128)
     blocks = map(of_block, np.split(np.arange(len(points)), range(size, len(points), size)))
     return Prediction(*map(np.concatenate, zip(*blocks, strict=True)))
-
-
-def _futures(
-    problem: Problem,
-    points: np.ndarray,
-    rows: np.ndarray,
-    states: Any,
-    each: int,
-    last: Any,
-    wanted: np.ndarray,
-    of: str,
-) -> np.ndarray:
-    """(mean and variance, rows, each, wanted times, 2), from each row's state at time number `last`."""
-    grid = problem.grid.resized(capacity(len(problem.times)))
-    kernel = functools.partial(compiled(_future_kernel, problem.likelihood), grid, last)
-
-    def run(members: np.ndarray) -> np.ndarray:
-        own, numbers = members // each, (rows[0] * each + members).astype(np.uint32)
-        read = points[rows[own], problem.likelihood.reads]
-        found = kernel(read, jax.tree.map(lambda part: part[own], states), numbers)
-        return np.stack(getattr(found, of), axis=1)[:, :, wanted]
-
-    count = len(rows) * each
-    drawn = map_chunks(run, np.arange(count), size=series_per_chunk(count, len(problem.times)))
-    return drawn.reshape(len(rows), each, 2, -1, 2).transpose(2, 0, 1, 3, 4)
 
 
 def _future_kernel(likelihood: FilterLikelihood, grid: Grid, last: Array, *lanes: Any) -> Predicted:
@@ -156,12 +145,7 @@ def log_quantiles(
     """(shares, ..., 2): of the counts whose log densities are this mixture. A zero is minus infinity."""
     if isinstance(observation, Poisson):
         return _poisson_quantiles(means, sds, shares)
-    logs = np.array(
-        [
-            mixture_quantile(means, sds, share) if share <= 0.5 else -mixture_quantile(-means, sds, 1 - share)
-            for share in shares
-        ]
-    )
+    logs = np.array([mixture_quantile(means, sds, share) for share in shares])
     return np.where(logs < Assay.blank(1, observation).log_limit[:, 0], -np.inf, logs)
 
 
@@ -173,20 +157,21 @@ def _poisson_quantiles(means: np.ndarray, sds: np.ndarray, shares: list[float]) 
     components, scores = draws * len(means) // _POISSON_DRAWS, ndtri((0.5 + _GOLDEN * draws) % 1)
     for cell in np.ndindex(means.shape[1:]):
         logs = np.minimum(means[components, *cell] + sds[components, *cell] * scores, _LARGEST_LOG_MEAN)
-        found[:, *cell] = np.quantile(
-            np.random.default_rng(0).poisson(np.exp(logs)), shares, method="inverted_cdf"
-        )
+        counts = np.random.default_rng(0).poisson(np.exp(logs))
+        found[:, *cell] = np.quantile(counts, shares, method="inverted_cdf")
     with np.errstate(divide="ignore"):
         return np.log(found)
 
 
 def mixture_quantile(means: np.ndarray, sds: np.ndarray, share: float) -> np.ndarray:
-    """The quantile of an equal mixture of normals, which lie along the first axis. Precise in the lower tail.
+    """The quantile of an equal mixture of normals, which lie along the first axis.
 
     Newton's method, with bisection wherever it would leave the bracket or not halve it.
     """
     from scipy.special import ndtr, ndtri
 
+    if share > 0.5:  # only the lower tail is precise
+        return -mixture_quantile(-means, sds, 1 - share)
     shape = means.shape[1:]
     means, sds = means.reshape(len(means), -1), sds.reshape(len(sds), -1)
     own = means + ndtri(share) * sds
@@ -199,9 +184,8 @@ def mixture_quantile(means: np.ndarray, sds: np.ndarray, share: float) -> np.nda
         density = np.mean(np.exp(-(z**2) / 2) / sd, axis=0) / np.sqrt(2 * np.pi)
         low[moving], high[moving] = np.where(excess < 0, (here, high[moving]), (low[moving], here))
         newton = here - excess / (density + 1e-300)
-        useful = (
-            (low[moving] <= newton) & (newton <= high[moving]) & (abs(newton - here) < stride[moving] / 2)
-        )
+        inside = (low[moving] <= newton) & (newton <= high[moving])
+        useful = inside & (abs(newton - here) < stride[moving] / 2)
         quantile[moving] = np.where(useful, newton, (low[moving] + high[moving]) / 2)
         stride[moving] = abs(quantile[moving] - here)
     return quantile.reshape(shape)

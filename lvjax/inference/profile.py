@@ -1,7 +1,6 @@
 """The profile likelihood of one parameter, and the interval that it gives."""
 
 import dataclasses
-import statistics
 from typing import Any
 
 import numpy as np
@@ -16,11 +15,10 @@ from ..engine.solution import Solution, Status
 from ..fitting.batches import causes, repeated
 from ..fitting.driver import constrained_starts, solve
 from ..fitting.result.diagnostics import if_short
-from ..fitting.result.estimation import Estimation
 from ..fitting.result.fit import Fit, estimation_of, estimation_of_batch
-from ..fitting.result.quantities import interval_table, working_of
+from ..fitting.result.quantities import critical_value, interval_table, working_of
 from ..fitting.result.undetermined import undetermined, undetermined_cautions
-from ..runtime.errors import InputError, check_choice, check_count, check_probability, warn
+from ..runtime.errors import InputError, check_choice, check_count, warn
 from ..runtime.results import Result, Summary, number, plain
 from .inversion import invert
 
@@ -55,21 +53,23 @@ class Profile(Result):
         Args:
             alpha: 0.05 gives 95% intervals.
         """
-        cutoff, fitted = _cutoff(alpha), estimation_of(self.fit)
+        cutoff, fitted = critical_value(alpha), estimation_of(self.fit)
         scale, spacing = fitted.problem.scale(self.name), fitted.problem.spacing
         rows = self.table[self.table["status"] == "converged"]
         values, roots = np.r_[self.estimate, rows["value"]], np.sqrt(np.r_[0, rows["deviance"].clip(lower=0)])
         positions = scale.working(scale.coordinate(values, spacing), spacing)
-        ends = [-np.inf, np.inf]
-        if not undetermined(fitted).get(self.name, [False])[0]:
-            outward = (
-                np.r_[0, np.flatnonzero(side * (values - self.estimate) > 0)[::side]] for side in (-1, 1)
-            )
-            limits = [positions[0] - _FLAT, positions[0] + _FLAT] if scale.logged else scale.working_range
-            ends = [
-                _crossing(positions[rows], roots[rows], cutoff, side, limit)
-                for rows, side, limit in zip(outward, (-1, 1), limits, strict=True)
-            ]
+        limits = [positions[0] - _FLAT, positions[0] + _FLAT] if scale.logged else scale.working_range
+
+        def end(side: int, limit: float) -> float:
+            """Where the table passes the cutoff for the last time, going outwards."""
+            outward = np.r_[0, np.flatnonzero(side * (values - self.estimate) > 0)[::side]]
+            last = outward[np.flatnonzero(roots[outward] < cutoff)[-1] :][:2]
+            if len(last) == 1:
+                return side * np.inf if side * (positions[last[0]] - limit) > -1e-9 else np.nan
+            return float(np.interp(cutoff, roots[last], positions[last]))
+
+        whole = undetermined(fitted).get(self.name, [False])[0]
+        ends = [-np.inf, np.inf] if whole else [end(-1, limits[0]), end(1, limits[1])]
         return pd.Series(scale.from_working(np.array(ends), spacing), ["lower", "upper"], name=self.name)
 
     def summary(self) -> Summary:
@@ -89,11 +89,6 @@ class Profile(Result):
         )
 
 
-def _cutoff(alpha: float) -> float:
-    """The signed root at which an interval ends."""
-    return statistics.NormalDist().inv_cdf(1 - check_probability("alpha", alpha) / 2)
-
-
 def _is_estimated(problem: Problem, name: str) -> bool:
     return name not in problem.fixed and bool((problem.quantities[name] @ problem.ties).any())
 
@@ -106,14 +101,6 @@ def _estimates(fit: Fit, name: str) -> np.ndarray:
     if not _is_estimated(problem, check_choice("parameter", name, problem.quantities)):
         raise InputError(f"{name} is held fixed in this fit, so it has no profile.")
     return problem.scale(name).from_working(working_of(problem, solution, name)[0], problem.spacing)
-
-
-def _crossing(positions: np.ndarray, roots: np.ndarray, cutoff: float, side: int, limit: float) -> float:
-    """Where the table passes the cutoff for the last time, going outwards; infinite if not by the limit."""
-    last = np.flatnonzero(roots < cutoff)[-1]
-    if last == len(roots) - 1:
-        return side * np.inf if side * (positions[-1] - limit) > -1e-9 else np.nan
-    return float(np.interp(cutoff, roots[last : last + 2], positions[last : last + 2]))
 
 
 @in_64_bit
@@ -137,28 +124,22 @@ def profile(fit: Fit, name: str, *, values: ArrayLike | None = None) -> Profile:
     if values is None:
         both_sides, reach = solution.take([0, 0]), np.array([1, -1]) * (_REACH + _STRIDE)
         _, visits = invert(problem, name, repeated(data, 2), both_sides, reach, stride=_STRIDE, close=_STRIDE)
-        points += [(scale.from_working(visit.position, problem.spacing), visit.fits) for visit in visits]
+        points += [(scale.from_working(position, problem.spacing), found) for position, found in visits]
     else:
         wanted = np.unique(as_numbers("values", values))
         check_count("values", len(wanted), least=0)
         for outward in (wanted[wanted < estimate][::-1], wanted[~(wanted <= estimate)]):
             previous = solution
             for value in outward:
-                points.append(([value], held := _hold(fitted, name, value, previous)))
-                previous = held if held.converged[0] else previous
-    fits = Solution.join([held for _, held in points])
-    table = pd.DataFrame(
-        {
-            "value": np.hstack([value for value, _ in points]),
-            "llf": fits.llf,
-            "deviance": 2 * (fit.llf - fits.llf),
-        }
-    )
-    table = (
-        table.assign(status=causes(fits.status))
-        .drop_duplicates("value")
-        .sort_values("value", ignore_index=True)
-    )
+                held = problem.fixing({name: value})
+                # From the previous maximum, moved along the ridge of the likelihood.
+                starts = constrained_starts(held, previous._replace(covariance=solution.covariance))
+                points.append(([value], found := solve(held, data, starts, BATCH)))
+                previous = found if found.converged[0] else previous
+    fits = Solution.join([found for _, found in points])
+    table = pd.DataFrame({"value": np.hstack([value for value, _ in points]), "llf": fits.llf})
+    table = table.assign(deviance=2 * (fit.llf - fits.llf), status=causes(fits.status))
+    table = table.drop_duplicates("value").sort_values("value", ignore_index=True)
     if table["deviance"].min() < -_HIGHER:
         better = table["value"][table["deviance"].idxmin()]
         warn(
@@ -183,17 +164,12 @@ def batch_profiles(
 
     def end(name: str, side: int) -> np.ndarray:
         whole = np.broadcast_to(vague.get(name, False), len(solution.llf))
-        found, _ = invert(problem, name, data, solution, np.where(whole, np.nan, -side * _cutoff(alpha)))
+        found, _ = invert(
+            problem, name, data, solution, np.where(whole, np.nan, -side * critical_value(alpha))
+        )
         return problem.scale(name).from_working(np.where(whole, side * np.inf, found), problem.spacing)
 
     lower, upper = (np.column_stack([end(name, side) for name in estimates]) for side in (-1, 1))
     lost = solution.converged & (np.isnan(lower) | np.isnan(upper)).any(axis=1)
     status = np.where(lost, Status.NOT_CONVERGED, solution.status)
     return estimates, interval_table(list(estimates), lower, upper), status
-
-
-def _hold(fitted: Estimation, name: str, value: float, previous: Solution) -> Solution:
-    """The maximum with `name` at `value`, from the previous one moved along the ridge of the likelihood."""
-    held = fitted.problem.fixing({name: value})
-    starts = constrained_starts(held, previous._replace(covariance=fitted.solution.covariance))
-    return solve(held, fitted.data, starts, BATCH)

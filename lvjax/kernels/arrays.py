@@ -16,7 +16,7 @@ Values = np.ndarray
 
 REDUCTIONS = {f"reduce_{name}": name for name in ("max", "min", "and", "or")}
 REDUCTIONS |= {"reduce_sum": "add", "reduce_prod": "mul"}
-IDENTITIES = ("copy", "copy_p", "stop_gradient", "name", "optimization_barrier")
+IDENTITIES = ("copy", "stage", "stop_gradient", "name", "optimization_barrier")
 _RESHAPES = ("reshape", "squeeze", "expand_dims")
 # These treat each entry of a first axis that they keep like any other, and by itself.
 ROWWISE = {*scalars.RULES, *REDUCTIONS, *_RESHAPES}
@@ -67,7 +67,7 @@ def apply(code: Code, equation: Any, x: list[Values], params: dict[str, Any], sh
             return x[0].transpose(params["permutation"])
         case "slice":
             ends = params["start_indices"], params["limit_indices"], params["strides"] or itertools.repeat(1)
-            return x[0][(*map(slice, *ends), ...)]
+            return _window(x[0], *ends)
         case "concatenate":
             return np.concatenate(x, params["dimension"])
         case "stack":
@@ -80,15 +80,19 @@ def apply(code: Code, equation: Any, x: list[Values], params: dict[str, Any], sh
             return np.cumsum(x[0], params["axis"])
         case "dot_general":
             left, right = (each(lambda value: convert(value, dtype), array) for array in x)
-            return _product(code, left, right, *params["dimension_numbers"], dtype)
+            return _product(code, left, right, dtype, *params["dimension_numbers"])
         case "dynamic_slice":
-            places = np.arange(x[0].size).reshape(x[0].shape)[(*map(slice, shape), ...)]
+            places = _window(np.arange(x[0].size).reshape(x[0].shape), shape)
             return _taken(x[0], places, shape, dict(enumerate(x[1:])))
         case "gather":
             return _gathered(code, equation, *x)
         case "scatter":
             return _moved(equation, [x[0], x[2]], [x[1]], order=(0, 2, 1))
     raise Unsupported(f"the operation {name}")
+
+
+def _window(array: Any, *ends: Any) -> Any:
+    return array[(*map(slice, *ends), ...)]
 
 
 def _reduced(code: Code, name: str, array: Values, axes: Sequence[int], dtype: np.dtype) -> Values:
@@ -102,14 +106,15 @@ def _reduced(code: Code, name: str, array: Values, axes: Sequence[int], dtype: n
     )
 
 
-def _product(code: Code, left: Values, right: Values, summed: Any, shared: Any, dtype: np.dtype) -> Values:
+def _product(code: Code, left: Values, right: Values, dtype: np.dtype, summed: Any, shared: Any) -> Values:
     lead = len(summed[0]) + len(shared[0])
     left, right = (
         np.moveaxis(array, [*summed[k], *shared[k]], range(lead)) for k, array in enumerate((left, right))
     )
     right = right.reshape(right.shape[:lead] + (1,) * (left.ndim - lead) + right.shape[lead:])
     left = left.reshape(left.shape + (1,) * (right.ndim - left.ndim))
-    return _reduced(code, "add", each(Value.__mul__, left, right), range(len(summed[0])), dtype)
+    total = "or" if dtype.kind == "b" else "add"
+    return _reduced(code, total, each(Value.__mul__, left, right), range(len(summed[0])), dtype)
 
 
 def _numbers(array: Values, dtype: Any) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The text of one LLVM function, and the values in it. Each value is a vector with a lane for each member.
 
-An operation on constants is done at once, one that was met before is used again, and one whose operands do not
-change in a loop goes before it. Each is written only when its result is needed, which keeps few registers
+An operation on constants is done at once, one that was met before is used again, and one whose operands do
+not change in a loop goes before it. Each is written only when its result is needed, which keeps few registers
 busy. Nothing is simplified that would lose a NaN or an infinity.
 """
 
@@ -65,7 +65,7 @@ _BINARY: dict[str, tuple[Any, ...]] = {
     "add": (operator.add, "fadd contract", "add", "add"),
     "sub": (operator.sub, "fsub contract", "sub", "sub"),
     "mul": (operator.mul, "fmul contract", "mul", "mul"),
-    "div": (None, "fdiv", "sdiv", "udiv"),
+    "div": (lambda x, y: x / y if x.dtype.kind == "f" else (x - np.fmod(x, y)) // y, "fdiv", "sdiv", "udiv"),
     "rem": (np.fmod, "frem", "srem", "urem"),
     "and": (operator.and_, None, "and", "and"),
     "or": (operator.or_, None, "or", "or"),
@@ -90,7 +90,7 @@ def binary(name: str, left: Value, right: Value) -> Value:
         return left
     fold, *instructions = _BINARY[name]
     instruction = instructions[{"f": 0, "i": 1}.get(left.dtype.kind, 2)]
-    dtype, fold = TRUTH if "cmp" in instruction else left.dtype, np.divide if instruction == "fdiv" else fold
+    dtype = TRUTH if "cmp" in instruction else left.dtype
     return left.code.pure(instruction + " {0}, {1.name}", dtype, left, right, fold=fold)
 
 

@@ -17,7 +17,6 @@ from jax.interpreters import mlir
 
 from ..runtime.tracing import is_traced
 from . import batching
-from .code import Unsupported
 from .compiling import compiled, padded, room_for
 from .native import Kernel
 
@@ -154,7 +153,9 @@ def _compiled(program: _Program) -> Kernel | None:
     try:
         closed, _, names = _traced(program)
         return Kernel(closed, names, program.repeats)
-    except (Unsupported, KeyError):  # JAX's primitives and their parameters change between its versions
+    except (
+        Exception
+    ):  # not only `Unsupported`: JAX and LLVM change between versions. XLA raises a real fault.
         return None
 
 
@@ -256,10 +257,30 @@ def _lowered(on_cpu: bool, context: Any, *operands: Any, program: _Program) -> A
         return mlir.lower_fun(lambda *arrays: _by_vmap(program, 0, *arrays)[0], True)(context, *operands)
 
     def call(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
-        return tuple(kernel(arrays, program.lengths(arrays)))
+        found = kernel(arrays, program.lengths(arrays))
+        return tuple(array[..., None].view(np.uint32) if array.itemsize == 8 else array for array in found)
 
-    shapes = context.avals_in, context.avals_out
-    return mlir.emit_python_callback(context, call, None, list(operands), *shapes, has_side_effect=False)[0]
+    def joined(*arrays: Any) -> list[Any]:
+        pairs = zip(arrays, context.avals_out, strict=True)
+        return [
+            x if x.dtype == aval.dtype else jax.lax.bitcast_convert_type(x, aval.dtype) for x, aval in pairs
+        ]
+
+    # XLA's threads know nothing of `jax.enable_x64`, and would round the results. So they go in halves.
+    halves = [
+        jax.core.ShapedArray((*aval.shape, 2), np.dtype(np.uint32)) if aval.dtype.itemsize == 8 else aval
+        for aval in context.avals_out
+    ]
+    parts = mlir.emit_python_callback(
+        context.replace(avals_out=halves),
+        call,
+        None,
+        [*operands],
+        context.avals_in,
+        halves,
+        has_side_effect=False,
+    )[0]
+    return mlir.lower_fun(joined, True)(context.replace(avals_in=halves), *parts)
 
 
 batching_rules.primitive_batchers[_mapped] = _join_batches

@@ -184,7 +184,7 @@ def _sized(shape: Shape, lengths: Mapping[str, int]) -> tuple[int, ...]:
 
 
 def _loaded(text: str, symbols: set[str]) -> Any:
-    """The machine code is kept beside JAX's own, by its source and the processor, since nodes share folders."""
+    """Machine code is kept beside JAX's own, by its source and the processor, since nodes share folders."""
     import llvmlite.binding as llvm
 
     def machine() -> Any:
@@ -193,8 +193,9 @@ def _loaded(text: str, symbols: set[str]) -> Any:
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine())
     if missing := [name for name in symbols if not llvm.address_of_symbol(name)]:
         raise Unsupported(f"the C library has no {missing[0]}")
-    folder, identity = jax.config.jax_compilation_cache_dir, f"{llvm.llvm_version_info} {processor()} {text}"
-    usable = folder and "://" not in folder and jax.config.jax_enable_compilation_cache
+    settings: Any = jax.config
+    folder, identity = settings.jax_compilation_cache_dir, f"{llvm.llvm_version_info} {processor()} {text}"
+    usable = folder and "://" not in folder and settings.jax_enable_compilation_cache
     file = pathlib.Path(folder, f"{hashlib.sha256(identity.encode()).hexdigest()}.kernel") if usable else None
     if (binary := file and _read(file)) is None:
         module, passes, target = llvm.parse_assembly(text), llvm.create_new_module_pass_manager(), machine()
@@ -203,16 +204,20 @@ def _loaded(text: str, symbols: set[str]) -> Any:
         binary = target.emit_object(module)
         if file:
             with contextlib.suppress(InputError), atomic(file) as stream:  # a full disk costs only time
-                stream.write(hashlib.sha256(binary).digest() + binary)
+                stream.write(_seal(file, binary) + binary)
     engine.add_object_file(llvm.ObjectFileRef.from_data(binary))
     engine.finalize_object()
     return engine
 
 
+def _seal(file: pathlib.Path, binary: bytes) -> bytes:
+    return hashlib.sha256(file.name.encode() + binary).digest()
+
+
 def _read(file: pathlib.Path) -> bytes | None:
-    """None if the file is absent or damaged."""
+    """None if the file is absent, damaged, or another kernel's."""
     with contextlib.suppress(OSError):
         content = file.read_bytes()
-        if content[:32] == hashlib.sha256(content[32:]).digest():
+        if content[:32] == _seal(file, content[32:]):
             return content[32:]
     return None

@@ -1,7 +1,7 @@
 """JAX's elementwise primitives, each for one value.
 
 The exponential and the logarithm are polynomials, right to a few units in the last place, since a solver does
-little else. Rarer functions call the C library lane by lane.
+little else; what is built on them may turn -0 into 0. Rarer functions call the C library lane by lane.
 """
 
 import functools
@@ -174,12 +174,13 @@ def _select(which: Value, *cases: Value) -> Value:
 
 _maximum, _minimum = functools.partial(_extreme, "gt"), functools.partial(_extreme, "lt")
 _IN_C = "sin cos tan asin acos atan atan2 sinh cosh asinh acosh atanh erf erfc lgamma cbrt"
-_ELEMENTARY: dict[str, Callable[..., Value]] = {
+_ELEMENTARY: dict[str, Any] = {
     "exp": _exp,
     "exp2": lambda x: _exp(x * _LOG_TWO),
     "expm1": _expm1,
     "log": _log,
     "log1p": _log1p,
+    "log2": lambda x: _log(x) / _LOG_TWO,
     "logistic": lambda x: 1 / (1 + _exp(-x)),
     "tanh": _tanh,
     "pow": _pow,
@@ -200,6 +201,8 @@ RULES: dict[str, Callable[..., Value]] = {
     "min": _minimum,
     "clamp": lambda least, x, most: _minimum(_maximum(x, least), most),
     "square": lambda x: x * x,
+    "one_minus_square": lambda x: (1 - x) * (1 + x),
+    "polynomial": lambda x, *terms: functools.reduce(lambda high, low: high * x + low, terms[::-1]),
     "integer_pow": _integer_pow,
     "sqrt": _sqrt,
     "rsqrt": lambda x: 1 / _sqrt(x),

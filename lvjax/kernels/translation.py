@@ -9,26 +9,17 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax.extend.core import Literal
 
 from . import arrays, scalars
 from .arrays import Values, constants, each
-from .code import TRUTH, Code, Unsupported, Value, where
-from .derivatives import structural
+from .code import REAL, TRUTH, Code, Unsupported, Value, where
 
 Shape = tuple[int | str, ...]  # a name stands for a length that is given at run time
 
-_CALLS = (
-    "jit",
-    "pjit",
-    "closed_call",
-    "core_call",
-    "custom_jvp_call",
-    "custom_vjp_call",
-    "checkpoint",
-    "remat2",
-)
+_CALLS = ("jit", "closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call", "remat2")
 _MOST_ENTRIES = 200_000  # of an array that is not in memory
 
 
@@ -49,7 +40,7 @@ class _Stored(NamedTuple):
 def translate(closed: Any, lengths: Sequence[str], width: int) -> Translation:
     translator = _Translator(Code(width), lengths)
     inputs, outputs = ([*map(translator.buffer, avals)] for avals in (closed.in_avals, closed.out_avals))
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), jax.enable_x64(any(array.dtype == REAL for array in inputs)):
         for place, array in zip(outputs, translator.run(closed, inputs), strict=True):
             translator.store(place, array)
     code = translator.code
@@ -112,8 +103,11 @@ class _Translator:
         return each(lambda place: self.code.load(array.pointer, place, array.dtype), places)
 
     def store(self, place: _Stored, array: Any) -> _Stored:
+        def copy(turn: str, _: Any) -> list[Value]:
+            self.store(self._row(place, turn), self._row(array, turn))
+            return []
+
         if _is_long(place.shape):
-            copy = lambda turn, _: self.store(self._row(place, turn), self._row(array, turn)) and []  # noqa: E731
             self._rows(place.shape[0], [], copy)
         else:
             for offset, value in enumerate(self.load(array).flat):
@@ -129,9 +123,8 @@ class _Translator:
             values[variable] = constants(self.code, array, variable.aval.dtype)
 
         def read(atom: Any) -> Any:
-            return (
-                constants(self.code, atom.val, atom.aval.dtype) if isinstance(atom, Literal) else values[atom]
-            )
+            dtype = atom.aval.dtype
+            return constants(self.code, atom.val, dtype) if isinstance(atom, Literal) else values[atom]
 
         for equation in jaxpr.eqns:
             results = self._equation(equation, [*map(read, equation.invars)])
@@ -140,11 +133,14 @@ class _Translator:
 
     def _equation(self, equation: Any, operands: list[Any]) -> Sequence[Any]:
         name, params = equation.primitive.name, equation.params
-        if name in _CALLS and params.get("name") == structural.__name__:
+        if name in _CALLS and params.get("name") == "structural":  # see `derivatives.py`
             made = self.run(params["jaxpr"], operands)
             return [x if isinstance(x, _Stored) else each(self._marked, x) for x in made]
         if name in _CALLS:
             return self.run(params.get("jaxpr") or params["call_jaxpr"], operands)
+        if name == "call_hi_primitive":  # newer versions of JAX put off tracing `einsum` and the like
+            expand = functools.partial(equation.primitive.to_lojax, **params)
+            return self.run(jax.make_jaxpr(expand)(*(atom.aval for atom in equation.invars)), operands)
         if name in arrays.IDENTITIES:
             return operands
         if name in ("scan", "while", "cond"):
@@ -200,7 +196,7 @@ class _Translator:
 
     def _scan(self, equation: Any, operands: list[Any]) -> list[Any]:
         params, body = equation.params, equation.params["jaxpr"]
-        fixed, carried, length = params["num_consts"], params["num_carry"], params["length"]
+        length, (fixed, carried) = params["length"], _scan_counts(params)
         shared, first, avals = operands[:fixed], operands[fixed : fixed + carried], body.out_avals[:carried]
         inputs = list(zip(operands, equation.invars, strict=True))[fixed + carried :]
         if isinstance(length, int) and length == 1 and not any(_is_long(x.shape) for x, _ in inputs):
@@ -231,7 +227,7 @@ class _Translator:
         """It turns while any live lane goes on. The others keep their values."""
         params, body = equation.params, equation.params["body_jaxpr"]
         asked, used = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-        operands, active = [*map(self._held, operands)], []
+        operands, active = [*map(self._held, operands)], list[Any]()
 
         def goes_on(_: str, carry: list[Value]) -> str:
             (condition,) = self.run(
@@ -252,6 +248,13 @@ class _Translator:
             raise Unsupported("a choice by platform")
         cases = zip(*(self.run(branch, operands[1:]) for branch in equation.params["branches"]), strict=True)
         return [each(scalars.RULES["select_n"], *map(self.load, (operands[0], *one))) for one in cases]
+
+
+def _scan_counts(params: dict[str, Any]) -> list[int]:
+    """Of its constants and of what it carries. Newer versions of JAX hold them as trees."""
+    if "ft_in" in params:
+        return [*map(len, params["ft_in"].unpack()[:2])]
+    return [params["num_consts"], params["num_carry"]]
 
 
 def _with_axis(array: Any) -> Any:

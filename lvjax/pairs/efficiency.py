@@ -14,15 +14,15 @@ from ..data.series import Series, as_numbers, check_series
 from ..dynamics.model import check_positive
 from ..engine.known import ALTERNATIVES, normal_power
 from ..fitting.path_counts import with_path_counts
+from ..fitting.result.quantities import value_table
 from ..fitting.setup import check_options, pose
-from ..inference.fixed_values import tested
 from ..inference.hypothesis import HypothesisTest, level_notes
 from ..inference.nested import Nesting
 from ..inference.resampling import LEAST_FOR_INTERVAL, Calibration
 from ..process.process import Process, check_process
 from ..runtime.errors import InputError, check_choice, check_probability
 from ..runtime.results import number, plain
-from .efficiency_methods import METHOD_NOTES, by_closed_orbit, by_estimate, by_known_process, by_root
+from .efficiency_methods import METHOD_NOTES, Question
 
 METHODS = ("bootstrap", "likelihood-ratio", "wald", "plug-in", "closed-orbit", "exact")
 _WORDS = {"efficiency": "gain/attack", "mean_ratio": "the predator's cycle mean over the prey's"}
@@ -31,9 +31,6 @@ UNITS_NOTE = (
     "The efficiency, gain/attack, is in predators per prey as they were counted. It depends on the units and "
     "the catchability of the two counts, so a value of 1 has no special meaning."
 )
-
-# alpha -> the log of the interval's ends, (series, 2).
-_Interval = Callable[[float], np.ndarray]
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -45,7 +42,7 @@ class EfficiencyTest(HypothesisTest):
     """
 
     null: float
-    _interval: _Interval
+    _interval: Callable[[float], np.ndarray]  # alpha -> the log of its ends, (series, 2)
     _known_error: Any = None
     # By alpha, since each takes a bootstrap.
     _log_ends: dict[float, np.ndarray] = dataclasses.field(default_factory=dict)
@@ -60,8 +57,7 @@ class EfficiencyTest(HypothesisTest):
         if (alpha := check_probability("alpha", alpha)) not in self._log_ends:
             self._log_ends[alpha] = self._interval(alpha)
         ends = np.exp(self._log_ends[alpha])
-        table = pd.DataFrame(ends, columns=["lower", "upper"]).rename_axis("replicate")
-        return table if np.ndim(self.statistic) else table.iloc[0].rename(None)
+        return value_table(["lower", "upper"], ends if np.ndim(self.statistic) else ends[0])
 
     def power(self, true: ArrayLike, alpha: float = 0.05) -> Any:
         """The exact test's chance of rejecting at these true values, with the times and gaps of the data.
@@ -80,17 +76,12 @@ class EfficiencyTest(HypothesisTest):
         return normal_power(shift, self.alternative, check_probability("alpha", alpha))[()]
 
     def _shown_interval(self) -> Any:
-        return (
-            self.conf_int()
-            if np.ndim(self.statistic) == 0 and not 0 < self.replicates < LEAST_FOR_INTERVAL
-            else None
-        )
+        too_few = 0 < self.replicates < LEAST_FOR_INTERVAL
+        return None if np.ndim(self.statistic) or too_few else self.conf_int()
 
     def _details(self) -> list[str | pd.DataFrame]:
         ends = self._shown_interval()
-        interval = (
-            "" if ends is None else f"; 95% interval {number(ends['lower'])} to {number(ends['upper'])}"
-        )
+        interval = "" if ends is None else f"; 95% interval {' to '.join(map(number, ends))}"
         return [f"Estimate {number(self.estimate)}{interval}."]
 
     def to_dict(self) -> dict[str, Any]:
@@ -151,10 +142,11 @@ def efficiency_test(
     if (method == "exact") != (known is not None):
         raise InputError('known= and method="exact" go together; every other method estimates what it needs.')
     how = Calibration(replicates, seed, first_replicate, progress).checked()
+    question = Question(data, of, null, alternative)
     if method == "exact":
         if any(value not in (None, False, {}) for value in check_options(options).values()):
             raise InputError("The exact test fits nothing, so it takes no start or other options of a fit.")
-        fields = by_known_process(data, check_process("known", known), of, null, alternative)
+        fields = question.by_known_process(check_process("known", known))
     else:
         problem, starts = pose(data, **check_options(options))
         if of not in problem.quantities or of in problem.names:
@@ -163,27 +155,19 @@ def efficiency_test(
             raise InputError(
                 f"{data.names[1 + problem.hidden]} is never counted, so the {of} has no known unit."
             )
-        under_null = tested(problem, {of: null})
+        nesting = Nesting.fixing(problem, {of: null})
         if method == "closed-orbit":
-            fields = by_closed_orbit(problem, data, starts, of, null, alternative)
+            fields = question.by_closed_orbit(problem, starts)
         elif method in ("wald", "plug-in"):
-            fields = by_estimate(problem, data, starts, of, null, alternative, method == "plug-in")
+            fields = question.by_estimate(problem, starts, plug_in=method == "plug-in")
         else:
-            fields = by_root(
-                Nesting(under_null, problem),
-                data,
-                starts,
-                of,
-                alternative,
-                how if method == "bootstrap" else None,
-            )
+            fields = question.by_root(nesting, starts, how if method == "bootstrap" else None)
     relation = {"two-sided": "differs", "greater": "is greater", "less": "is less"}[alternative]
     notes = [METHOD_NOTES[method]] if method in METHOD_NOTES else level_notes(problem, data, method)
     return EfficiencyTest(
         title="Test of the conversion efficiency",
         hypothesis=f"Null: {_WORDS[of]} is {null:g}. Alternative: it {relation}.",
         method=method,
-        alternative=alternative,
         null=float(null),
         notes=(*notes, *fields.pop("notes", ()), UNITS_NOTE),
         **fields,

@@ -109,8 +109,8 @@ def _filtered(process: Specification, data: Series) -> gaussian.Reading:
     # An origin that is early enough is where the lead starts. Otherwise the filter finds its way back.
     early, back = since >= gap, gap * pace_at(process.pace, first.value)
     from_origin = clock(process.pace, origin.value, jnp.asarray(since, float)[None], origin.dropped)[0]
-    lead = jnp.where(early, 0, back), jnp.where(early, from_origin, back), jnp.where(early, since, gap)
-    there, lead = log_state(process, since), gaussian.Lead(*lead, forcing_times(process, first.value))
+    way = jnp.where(early, 0, back), jnp.where(early, from_origin, back), jnp.where(early, since, gap)
+    there, lead = log_state(process, since), gaussian.Lead(*way, forcing_times(process, first.value))
     drift = [process.model], jnp.where(early, jnp.log(process.initial), there), there, lead
     return _run_each(rule, noise._replace(disturbance=taus(process) ** 2), between, counts, drift)
 

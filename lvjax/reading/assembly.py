@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ..data.checks import ABOUT_ZEROS, Zeros, check_counts
+from ..data.checks import ABOUT_ZEROS, check_counts
 from ..data.panel import Panel
 from ..data.series import Series, as_counted, with_counts
 from ..runtime.errors import InputError, listing, warn
@@ -32,34 +32,25 @@ _MISSING_ERROR = (
 
 
 def as_series(
-    table: Table,
-    roles: Roles,
-    species: list[Observations],
-    names: Sequence[str],
-    zeros: Zeros,
-    options: Options,
+    table: Table, roles: Roles, species: list[Observations], names: Sequence[str], options: Options
 ) -> Series:
     groups, replicates = _groups(table, roles.group, species)
     if options.repeats == "refuse" and (repeat := repeated_time(table, species, groups)):
-        raise InputError(f"{repeat} {advice_on_repeats(table, roles, species, groups, is_panel=False)}")
-    species = [_checked(table, each, names[1 + each.role], zeros, options) for each in species]
-    if not (options.repeats == "keep" and warn_if_pooled(table, roles, species, groups, is_panel=False)):
+        raise InputError(f"{repeat} {advice_on_repeats(table, roles, species, groups)}")
+    species = [_checked(table, each, names, options) for each in species]
+    is_pooled = options.repeats == "keep" and warn_if_pooled(table, roles, species, groups)
+    if not (is_pooled or roles.group):
         _warn_of_joined_experiments(table, roles)
     return _batch(table, species, names, groups, len(replicates)) if roles.group else _series(species, names)
 
 
 def as_panel(
-    table: Table,
-    roles: Roles,
-    species: list[Observations],
-    names: Sequence[str],
-    zeros: Zeros,
-    options: Options,
+    table: Table, roles: Roles, species: list[Observations], names: Sequence[str], options: Options
 ) -> Panel:
     groups, site_names = _groups(table, roles.group, species)
     by_site = [pd.Series(each.rows).groupby(groups[each.rows]).indices for each in species]
     one_group, nothing = np.zeros(len(table.rows), int), np.zeros(0, int)
-    advice = functools.cache(lambda: advice_on_repeats(table, roles, species, groups, is_panel=True))
+    advice = functools.cache(lambda: advice_on_repeats(table, roles, species, groups))
     sites, skipped = {}, {}
     for code, site in enumerate(site_names):
         own = [each[places.get(code, nothing)] for each, places in zip(species, by_site, strict=True)]
@@ -68,9 +59,7 @@ def as_panel(
                 raise InputError(f"{repeat} {advice()}")
             if all(np.isnan(each.counts).all() for each in own):
                 raise InputError("It has no counts.")
-            sites[site] = _series(
-                [_checked(table, each, names[1 + each.role], zeros, options) for each in own], names
-            )
+            sites[site] = _series([_checked(table, each, names, options) for each in own], names)
         except InputError as error:
             skipped[site] = str(error)
     if skipped:
@@ -82,7 +71,7 @@ def as_panel(
     if (lone := [site for site in sites if lengths[site] == 1]) and np.median([*lengths.values()]) > 3:
         warn(f"Only one time has counts at {listing(map(quoted, lone))}. Correct the name if it is mistyped.")
     if options.repeats == "keep":
-        warn_if_pooled(table, roles, species, groups, is_panel=True)
+        warn_if_pooled(table, roles, species, groups)
     coordinates = _coordinates(table, roles, groups, site_names, options.decimal)
     return Panel(sites, coordinates=coordinates, names=names, skipped=skipped)
 
@@ -109,8 +98,9 @@ def _groups(
     return codes, names
 
 
-def _checked(table: Table, each: Observations, name: str, zeros: Zeros, options: Options) -> Observations:
+def _checked(table: Table, each: Observations, names: Sequence[str], options: Options) -> Observations:
     """With zeros treated as asked. A Series would refuse the same faults, but not by the file's rows."""
+    name, zeros = names[1 + each.role], options.zeros
 
     def refuse(faulty: np.ndarray, message: str) -> None:
         if faulty.any():
@@ -173,9 +163,8 @@ def _batch(
             differs = relative < most * (1 - 1e-9)
             _refuse_unshared(table, each, differs, relative == most, f"relative error of {name}")
     highest = np.fmax.reduce(counts, axis=1)
-    shared = as_counted(
-        times, *highest, names=names, limits=list(stated), errors=list(relative_errors * highest)
-    )
+    errors = list(relative_errors * highest)
+    shared = as_counted(times, *highest, names=names, limits=list(stated), errors=errors)
     return with_counts(shared, *counts)
 
 
@@ -197,7 +186,7 @@ def _warn_of_joined_experiments(table: Table, roles: Roles) -> None:
     for column in roles.other_columns(table):
         if vocabulary.means(table.headers[column], {"site", "experiment", "treatment", "trial"}):
             labels = list(dict.fromkeys(filter(None, table.labels(column))))
-            if len(labels) > 1 and not roles.group:
+            if len(labels) > 1:
                 warn(
                     f"Rows that differ in {table.title(column)} ({listing(map(quoted, labels), most=4)}) "
                     f"were read as one series. To choose among them, use {spelled('where')}."

@@ -31,8 +31,8 @@ def read_dates(
     def place(code: int) -> str:
         return f"{quoted(distinct[code])} in {locate(int((codes == code).argmax()))}"
 
-    if (years := _season_years(distinct)) is not None:
-        return years[codes], "years"
+    if all(map(_is_season, distinct)):
+        return np.array([float(text[:4]) for text in distinct])[codes], "years"
     local, offsets = zip(*map(_split_zone, distinct), strict=True)
     complete = _with_centuries(local)
     orders = [order] if order else ["dmy", "mdy"] if any(map(_YEAR_LAST.match, complete)) else ["dmy"]
@@ -54,15 +54,10 @@ def read_dates(
     return times[codes], unit
 
 
-def _season_years(texts: Sequence[str]) -> np.ndarray | None:
+def _is_season(text: str) -> bool:
     """Winters such as 1919-20 or 1919/1920 count as their first year."""
-    years = []
-    for text in texts:
-        match = _SEASON.fullmatch(text)
-        if not match or not str(int(match[1]) + 1).endswith(match[2]):
-            return None
-        years.append(float(match[1]))
-    return np.array(years)
+    match = _SEASON.fullmatch(text)
+    return match is not None and str(int(match[1]) + 1).endswith(match[2])
 
 
 def _split_zone(text: str) -> tuple[str, int]:

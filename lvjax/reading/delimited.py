@@ -29,12 +29,10 @@ def split_text(text: str) -> Grid:
     filled = [line for line in lines if line]
     sample = [line[:2000] for line in filled[:: max(1, len(filled) // _SAMPLE_LINES)]]
     separator = _find_separator(sample or [""])
-    if separator in "\t " and (gap := _alignment_gap(sample, separator)):
+    if gap := separator in "\t " and _alignment_gap(sample, separator):
         lines = [gap.sub("\t", line.strip()) for line in lines]
-        numbered = list(_records(lines, "\t"))
-    else:
-        numbered = list(_records(lines, separator))
-    header = _split_line(comment, separator) or None
+    numbered = list(_records(lines, "\t" if gap else separator))
+    header = _split_line(comment, separator)
     return Grid([row for _, row in numbered], [number for number, _ in numbered], separator, header)
 
 
@@ -47,11 +45,9 @@ def _without_comments(lines: list[str]) -> tuple[list[str], str]:
         if mark and not (sites_are_numbered and _NUMBERED.match(line)):
             comment = comment if started else line[mark.end() :]
             line = ""
-        elif "# " in line and '"' not in line:
+        elif "# " in line and '"' not in line and (rest := _TRAILING_COMMENT.search(line)):
             # Only where nothing but the comment follows; "plot 3 # north,1900,4" is data.
-            line = _TRAILING_COMMENT.sub(
-                lambda rest: rest[0] if re.search(r"[,;\t]\d", rest[0]) else "", line
-            )
+            line = line if re.search(r"[,;\t]\d", rest[0]) else line[: rest.start()]
         content.append(line if line.strip() else "")
         started = started or bool(content[-1])
     return content, comment

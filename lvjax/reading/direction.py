@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from ..data.panel import Panel
 from ..data.series import Series
 from ..runtime.errors import warn
 from .cells import quoted
@@ -26,7 +27,11 @@ def prey_lead(series: Iterable[Series]) -> float:
     return float(sums.mean() / max(sums.std(ddof=1), 1e-9) * np.sqrt(len(sums)))
 
 
-def warn_if_predator_leads(series: Iterable[Series], prey: str, predator: str) -> None:
+def warn_if_predator_leads(data: Series | Panel, prey: str, predator: str) -> None:
+    if isinstance(data, Panel):
+        series: Iterable[Series] = data.sites.values()
+    else:
+        series = [data] if data.replicates is None else map(data.__getitem__, range(data.replicates))
     if prey_lead(series) < -_THRESHOLD:
         warn(
             f"The predator, {quoted(predator)}, peaks before the prey, {quoted(prey)}, but predators should "

@@ -6,6 +6,7 @@ import datetime
 import decimal
 import math
 import numbers
+from collections.abc import Sequence
 from typing import Any
 
 from .cells import Cell
@@ -16,15 +17,16 @@ class Grid:
     rows: list[list[Cell]]  # none is blank; their lengths may differ
     row_numbers: list[int]  # as an editor or a spreadsheet shows them
     separator: str | None = None  # " " for any white space; None for a workbook
-    comment_header: list[Cell] | None = None  # the comment above the first row, cut into cells
+    comment_header: Sequence[Cell] = ()  # the comment above the first row, cut into cells
     turned: bool = False  # whether these rows are the file's columns
 
+    def span(self, first: int | None, last: int | None) -> tuple[int, int]:
+        """Where the rows from one number to another begin and end in `rows`. None leaves an end open."""
+        numbers = self.row_numbers
+        return bisect.bisect_left(numbers, first or 1), bisect.bisect_right(numbers, last or math.inf)
+
     def between(self, first: int | None, last: int | None) -> "Grid":
-        """The rows with these numbers and those between. None leaves an end open."""
-        span = slice(
-            bisect.bisect_left(self.row_numbers, first or 1),
-            None if last is None else bisect.bisect_right(self.row_numbers, last),
-        )
+        span = slice(*self.span(first, last))
         return dataclasses.replace(self, rows=self.rows[span], row_numbers=self.row_numbers[span])
 
 

@@ -31,13 +31,9 @@ def absolute_errors(errors: np.ndarray, counts: np.ndarray, scale: str | None) -
 
 
 def check_errors(table: Table, roles: Roles, observed: Sequence[Observations], options: Options) -> None:
-    with_errors = [
-        (each, column, own)
-        for each, own in zip(roles.species, observed, strict=True)
-        if (column := each.errors) is not None
-    ]
+    with_errors = {each: each.errors for each in roles.species if each.errors is not None}
     if options.error_scale is None:
-        doubts = [_doubt_of_scale(table, *each) for each in with_errors]
+        doubts = [_doubt_of_scale(table, *pair) for pair in zip(roles.species, observed, strict=True)]
         if any(doubts):
             warn(next(filter(None, doubts)))
     if roles.labels is not None and not isinstance(options.errors, list | tuple):
@@ -45,7 +41,7 @@ def check_errors(table: Table, roles: Roles, observed: Sequence[Observations], o
     names = {each.role: each.name for each in roles.species}
     foreign = [
         (each, column)
-        for each, column, _ in with_errors
+        for each, column in with_errors.items()
         if _kinship(table.headers[column], names, 1 - each.role)
         > _kinship(table.headers[column], names, each.role)
     ]
@@ -68,8 +64,10 @@ def _kinship(header: str, names: dict[int, str], role: int) -> tuple[int, bool]:
     return len(shared), vocabulary.trophic_role(header) == ROLES[role]
 
 
-def _doubt_of_scale(table: Table, species: Species, column: int, observed: Observations) -> str:
+def _doubt_of_scale(table: Table, species: Species, observed: Observations) -> str:
     """Refuse errors whose header names another scale than the counts' does. A small size is only a doubt."""
+    if (column := species.errors) is None:
+        return ""
     headers = [" ".join(_tokens(table.headers[each])) for each in (column, species.count)]
     absolute = f"If they are in the counts' unit, use {spelled_choice('error_scale', 'absolute')}."
     for scale, (signs, meaning) in _SCALES.items():
@@ -93,13 +91,11 @@ def _doubt_of_scale(table: Table, species: Species, column: int, observed: Obser
 def unread_errors(table: Table, roles: Roles) -> str:
     if any(each.errors is not None for each in roles.species):
         return ""
-    subjects = [set(vocabulary.words(table.headers[each.count])[:1]) for each in roles.species]
+    subjects = {word for each in roles.species for word in vocabulary.words(table.headers[each.count])[:1]}
     found = [
         column
         for column in roles.other_columns(table)
         if vocabulary.is_standard_error(header := table.headers[column])
-        and (
-            vocabulary.words(header) == ["se"] or any(vocabulary.mentions(header, each) for each in subjects)
-        )
+        and (vocabulary.words(header) == ["se"] or vocabulary.mentions(header, subjects))
     ]
     return f" To use the standard errors in {table.titles(found)}, give {spelled('errors')}." if found else ""

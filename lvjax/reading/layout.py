@@ -1,5 +1,6 @@
 """Find the table in a grid: its header and its data, among titles, units and notes."""
 
+import contextlib
 import itertools
 import re
 from collections.abc import Sequence
@@ -21,9 +22,7 @@ def find_table(grid: Grid, rows: tuple[int | None, int | None] | None = None) ->
     """The table, or the part of it in `rows`, whose header may stand above them."""
     cells = len(grid.rows) * max(map(len, grid.rows), default=0)
     limits.check_size("The table", cells, limits.CELLS, "cells")
-    first, last = rows or (None, None)
-    begin = sum(number < (first or 1) for number in grid.row_numbers)
-    end = sum(last is None or number <= last for number in grid.row_numbers)
+    begin, end = grid.span(*rows) if rows else (0, len(grid.rows))
     sample = grid.rows[begin : min(end, begin + _SAMPLE_ROWS)]
     with_numbers = [row for row in sample if sum(map(is_value, row)) > 1]
     columns = value_columns(with_numbers, max(map(len, with_numbers), default=0))
@@ -40,15 +39,15 @@ def find_table(grid: Grid, rows: tuple[int | None, int | None] | None = None) ->
 
     header_row = _find_header(grid.rows, begin, end, columns)
     header = [] if header_row is None else grid.rows[header_row]
-    body = _data_rows(
-        grid, range(max(begin, 0 if header_row is None else header_row + 1), end), columns, header
-    )
+    start = begin if header_row is None else max(begin, header_row + 1)
+    body = _data_rows(grid, range(start, end), columns, header)
     data, numbers = [grid.rows[row] for row in body], [grid.row_numbers[row] for row in body]
     if not data:
         raise InputError("The table has a header but no rows of data.")
-    if not header and grid.comment_header and _fits_as_header(grid.comment_header, data):
-        header = grid.comment_header
-    headers = [label(cell) for cell in header]
+    headers, comment = list(map(label, header)), list(map(label, grid.comment_header))
+    names_time = any(vocabulary.means(text, vocabulary.TIME) for text in comment)
+    if not headers and names_time and len(comment) == len(data[0]):
+        headers = comment
     if headers and grid.separator and _has_row_names(headers, data):
         headers.insert(0, "")
     if grid.separator and not grid.turned:
@@ -102,8 +101,7 @@ def _merit(row: list[Cell], columns: list[int]) -> tuple[bool, bool, int, int]:
     """Rank a header above a title, which has few cells or many words, and above a row of units."""
     texts = [label(cell) for cell in row if is_text(cell)]
     units = sum(map(vocabulary.is_unit, texts))
-    known = vocabulary.TIME | vocabulary.PREY | vocabulary.PREDATOR | vocabulary.SITE | vocabulary.SPECIES
-    known |= vocabulary.PREY_SPECIES | vocabulary.PREDATOR_SPECIES
+    known = vocabulary.TIME | vocabulary.ANIMALS | vocabulary.SITE | vocabulary.SPECIES
     recognised = sum(vocabulary.means(text, known) for text in texts)
     return len(row) >= columns[-1], 2 * units <= len(texts), recognised, -abs(len(texts) - len(columns))
 
@@ -132,12 +130,6 @@ def _second_table(grid: Grid, start: int, first_table: list[int]) -> InputError:
     return InputError(f"A second table seems to start in row {number}. Read the first with {rows}.")
 
 
-def _fits_as_header(comment: list[Cell], data: list[list[Cell]]) -> bool:
-    return len(comment) == len(data[0]) and any(
-        vocabulary.means(label(cell), vocabulary.TIME) for cell in comment
-    )
-
-
 def _has_row_names(headers: list[str], data: list[list[Cell]]) -> bool:
     """R's write.table numbers the rows and gives that column no heading."""
     if not all(len(row) == len(headers) + 1 and str(row[0]).isdecimal() for row in data):
@@ -154,10 +146,8 @@ def is_mostly_ordered(cells: Sequence[Cell]) -> bool:
         return any(map(is_value, cells))  # dates
     values = []
     for cell in cells[:1000]:
-        try:
+        with contextlib.suppress(ValueError):
             values.append(float(str(cell).replace(",", ".")))
-        except ValueError:
-            continue
     steps = [after - before for before, after in itertools.pairwise(values)]
     return max(sum(step >= 0 for step in steps), sum(step <= 0 for step in steps)) >= 0.8 * len(steps)
 

@@ -1,36 +1,19 @@
 """Turn the columns of a table into numbers, now that their roles are known."""
 
-import calendar
 import dataclasses
-import re
 
 import numpy as np
 
 from ..runtime.errors import InputError, warn
 from . import vocabulary
-from .cells import (
-    Cell,
-    folded,
-    is_date,
-    is_missing,
-    is_number,
-    is_text,
-    is_value,
-    label,
-    quoted,
-    stated_limits,
-)
-from .dates import read_dates
-from .numerals import parse_number, read_numbers
+from .cells import folded, is_number, is_text, is_value, label, quoted, stated_limits
+from .numerals import read_numbers
 from .options import ROLES, Options, spelled_choice
 from .roles import Roles
 from .table import Table
-from .time_columns import TimeColumns
+from .time_columns import read_times
 
 _MISSING_CODES = (-99, -999, -9999)
-_COMPACT_DATE = re.compile(r"(1[6-9]\d\d|20\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])?")
-_DOTTED_MONTH = re.compile(r"(0?[1-9]|1[0-2])\.(1[89]|20)\d\d")
-_MONTHS = {name.casefold(): str(number) for number, name in enumerate(calendar.month_abbr) if name}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,9 +34,8 @@ class Observations:
 
 def without_footers(table: Table, roles: Roles) -> Table:
     """Drop rows of totals, and notes below the table: rows with words and no time."""
-    timed = [False] * len(table.rows)
-    for column in {each.time[0] for each in roles.species}:
-        timed = [known or is_value(cell) for known, cell in zip(timed, table.cells(column), strict=True)]
+    columns = [table.cells(column) for column in {each.time[0] for each in roles.species}]
+    timed = [any(map(is_value, cells)) for cells in zip(*columns, strict=True)]
     if all(timed) or not any(timed):
         return table
     last = len(timed) - 1 - timed[::-1].index(True)
@@ -71,12 +53,11 @@ def without_footers(table: Table, roles: Roles) -> Table:
 def observe(table: Table, roles: Roles, options: Options) -> tuple[list[Observations], str | None]:
     """The observations of each species, and the unit of time if the table gives dates."""
     sources = list(dict.fromkeys(each.time for each in roles.species))
-    times, unit = _read_times(table, sources, options)
+    times, unit = read_times(table, sources, options)
     _refuse_blanks(table, np.isinf(times).any(axis=0), "finite time")
     labels = None if roles.labels is None else np.array(table.keys(roles.labels), object)
-    counts = {
-        column: _read_counts(table, column, options) for column in {each.count for each in roles.species}
-    }
+    columns = {each.count for each in roles.species}
+    counts = {column: _read_counts(table, column, options) for column in columns}
     if labels is not None:
         _refuse_blanks(table, (labels == "") & ~np.isnan(counts[roles.species[0].count][0]), "species")
     observations = []
@@ -117,54 +98,3 @@ def _read_counts(table: Table, column: int, options: Options) -> tuple[np.ndarra
     if coded.any():
         warn(f"{counts[coded][0]:g} in {table.title(column)} was read as a code for a missing count.")
     return np.select([coded, censored], [np.nan, 0], counts), np.where(censored, counts, np.nan)
-
-
-def _read_times(table: Table, sources: list[TimeColumns], options: Options) -> tuple[np.ndarray, str | None]:
-    """One row of times for each source. Dates are read together, to share their unit and origin."""
-    cells = [cell for source in sources for cell in _time_cells(table, source)]
-    known = [place for place, cell in enumerate(cells) if not is_missing(cell)]
-    if not any(is_date(cells[place]) for place in known[:100]):
-        if unread := sources[0][1:]:
-            warn(
-                f"The cells of {table.titles(unread)} make no dates, so "
-                f"{table.title(sources[0][0])} alone gives the times."
-            )
-        return np.array([read_numbers(table, source[0], options.decimal) for source in sources]), None
-    times = np.full(len(cells), np.nan)
-    times[known], unit = read_dates(
-        [label(cells[place]) for place in known],
-        lambda date: table.place(known[date] % len(table.rows)),
-        options.date_order,
-    )
-    return times.reshape(len(sources), -1), unit
-
-
-def _time_cells(table: Table, source: TimeColumns) -> list[Cell]:
-    """The cells of the time column; dates in parts or in the forms 20241231 and 12.2024 are spelled out."""
-    if len(source) > 1:
-        return [_join_date(*map(_whole, parts)) for parts in zip(*map(table.cells, source), strict=True)]
-    cells, header = table.cells(source[0]), table.headers[source[0]]
-    if all(isinstance(cell, str) and _DOTTED_MONTH.fullmatch(cell) for cell in cells):
-        return [label(cell).replace(".", "/") for cell in cells]
-    matches = []
-    for cell in cells:
-        match = _COMPACT_DATE.fullmatch(label(cell).removesuffix(".0"))
-        # 202401 may well be a plain number, unless the header says otherwise.
-        if not match or not (match[3] or vocabulary.mentions(header, vocabulary.MONTH | {"date"})):
-            return cells
-        matches.append(match)
-    return ["-".join(filter(None, match.groups())) for match in matches]
-
-
-def _whole(cell: Cell) -> str:
-    """Pandas writes month 1 as 1.0 once a column has a gap."""
-    number = parse_number(cell, ".") or parse_number(cell, ",")
-    return label(cell if is_missing(cell) or number is None else number)
-
-
-def _join_date(first: str, second: str, *day: str) -> str:
-    if is_missing(first):
-        return ""
-    if not first.isdecimal():
-        return f"{first} {second}"  # a date and a clock time
-    return "-".join([first, _MONTHS.get(second[:3].casefold(), second), *day])

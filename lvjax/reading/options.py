@@ -18,6 +18,8 @@ ERROR_SCALES = get_args(ErrorScale)
 class Options:
     """See `lvjax.read` for their meaning."""
 
+    is_panel: bool = False
+    zeros: Any = "refuse"
     site: Column | Sequence[Column] | None = None
     time: Column | None = None
     prey: Column | None = None
@@ -46,12 +48,14 @@ class Options:
             return []
         return list(self.site) if isinstance(self.site, list | tuple) else [self.site]
 
+    def given(self, *names: str) -> dict[str, Any]:
+        """Those of these options that are set."""
+        return {name: value for name in names if (value := getattr(self, name)) is not None}
+
     def __post_init__(self) -> None:
-        named = [
-            (name, getattr(self, name)) for name in ("time", "prey", "predator", "predator_time", "sheet")
-        ]
         if len(self.error_columns) != 2:
             raise InputError('errors must be a column for each species, such as ("hare_se", None).')
+        named = list(self.given("time", "prey", "predator", "predator_time", "sheet").items())
         named += [("site", column) for column in self.site_columns]
         named += [("errors", column) for column in self.error_columns]
         for name, value in named:

@@ -5,8 +5,8 @@ The steps each have a module: `sources` finds the table, `roles` says which colu
 """
 
 import os
-from collections.abc import Mapping, Sequence
-from typing import Any, Literal, TypeAlias, TypeVar
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,6 @@ from .table import Table
 from .time_columns import with_numbered_times
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
-Data = TypeVar("Data", Series, Panel)
 
 
 def read(
@@ -82,7 +81,7 @@ def read(
     >>> read(pd.DataFrame({"Year": [1900, 1901], "Lynx": [4.0, 6.1], "Hare": [30.0, 47.2]})).names
     ('Year', 'Hare', 'Lynx')
     """
-    return load(Series, **locals())[0]
+    return load(**locals())[0]
 
 
 def read_panel(
@@ -119,34 +118,27 @@ def read_panel(
     >>> read_panel(pd.DataFrame({"site": ["a", "a", "b"], "year": [1, 2, 1], "muskrat": [14, 36, 67]}))
     Panel(2 sites from 1 to 2, species='muskrat')
     """
-    return load(Panel, **locals())[0]
+    return load(is_panel=True, **locals())[0]
 
 
-def load(kind: type[Data], source: Source, zeros: Zeros, **chosen: Any) -> tuple[Data, str]:
-    """The data, and a sentence on which column was taken as which."""
+def load(source: Source, **chosen: Any) -> tuple[Any, str]:
+    """The series or panel, and a sentence on which column was taken as which."""
     options = Options(**chosen)
-    check_counts("", np.zeros(0), np.zeros(0), zeros)  # a bad `zeros` must not pass for a fault of a site
+    check_counts("", np.zeros(0), np.zeros(0), options.zeros)  # or it would pass for a fault of a site
     if isinstance(source, str) and not os.path.isfile(source):
         source = _example_or_path(source)
-    is_panel = issubclass(kind, Panel)
     table, options = with_numbered_times(load_table(source, options), options)
-    roles = assign_roles(table, options, is_panel)
+    roles = assign_roles(table, options)
     table = without_footers(table, roles)
     if not roles.group:
         rows_a_time = 1 if roles.labels is None else len(set(table.cells(roles.labels)))
         limits.check_size("The series", len(table.rows) // rows_a_time, limits.SERIES_ROWS, "rows")
     species, unit = observe(table, roles, options)
     names = _names(table, roles, unit)
-    data: Any
-    if is_panel:
-        data = as_panel(table, roles, species, names, zeros, options)
-        members = data.sites.values()
-    else:
-        data = as_series(table, roles, species, names, zeros, options)
-        members = [data] if data.replicates is None else map(data.__getitem__, range(data.replicates))
+    data = (as_panel if options.is_panel else as_series)(table, roles, species, names, options)
     check_errors(table, roles, species, options)
-    warn_if_predator_leads(members, *names[1:])
-    return data, _account(table, roles, unit, is_panel) + unread_errors(table, roles)
+    warn_if_predator_leads(data, *names[1:])
+    return data, _account(table, roles, unit) + unread_errors(table, roles)
 
 
 def _example_or_path(name: str) -> Source:
@@ -166,21 +158,23 @@ def _names(table: Table, roles: Roles, unit: str | None) -> list[str]:
     return [f"{time} ({unit})" if unit else time, named.get(0) or "prey", named.get(1) or "predator"]
 
 
-def _account(table: Table, roles: Roles, unit: str | None, is_panel: bool) -> str:
+def _account(table: Table, roles: Roles, unit: str | None) -> str:
+    def titles(columns: Iterable[int]) -> str:
+        return " and ".join(map(table.title, columns))
+
     parts = [] if table.sheet is None else [f"sheet = {quoted(table.sheet)}"]
     if table.turned:
         parts.append("the table transposed")
     if roles.group:
-        parts.append(f"{'site' if is_panel else 'replicate'} = {' and '.join(map(table.title, roles.group))}")
-    times = " and ".join(map(table.title, roles.time_columns))
-    parts.append(f"time = {times}" + (f" (as {unit})" if unit else ""))
+        parts.append(f"{'site' if roles.is_panel else 'replicate'} = {titles(roles.group)}")
+    parts.append(f"time = {titles(roles.time_columns)}" + (f" (as {unit})" if unit else ""))
     for each in roles.species:
-        role = "species" if is_panel and roles.species[-1].role == 0 else ROLES[each.role]
+        role = "species" if roles.is_panel and roles.species[-1].role == 0 else ROLES[each.role]
         parts.append(f"{role} = {table.title(each.count) if roles.labels is None else quoted(each.name)}")
     if roles.labels is not None:
         parts.append(f"counts = {table.title(roles.species[0].count)}")
     if errors := dict.fromkeys(each.errors for each in roles.species if each.errors is not None):
-        parts.append(f"errors = {' and '.join(map(table.title, errors))}")
-    if not is_panel and not roles.species[1:]:
+        parts.append(f"errors = {titles(errors)}")
+    if not roles.is_panel and not roles.species[1:]:
         parts.append(f"no {ROLES[1 - roles.species[0].role]}")
     return f"Read {', '.join(parts)}."

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..runtime.errors import listing, warn
-from . import vocabulary
+from . import vocabulary as words
 from .cells import quoted
 from .observations import Observations
 from .options import spelled_choice, spelled_rows, spelled_site, spelled_where
@@ -33,34 +33,23 @@ def repeated_time(table: Table, species: Sequence[Observations], groups: np.ndar
     return None
 
 
-def advice_on_repeats(
-    table: Table, roles: Roles, species: Sequence[Observations], groups: np.ndarray, is_panel: bool
-) -> str:
+def advice_on_repeats(table: Table, roles: Roles, species: Sequence[Observations], groups: np.ndarray) -> str:
     """The options that leave one row for each time, if there are any; else the change to make."""
-    keys = _keys(species, groups)
+    keys, counts = _keys(species, groups)
     if factors := _separating_columns(table, roles, keys):
-        start = (
-            "The table holds"
-            if _is_systematic(keys)
-            else "Keep one row for each time, unless the table holds"
-        )
-        advice = f"{start} {_advice_on_factors(table, roles, species, keys, factors, is_panel)}."
-        return advice if _sign_of_experiments(table, species, keys, factors) else f"{advice} {_KEEP}"
-    if not is_panel and (block := _first_block(table, keys)):
-        advice = (
-            f"The times start again, as in a second experiment. Read the first with {spelled_rows(*block)}"
-        )
-    else:
-        advice = f"Keep one {table.line} for each time"
-        advice += ", or add a label that tells the experiments apart" * _is_systematic(keys)
-    return f"{advice}. {_KEEP}"
+        start = "The" if _is_systematic(keys) else "Keep one row for each time, unless the"
+        advice = f"{start} table holds {_advice_on_factors(table, roles, keys, counts, factors)}."
+        return advice if _sign_of_experiments(table, keys, counts, factors) else f"{advice} {_KEEP}"
+    if not roles.is_panel and (block := _first_block(table, keys)):
+        rows = spelled_rows(*block)
+        return f"The times start again, as in a second experiment. Read the first with {rows}. {_KEEP}"
+    label = ", or add a label that tells the experiments apart" * _is_systematic(keys)
+    return f"Keep one {table.line} for each time{label}. {_KEEP}"
 
 
-def warn_if_pooled(
-    table: Table, roles: Roles, species: Sequence[Observations], groups: np.ndarray, is_panel: bool
-) -> bool:
+def warn_if_pooled(table: Table, roles: Roles, species: Sequence[Observations], groups: np.ndarray) -> bool:
     """Whether rows that were kept as counts of the same populations seem to be separate experiments."""
-    keys = _keys(species, groups)
+    keys, counts = _keys(species, groups)
     if not (repeated := keys.duplicated().sum()):
         return False
     factors = [
@@ -70,9 +59,9 @@ def warn_if_pooled(
         and 2 * len(table.names(column)) <= len(table.rows)
         and keys.assign(label=np.array(table.keys(column), object)[keys.index]).duplicated().sum() < repeated
     ] or _separating_columns(table, roles, keys)
-    if not factors or not (sign := _sign_of_experiments(table, species, keys, factors)):
+    if not factors or not (sign := _sign_of_experiments(table, keys, counts, factors)):
         return False
-    advice = _advice_on_factors(table, roles, species, keys, factors, is_panel)
+    advice = _advice_on_factors(table, roles, keys, counts, factors)
     warn(
         f"The rows of one time were pooled, but they differ by {table.titles(factors)}, {sign}. The table "
         f"may hold {advice}."
@@ -80,31 +69,29 @@ def warn_if_pooled(
     return True
 
 
-def _keys(species: Sequence[Observations], groups: np.ndarray) -> pd.DataFrame:
-    return pd.concat(
+def _keys(species: Sequence[Observations], groups: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
+    """What should tell each count from all others, by its row of the table; and the counts."""
+    keys = pd.concat(
         pd.DataFrame({"species": place, "group": groups[each.rows], "time": each.times}, index=each.rows)
         for place, each in enumerate(species)
     )
+    return keys, np.concatenate([each.counts for each in species])
 
 
 def _is_systematic(keys: pd.DataFrame) -> bool:
     return bool(keys.duplicated(keep=False).mean() >= 0.5)
 
 
-def _sign_of_experiments(
-    table: Table, species: Sequence[Observations], keys: pd.DataFrame, factors: list[int]
-) -> str:
+def _sign_of_experiments(table: Table, keys: pd.DataFrame, counts: np.ndarray, factors: list[int]) -> str:
     """Why these columns label experiments, and not observers or samples of one population, if they do."""
     from scipy.special import stdtrit
 
-    counts = np.concatenate([each.counts for each in species])
     labels = {str(column): np.array(table.labels(column), object)[keys.index] for column in factors}
     rows = keys.assign(log=np.log(np.where(counts > 0, counts, np.nan)), **labels).reset_index(drop=True)
     # A paired t test of each label's counts against the others of their time.
     at_a_time = rows.groupby(list(keys))["log"]
-    others = (at_a_time.transform("sum") - rows["log"]) / (at_a_time.transform("count") - 1).replace(
-        0, np.nan
-    )
+    totals, sizes = at_a_time.transform("sum"), at_a_time.transform("count")
+    others = (totals - rows["log"]) / (sizes - 1).replace(0, np.nan)
     gaps = rows.assign(gap=rows["log"] - others).groupby(["species", *labels])["gap"]
     size, limit = gaps.mean().abs(), -stdtrit(gaps.count() - 1, _FALSE_ALARMS / 2 / gaps.ngroups)
     if (largest := size[size > limit * gaps.sem()].max()) > np.log(_LEAST_FACTOR):
@@ -114,9 +101,7 @@ def _sign_of_experiments(
 
 
 def _names_experiments(header: str) -> bool:
-    return vocabulary.mentions(header, vocabulary.GROUP) and not vocabulary.mentions(
-        header, vocabulary.REPEAT
-    )
+    return words.mentions(header, words.GROUP) and not words.mentions(header, words.REPEAT)
 
 
 def _separating_columns(table: Table, roles: Roles, keys: pd.DataFrame) -> list[int]:
@@ -126,7 +111,7 @@ def _separating_columns(table: Table, roles: Roles, keys: pd.DataFrame) -> list[
     for column in roles.other_columns(table):
         labels = np.array(table.labels(column), object)[keys.index]
         numbered, levels = pd.factorize(labels)
-        is_named = vocabulary.mentions(table.headers[column], vocabulary.GROUP)
+        is_named = words.mentions(table.headers[column], words.GROUP)
         is_numeric = column in table.value_columns
         # Counts of a third species separate a few rows by chance; a dose has every level at the same time.
         is_measured = is_numeric and not is_named and not (is_systematic and len(levels) <= most_at_a_time)
@@ -141,12 +126,7 @@ def _separating_columns(table: Table, roles: Roles, keys: pd.DataFrame) -> list[
 
 
 def _advice_on_factors(
-    table: Table,
-    roles: Roles,
-    species: Sequence[Observations],
-    keys: pd.DataFrame,
-    factors: list[int],
-    is_panel: bool,
+    table: Table, roles: Roles, keys: pd.DataFrame, counts: np.ndarray, factors: list[int]
 ) -> str:
     labels = pd.DataFrame({column: table.labels(column) for column in factors}).iloc[keys.index]
     held = " and ".join(
@@ -154,7 +134,7 @@ def _advice_on_factors(
         for column in factors
     )
     # The example must be an experiment in which every species was present.
-    present = keys["species"].where(np.concatenate([each.counts > 0 for each in species]))
+    present = keys["species"].where(counts > 0)
     found = present.groupby([labels[column].to_numpy() for column in factors]).transform("nunique")
     example = labels.iloc[int(found.to_numpy().argmax())]
     where = spelled_where({table.option_name(column): example[column] for column in factors})
@@ -162,7 +142,7 @@ def _advice_on_factors(
     # Sites that differ only in letter case are one site.
     if any(len(table.names(column)) < labels[column].nunique() for column in factors):
         return f"a series for each {held}: choose one with {where}"
-    if is_panel:
+    if roles.is_panel:
         return f"a series for each {held} within a site: tell them apart with {site}, or choose with {where}"
     # A culture of one species has no cycle of its own, so it must share every rate.
     share = "scale-free" if found.min() == 2 else "all"

@@ -1,11 +1,11 @@
 """Which column is which: by the options first, then by the header's words, then by the order."""
 
 import dataclasses
-from collections.abc import Mapping, Set
+from collections.abc import Container, Mapping, Set
 
 from ..runtime.errors import InputError, listing, warn
 from . import vocabulary as words
-from .cells import folded, is_number, is_text, label, out_of_range, quoted
+from .cells import Cell, folded, is_number, is_text, label, out_of_range, quoted
 from .layout import is_mostly_ordered
 from .options import ROLES, Column, Options, spelled, spelled_errors, spelled_long
 from .table import Table, find_name
@@ -32,6 +32,7 @@ class Roles:
     labels: int | None  # in long form, the column that names the species
     group: tuple[int, ...]  # the columns that name a site, or the column of replicates, or none
     coordinates: tuple[int, int] | None
+    is_panel: bool
 
     @property
     def time_columns(self) -> list[int]:
@@ -43,85 +44,66 @@ class Roles:
         return [column for column in range(len(table.headers)) if column not in used]
 
 
-def assign_roles(table: Table, options: Options, panel: bool) -> Roles:
+def assign_roles(table: Table, options: Options) -> Roles:
     free = dict(enumerate(table.headers))  # the columns without a role so far
+
+    def take(option: str, wanted: Column) -> int:
+        if free.pop(column := table.find(option, wanted), None) is None:
+            raise _two_roles(table, column)
+        return column
+
     filtered = {table.find("where", name) for name in options.where or {}}
-    group = tuple(_take(table, free, "site", wanted) for wanted in options.site_columns)
-    given = {
-        name: _take(table, free, name, wanted)
-        for name in ("time", "predator_time")
-        if (wanted := getattr(options, name)) is not None
-    }
-    long = [_take(table, free, "long", wanted) for wanted in options.long or ()]
+    group = tuple(take("site", wanted) for wanted in options.site_columns)
+    given = {name: take(name, wanted) for name, wanted in options.given("time", "predator_time").items()}
+    long = [take("long", wanted) for wanted in options.long or ()]
     errors = [None if wanted is None else table.find("errors", wanted) for wanted in options.error_columns]
     for column in set(errors):
-        if column is not None:
-            _claim(table, free, column)
-    reserved = set() if long else _named_counts(table, options)
-    others = {column: header for column, header in free.items() if column not in reserved}
+        if column is not None and free.pop(column, None) is None:
+            raise _two_roles(table, column)
+    named = () if long else options.given(*ROLES).values()
+    reserved = {find_name(table.headers, wanted, "columns") for wanted in named} - {None}
+    others = _without(free, reserved)
 
     if options.repeats == "keep":  # replicates are then counts of one population, not a batch or sites
-        others = {
-            column: header for column, header in others.items() if not words.means(header, words.REPEAT)
-        }
+        others = _without(others, words.meaning(others, words.REPEAT))
     if not group:
-        group = (_find_site(table, others),) if panel else _find_replicate(table, others, filtered)
+        group = (_find_site(table, others),) if options.is_panel else _find_replicate(table, others, filtered)
     places = [words.meaning(others, known) for known in (words.LONGITUDE, words.LATITUDE)]
-    for column in {*group, *places[0], *places[1]} & set(others):
-        del others[column]
+    others = _without(others, {*group, *places[0], *places[1]})
     times: list[TimeColumns] = [(given["time"],)] if "time" in given else find_times(table, others)
     if "predator_time" in given:
         times = [times[0], (given["predator_time"],)]
-    free = {
-        column: header
-        for column, header in free.items()
-        if (column in others or column in reserved) and not any(column in time for time in times)
-    }
-    counts = {
-        column: header
-        for column, header in free.items()
-        if column in reserved or _may_be_counts(table, column, filtered)
-    }
+    free = _without(free, (free.keys() - others - reserved).union(*times))
+    counts = {each: free[each] for each in free if each in reserved or _may_be_counts(table, each, filtered)}
 
     labels = long[0] if long else None if reserved else _find_species_column(table, free, counts, options)
     if labels is None:
         may_be_one = True
-        if not panel and not options.only and sum(map(may_count, counts.values())) < 2:
+        if not options.is_panel and not options.only and sum(map(may_count, counts.values())) < 2:
             # A second species must not be lost in silence because its column is faulty or passed for times.
             hidden = [each for each in free if each not in {*counts, *filtered} and _has_counts(table, each)]
             counts |= {each: free[each] for each in hidden if any(map(out_of_range, table.cells(each)))}
-            may_be_one = not hidden and ("time" in given or _are_times(table, times))
-        species = _wide_species(table, counts, times, options, panel, may_be_one)
+            may_be_one = not hidden and ("time" in given or _are_times(table, times[0][0]))
+        species = _wide_species(table, counts, times, options, may_be_one)
     else:
-        counts.pop(labels, None)
-        count = long[1] if long else _find_count_column(table, labels, counts)
-        species = _long_species(table, labels, count, times[0], options, panel)
+        count = long[1] if long else _find_count_column(table, labels, _without(counts, [labels]))
+        species = _long_species(table, labels, count, times[0], options)
     species = _with_errors(species, errors, options, is_long=labels is not None)
-    has_places = panel and all(len(found) == 1 for found in places)
-    return Roles(species, labels, group, (places[0][0], places[1][0]) if has_places else None)
+    has_places = options.is_panel and all(len(found) == 1 for found in places)
+    coordinates = (places[0][0], places[1][0]) if has_places else None
+    return Roles(species, labels, group, coordinates, options.is_panel)
 
 
-def _take(table: Table, free: dict[int, str], option: str, wanted: Column) -> int:
-    return _claim(table, free, table.find(option, wanted))
+def _without(headers: Mapping[int, str], columns: Container[int | None]) -> dict[int, str]:
+    return {column: header for column, header in headers.items() if column not in columns}
 
 
-def _claim(table: Table, free: dict[int, str], column: int) -> int:
-    if free.pop(column, None) is None:
-        raise InputError(f"{table.title(column)} is given for two roles; each needs its own column.")
-    return column
-
-
-def _named_counts(table: Table, options: Options) -> set[int]:
-    named = (wanted for wanted in (options.prey, options.predator) if wanted is not None)
-    return {place for wanted in named if (place := find_name(table.headers, wanted, "columns")) is not None}
+def _two_roles(table: Table, column: int) -> InputError:
+    return InputError(f"{table.title(column)} is given for two roles; each needs its own column.")
 
 
 def _find_site(table: Table, free: Mapping[int, str]) -> int:
-    texts = {
-        column: header
-        for column, header in free.items()
-        if column not in table.value_columns and not words.means(header, words.SPECIES)
-    }
+    texts = _without(free, {*table.value_columns, *words.meaning(free, words.SPECIES)})
     filled = [column for column in texts if all(table.labels(column))]
     found = (
         words.meaning(free, {"site"})
@@ -145,7 +127,7 @@ def _find_replicate(table: Table, free: Mapping[int, str], filtered: Set[int]) -
 def _may_be_counts(table: Table, column: int, filtered: Set[int]) -> bool:
     header = table.headers[column]
     if column not in table.value_columns:  # a species' column with typing errors is refused, not passed over
-        return words.means(header, words.PREY | words.PREDATOR | words.PREY_SPECIES | words.PREDATOR_SPECIES)
+        return words.means(header, words.ANIMALS)
     is_unnamed_extra = not header and any(table.headers)
     return not (column in filtered or is_unnamed_extra or _is_label(table, column))
 
@@ -158,11 +140,14 @@ def _is_label(table: Table, column: int) -> bool:
 def _has_counts(table: Table, column: int) -> bool:
     if _is_label(table, column) or not may_count(table.headers[column]):
         return False
-    return any(is_number(cell) or out_of_range(cell) for cell in set(table.cells(column)))
+    return any(map(_is_count, set(table.cells(column))))
 
 
-def _are_times(table: Table, times: list[TimeColumns]) -> bool:
-    column = times[0][0]
+def _is_count(cell: Cell) -> bool:
+    return is_number(cell) or out_of_range(cell) is not None
+
+
+def _are_times(table: Table, column: int) -> bool:
     return words.is_time(table.headers[column]) or is_mostly_ordered(table.cells(column))
 
 
@@ -190,15 +175,13 @@ def _find_species_column(
     with_roles = [header for header in counts.values() if words.trophic_role(header)]
     if any(map(may_count, with_roles)):
         return None
-    sought = {folded(wanted) for wanted in (options.prey, options.predator) if wanted is not None}
+    sought = set(map(folded, options.given(*ROLES).values()))
     for column, header in free.items():
         names = set(table.cells(column))
         if column in table.value_columns or not 0 < len(names - {""}) <= _MOST_SPECIES:
             continue
         # 'Species1' beside 'Species2' only says whose the counts of a wide table are.
-        if sum(words.words(other) == words.words(header) for other in table.headers) > 1 and words.words(
-            header
-        ):
+        if (own := words.words(header)) and list(map(words.words, table.headers)).count(own) > 1:
             continue
         if (words.means(header, words.SPECIES) and not with_roles) or sought & set(map(folded, names)):
             return column
@@ -229,12 +212,7 @@ def _without_names(table: Table, counts: dict[int, str], given: Mapping[str, int
     numeric = [each for each in counts if each in table.value_columns and may_count(counts[each])]
     for column in counts.keys() - {*table.value_columns, *given.values()}:
         role, cells = words.trophic_role(counts[column]), set(table.cells(column))
-        if (
-            role is None
-            or any(map(is_number, cells))
-            or not any(map(is_text, cells))
-            or any(map(out_of_range, cells))
-        ):
+        if role is None or any(map(_is_count, cells)) or not any(map(is_text, cells)):
             continue
         del remaining[column]
         if role in given or any(words.trophic_role(counts[each]) == role for each in numeric):
@@ -248,38 +226,23 @@ def _without_names(table: Table, counts: dict[int, str], given: Mapping[str, int
 
 
 def _wide_species(
-    table: Table,
-    counts: dict[int, str],
-    times: list[TimeColumns],
-    options: Options,
-    panel: bool,
-    may_be_one: bool,
+    table: Table, counts: dict[int, str], times: list[TimeColumns], options: Options, may_be_one: bool
 ) -> list[Species]:
     in_order = options.predator_time is not None
-    given = {
-        role: table.find(role, wanted)
-        for role in ("prey", "predator")
-        if (wanted := getattr(options, role)) is not None
-    }
+    given = {role: table.find(role, wanted) for role, wanted in options.given(*ROLES).items()}
     for column in given.values():
         if column not in counts:
-            raise InputError(f"{table.title(column)} is given for two roles; each needs its own column.")
+            raise _two_roles(table, column)
     if options.only:  # faults in the other species' column do not matter
-        counts = {
-            column: header
-            for column, header in counts.items()
-            if column in {*table.value_columns, *given.values()} or words.trophic_role(header) == options.only
-        }
+        others = {column for column, header in counts.items() if words.trophic_role(header) != options.only}
+        counts = _without(counts, others - {*table.value_columns, *given.values()})
     counts = _without_names(table, counts, given)
     if len(times) == 2 and not in_order:  # 'prey_time, n, pred_time, n': the times may name the species
-        counts = {
-            column: header
-            if words.trophic_role(header)
-            else f"{header} {table.headers[_left_of(column, times)[0]]}"
-            for column, header in counts.items()
-        }
+        for column, header in counts.items():
+            if not words.trophic_role(header):
+                counts[column] += f" {table.headers[_left_of(column, times)[0]]}"
     titles = {column: table.title(column) for column in counts}
-    chosen = choose_species(counts, given, titles, options.only, panel, may_be_one)
+    chosen = choose_species(counts, given, titles, options, may_be_one)
     roles, columns = [ROLES.index(role) for role in chosen], list(chosen.values())
     for column in columns:
         if words.mentions(table.headers[column], words.LOGARITHM):
@@ -308,26 +271,20 @@ def _left_of(column: int, times: list[TimeColumns]) -> TimeColumns:
 
 
 def _long_species(
-    table: Table, labels: int, count: int, time: TimeColumns, options: Options, panel: bool
+    table: Table, labels: int, count: int, time: TimeColumns, options: Options
 ) -> list[Species]:
     names = list(table.names(labels).values())
     given = {}
-    for role in ("prey", "predator"):
-        if (wanted := getattr(options, role)) is not None:
-            if (place := find_name(names, wanted, "species")) is None:
-                held = listing(map(quoted, names))
-                raise InputError(
-                    f"There is no species {quoted(wanted)} in {table.title(labels)}, only {held}."
-                )
-            given[role] = place
-    chosen = choose_species(
-        dict(enumerate(names)), given, dict(enumerate(map(quoted, names))), options.only, panel
-    )
+    for role, wanted in options.given(*ROLES).items():
+        if (place := find_name(names, wanted, "species")) is None:
+            held = listing(map(quoted, names))
+            raise InputError(f"There is no species {quoted(wanted)} in {table.title(labels)}, only {held}.")
+        given[role] = place
+    chosen = choose_species(dict(enumerate(names)), given, dict(enumerate(map(quoted, names))), options)
     taken = [names[place] for place in chosen.values()]
+    left = (name for name in names if name not in taken)
     if alike := [
-        name
-        for name in names
-        if name not in taken and any(each in name or each == name.replace(" ", "") for each in taken)
+        name for name in left if any(each in name or each == name.replace(" ", "") for each in taken)
     ]:
         warn(f"The rows of {listing(map(quoted, alike))} were left out. Correct the name if it is mistyped.")
     return [Species(ROLES.index(role), names[place], time, count) for role, place in chosen.items()]

@@ -1,5 +1,6 @@
 """From a path or a DataFrame to the table that it holds."""
 
+import contextlib
 import dataclasses
 import os
 from typing import Any
@@ -79,10 +80,8 @@ def _choose_sheet(book: Workbook, options: Options) -> str:
     previews = {name: book.grid(name, _PREVIEW_ROWS) for name in book.visible}
     tables = {}
     for name, grid in previews.items():
-        try:
+        with contextlib.suppress(InputError):
             tables[name] = _table_in(grid)
-        except InputError:
-            continue
     fitting = (
         [name for name, table in tables.items() if _has_sought_columns(table, options)]
         or list(tables)
@@ -128,9 +127,8 @@ def _from_frame(frame: pd.DataFrame, options: Options) -> Table:
             columns.append(frame.index.get_level_values(level))
     cells = [[as_cell(value) for value in column.to_numpy(object, na_value=None)] for column in columns]
     rows = [list(row) for row in zip(*cells, strict=True)]
-    first, last = options.rows or (None, None)
-    table = Table(headers, rows, list(range(1, len(rows) + 1)))
-    table = table.keep([(first or 1) <= number <= (last or number) for number in table.row_numbers])
+    grid = Grid(rows, list(range(1, len(rows) + 1))).between(*options.rows or (None, None))
+    table = Table(headers, grid.rows, grid.row_numbers)
     return _upright_frame(table, frame.shape[1]) or table
 
 

@@ -29,13 +29,11 @@ class Table:
         return column_of(self.rows, column)
 
     def labels(self, column: int) -> list[str]:
-        name = functools.cache(label)
-        return [name(cell) for cell in self.cells(column)]
+        return list(map(functools.cache(label), self.cells(column)))
 
     def keys(self, column: int) -> list[str]:
         """The labels in the form in which they are compared."""
-        key = functools.cache(folded)
-        return [key(cell) for cell in self.cells(column)]
+        return list(map(functools.cache(folded), self.cells(column)))
 
     def names(self, column: int) -> dict[str, str]:
         """The first spelling of each label, by its key, in order of appearance."""
@@ -94,13 +92,11 @@ class Table:
         """The one column found, or a refusal that names the option to use."""
         if len(found) == 1:
             return found[0]
+        listed = self.titles(found or range(len(self.headers)))
         if found:
-            raise InputError(
-                f"The {what} could be in any of {self.titles(found)}. Choose with {spelled(option)}."
-            )
-        everything = self.titles(range(len(self.headers)))
+            raise InputError(f"The {what} could be in any of {listed}. Choose with {spelled(option)}.")
         raise InputError(
-            f"No column of {what} was found among {everything}. If the table has one, name it with "
+            f"No column of {what} was found among {listed}. If the table has one, name it with "
             f"{spelled(option)}; if not, add one."
         )
 

@@ -1,13 +1,19 @@
-"""Find the columns that give the times."""
+"""Find the columns that give the times, and read them."""
 
+import calendar
 import dataclasses
 import re
 import statistics
 from collections.abc import Mapping
 
+import numpy as np
+
+from ..runtime.errors import warn
 from . import vocabulary as words
 from .cells import CLOCK, Cell, folded, is_date, is_missing, is_text, label
+from .dates import read_dates
 from .layout import is_mostly_ordered
+from .numerals import parse_number, read_numbers
 from .options import Options
 from .table import Table, column_of
 
@@ -16,31 +22,22 @@ _ROW_NUMBER_HEADER = re.compile(
 )
 _LABELLED = re.compile(r"([^\W\d]+[ .-]*)?(\d+(?:[.,]\d+)?)( ?[^\W\d]+)?")
 _TIME_LABELS = words.TIME | {"timepoint", "tp", *words.DAYS_IN}
+_COMPACT_DATE = re.compile(r"(1[6-9]\d\d|20\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])?")
+_DOTTED_MONTH = re.compile(r"(0?[1-9]|1[0-2])\.(1[89]|20)\d\d")
+_MONTHS = {name.casefold(): str(number) for number, name in enumerate(calendar.month_abbr) if name}
 
 TimeColumns = tuple[int, ...]  # one column; a date and a clock time; or a year, a month and perhaps a day
 
 
 def with_numbered_times(table: Table, options: Options) -> tuple[Table, Options]:
     """Times such as t0, 'day 3' or 24h become their numbers, if they are asked for or there are no others."""
-    given = [name for name in ("time", "predator_time") if getattr(options, name) is not None]
-    columns = {table.find(name, getattr(options, name)) for name in given}
+    columns = {table.find(name, wanted) for name, wanted in options.given("time", "predator_time").items()}
     if options.time is None and not any(
         words.is_time(table.headers[each]) or is_date(_first_cell(table, each))
         for each in table.value_columns
     ):
         taken = {table.find("site", wanted) for wanted in options.site_columns}
-        found = [
-            column
-            for column, header in enumerate(table.headers)
-            if column not in taken
-            and (word := _label_of_numbers(table, column))
-            and (
-                words.is_time(header)
-                or (words.means(word, _TIME_LABELS) and not words.mentions(header, words.GROUP))
-            )
-        ]
-        # T1 and T2 also name treatments, so the header or the rest of the table must leave no doubt.
-        found = [each for each in found if words.is_time(table.headers[each]) or len(table.names(each)) > 4]
+        found = [each for each in set(range(len(table.headers))) - taken if _labels_times(table, each)]
         if len(found) == 1:
             columns.add(found[0])
             options = dataclasses.replace(options, time=table.option_name(found[0]))
@@ -54,6 +51,13 @@ def with_numbered_times(table: Table, options: Options) -> tuple[Table, Options]
                 headers[column] += f" ({word})"
             table = dataclasses.replace(table, rows=rows, headers=headers)
     return table, options
+
+
+def _labels_times(table: Table, column: int) -> bool:
+    header, word = table.headers[column], _label_of_numbers(table, column)
+    # T1 and T2 also name treatments, so the header or the rest of the table must leave no doubt.
+    is_likely = words.means(word, _TIME_LABELS) and not words.mentions(header, words.GROUP)
+    return bool(word) and (words.is_time(header) or (is_likely and len(table.names(column)) > 4))
 
 
 def _label_and_number(cell: Cell) -> tuple[str, str]:
@@ -73,10 +77,8 @@ def find_times(table: Table, free: Mapping[int, str]) -> list[TimeColumns]:
     dated = [column for column in values if is_date(_first_cell(table, column))]
     if len(year) == len(month) == 1 and not dated:
         return [(*year, *month, *day[:1])]
-    found = words.meaning(values, words.TIME)
-    if not found:
-        found = [column for column, header in values.items() if words.is_time(header)]
-    found = found or dated or words.meaning(free, words.TIME)
+    mentioned = [column for column, header in values.items() if words.is_time(header)]
+    found = words.meaning(values, words.TIME) or mentioned or dated or words.meaning(free, words.TIME)
     if len(found) == 2:
         first, second = (table.headers[column] for column in found)
         same = words.words(first) == words.words(second)
@@ -100,14 +102,12 @@ def _time_by_order(table: Table, values: Mapping[int, str]) -> list[int]:
         each for each in words.meaning(values, words.GROUP) if 2 * len(table.names(each)) <= len(table.rows)
     ]
     columns = [column for column in values if column not in numbering + labels]
-    if numbering and len(columns) < 3 and not (columns and is_mostly_ordered(table.cells(columns[0]))):
+    ordered = [column for column in columns if is_mostly_ordered(table.cells(column))]
+    if numbering and len(columns) < 3 and not (columns and columns[0] in ordered):
         return numbering[:1]  # an index of years without a heading
     if not columns or words.trophic_role(values[columns[0]]):
-        unknown = [column for column in columns if not words.trophic_role(values[column])]
-        return [column for column in unknown if is_mostly_ordered(table.cells(column))] or numbering[:1]
-    if is_mostly_ordered(table.cells(columns[0])):
-        return columns[:1]
-    return columns[:1] + [column for column in columns[1:] if is_mostly_ordered(table.cells(column))]
+        return [column for column in ordered if not words.trophic_role(values[column])] or numbering[:1]
+    return columns[:1] if columns[0] in ordered else columns[:1] + ordered
 
 
 def is_row_numbers(table: Table, column: int) -> bool:
@@ -119,3 +119,54 @@ def is_row_numbers(table: Table, column: int) -> bool:
     # "x" is also a name for the prey, so it has to count the rows.
     counts_rows = labels == [str(number + 1) for number in range(len(labels))]
     return counts_rows if folded(table.headers[column]) == "x" else all(map(str.isdecimal, labels))
+
+
+def read_times(table: Table, sources: list[TimeColumns], options: Options) -> tuple[np.ndarray, str | None]:
+    """One row of times for each source. Dates are read together, to share their unit and origin."""
+    cells = [cell for source in sources for cell in _time_cells(table, source)]
+    known = [place for place, cell in enumerate(cells) if not is_missing(cell)]
+    if not any(is_date(cells[place]) for place in known[:100]):
+        if unread := sources[0][1:]:
+            warn(
+                f"The cells of {table.titles(unread)} make no dates, so "
+                f"{table.title(sources[0][0])} alone gives the times."
+            )
+        return np.array([read_numbers(table, source[0], options.decimal) for source in sources]), None
+    times = np.full(len(cells), np.nan)
+    times[known], unit = read_dates(
+        [label(cells[place]) for place in known],
+        lambda date: table.place(known[date] % len(table.rows)),
+        options.date_order,
+    )
+    return times.reshape(len(sources), -1), unit
+
+
+def _time_cells(table: Table, source: TimeColumns) -> list[Cell]:
+    """The cells of the time column; dates in parts or in the forms 20241231 and 12.2024 are spelled out."""
+    if len(source) > 1:
+        return [_join_date(*map(_whole, parts)) for parts in zip(*map(table.cells, source), strict=True)]
+    cells, header = table.cells(source[0]), table.headers[source[0]]
+    if all(isinstance(cell, str) and _DOTTED_MONTH.fullmatch(cell) for cell in cells):
+        return [label(cell).replace(".", "/") for cell in cells]
+    matches = []
+    for cell in cells:
+        match = _COMPACT_DATE.fullmatch(label(cell).removesuffix(".0"))
+        # 202401 may well be a plain number, unless the header says otherwise.
+        if not match or not (match[3] or words.mentions(header, words.MONTH | {"date"})):
+            return cells
+        matches.append(match)
+    return ["-".join(filter(None, match.groups())) for match in matches]
+
+
+def _whole(cell: Cell) -> str:
+    """Pandas writes month 1 as 1.0 once a column has a gap."""
+    number = parse_number(cell, ".") or parse_number(cell, ",")
+    return label(cell if is_missing(cell) or number is None else number)
+
+
+def _join_date(first: str, second: str, *day: str) -> str:
+    if is_missing(first):
+        return ""
+    if not first.isdecimal():
+        return f"{first} {second}"  # a date and a clock time
+    return "-".join([first, _MONTHS.get(second[:3].casefold(), second), *day])

@@ -4,21 +4,19 @@ from collections.abc import Mapping, Set
 
 from ..runtime.errors import InputError, listing, warn
 from . import vocabulary as words
-from .options import spelled
+from .options import Options, spelled
 
 _VOCABULARIES = {
     "prey": (words.PREY, words.PREY_SPECIES),
     "predator": (words.PREDATOR, words.PREDATOR_SPECIES),
 }
-_SPECIES_WORDS = words.PREY | words.PREY_SPECIES | words.PREDATOR | words.PREDATOR_SPECIES
 
 
 def choose_species(
     names: Mapping[int, str],
     given: Mapping[str, int],
     titles: Mapping[int, str],
-    only: str | None,
-    panel: bool,
+    options: Options,
     may_be_one: bool = True,
 ) -> dict[str, int]:
     """By role, the keys of the prey and the predator among `names`, or the key of a single species.
@@ -28,13 +26,13 @@ def choose_species(
     if len(set(given.values())) < len(given):
         raise InputError(f"{titles[given['prey']]} cannot be both the prey and the predator.")
     rest = {key: name for key, name in names.items() if key not in given.values() and may_count(name)}
-    chosen = dict(given)
+    chosen, only = dict(given), options.only
     for role, vocabularies in _VOCABULARIES.items():
         if role in chosen:
             continue
         fitting = {key: name for key, name in rest.items() if words.trophic_role(name) == role}
         counted = {key: name for key, name in fitting.items() if not words.is_derived(name)}
-        plain = {key: name for key, name in counted.items() if words.is_plain_count(name, _SPECIES_WORDS)}
+        plain = {key: name for key, name in counted.items() if words.is_plain_count(name, words.ANIMALS)}
         found = words.best_matches(plain or counted or fitting, *vocabularies)
         if len(found) == 1:
             chosen[role] = found[0]
@@ -44,12 +42,17 @@ def choose_species(
     left = [key for key in rest if key not in chosen.values()]
     measures = [key for key in names if key not in rest and key not in given.values()]
     is_alone = len(chosen) + len(left) == 1
-    if only is None and is_alone and may_be_one and not panel:
-        only = _role_of_one(chosen, [titles[key] for key in left])
+    if only is None and is_alone and may_be_one and not options.is_panel:
+        if left:
+            raise InputError(
+                "Only one species was found, and its name does not say which role it has. Give "
+                f"{titles[left[0]]} with {spelled('prey')} or with {spelled('predator')}."
+            )
+        (only,) = chosen
         # Beside 'deer', 'wolf share' may be meant as the counts.
         if not given and any(words.trophic_role(names[key]) not in (None, only) for key in measures):
             only = None
-    is_one = panel and not only and (is_alone or list(given) == list(chosen) == ["prey"])
+    is_one = options.is_panel and not only and (is_alone or list(given) == list(chosen) == ["prey"])
     if only:
         chosen = {role: key for role, key in chosen.items() if role == only}
     open_roles = [role for role in ([only] if only else _VOCABULARIES) if role not in chosen]
@@ -62,7 +65,7 @@ def choose_species(
     unused = "" if open_roles else listing(titles[key] for key in left)
     for role, key in (chosen | dict(zip(open_roles, left, strict=False))).items():
         if role not in given and not (is_one and given):
-            warn_if_doubtful(names[key], titles[key], _SPECIES_WORDS, unused, role, role)
+            warn_if_doubtful(names[key], titles[key], words.ANIMALS, unused, role, role)
     if is_one:
         return {"prey": [*chosen.values(), *left][0]}
     if len(open_roles) == 2 and any(words.words(names[key]) for key in left):
@@ -91,18 +94,10 @@ def choose_species(
     return {role: chosen[role] for role in _VOCABULARIES if role in chosen}
 
 
-def _role_of_one(chosen: Mapping[str, int], unknown: list[str]) -> str:
-    if unknown:
-        raise InputError(
-            f"Only one species was found, and its name does not say which role it has. Give {unknown[0]} "
-            f"with {spelled('prey')} or with {spelled('predator')}."
-        )
-    return next(iter(chosen))
-
-
 def may_count(name: str) -> bool:
-    """Whether the name leaves open that it stands for counts."""
-    return not words.mentions(name, words.NOT_COUNT) or _names_a_species(name)
+    """Whether the name may stand for counts. 'hare (mass)' may; 'hare mass' and 'lynx_se' may not."""
+    is_species = any(words.means(name, known) for pair in _VOCABULARIES.values() for known in pair)
+    return is_species or not words.mentions(name, words.NOT_COUNT)
 
 
 def warn_if_doubtful(name: str, title: str, known: Set[str], rivals: str, role: str, option: str) -> None:
@@ -114,11 +109,6 @@ def warn_if_doubtful(name: str, title: str, known: Set[str], rivals: str, role: 
     else:
         return
     warn(f"{title} was taken as the {role}, {doubt}. To confirm or change this, use {spelled(option)}.")
-
-
-def _names_a_species(name: str) -> bool:
-    """'hare (mass)' does, but 'hare mass' and 'lynx_se' measure something else."""
-    return any(words.means(name, known) for pair in _VOCABULARIES.values() for known in pair)
 
 
 def _undecided(roles: list[str], candidates: list[str], chosen: list[str], measures: list[str]) -> InputError:

@@ -41,6 +41,7 @@ PREDATOR_SPECIES = _set(
     "zooplankton didinium brachionus typhlodromus canis vulpes mustela neovison "
     "luchs fuchs wolfe loup renard lince lobo zorro"
 )
+ANIMALS = PREY | PREDATOR | PREY_SPECIES | PREDATOR_SPECIES
 SITE = _set("site post station location locality region province district area plot place lake island")
 EXPERIMENT = _set("experiment treatment trial run replicate rep series group population")
 CULTURE = _set(

@@ -124,9 +124,7 @@ def _refusing_damage() -> Iterator[None]:
             yield
     except (InputError, Warning, KeyboardInterrupt, SystemExit):
         raise
-    except (
-        BaseException
-    ) as error:  # each library fails in its own way, and calamine's panics are no Exception
+    except BaseException as error:  # each library fails in its own way; calamine's panics are no Exception
         raise InputError(
             "The file is a damaged workbook, or another kind of archive. Save it again as .xlsx or CSV."
         ) from error

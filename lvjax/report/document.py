@@ -110,6 +110,5 @@ def _as_address(plot: Plot, result: Any) -> str:
 
 def facts(heading: str, values: Mapping[str, Any], value_heading: str = "value") -> Table:
     """A table of two columns."""
-    return Table(
-        pd.DataFrame({heading: list(values), value_heading: pd.Series(list(values.values()), dtype=object)})
-    )
+    cells = pd.Series(list(values.values()), dtype=object)
+    return Table(pd.DataFrame({heading: list(values), value_heading: cells}))

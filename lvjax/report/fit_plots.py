@@ -13,7 +13,8 @@ from ..inference.profile import Profile
 from ..process.observation import Poisson
 from ..runtime.errors import InputError
 from ..runtime.results import number
-from .style import COLOURS, GUIDE, MARKERS, SPECIES_COLOURS, SQUARE, axes, label, log_scale, name_legend
+from . import style
+from .style import COLOURS, GUIDE, SPECIES_COLOURS, axes, label, log_scale, name_axes, name_legend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,8 +46,7 @@ def plot_fit(fit: Fit, ax: "Axes | None" = None) -> "Axes":
             ax.fill_between(times, lower[:, species], upper[:, species], color=colour, alpha=0.16, lw=0)
         ax.plot(times, path[:, species], color=colour, lw=1.6, ls="-" if species in counted else "--")
     draw_counts(ax, fit)
-    ax.set_title(f"Counts and {_line_name(fit)}, with 95% bands", loc="left")
-    return ax
+    return name_axes(ax, f"Counts and {_line_name(fit)}, with 95% bands")
 
 
 @in_64_bit
@@ -58,7 +58,7 @@ def plot_phase_plane(fit: Fit, ax: "Axes | None" = None) -> "Axes":
         ax: where to draw; a new figure by default.
     """
     estimation_of(fit, "plot_phase_plane")
-    ax, data = axes(ax, SQUARE), fit.data
+    ax, (_, prey, predator) = axes(ax, style.SQUARE), fit.data.names
     path = fine_path(fit)[1]
     shown = {
         "counts": ax.plot(*_shown_counts(fit).T, "o-", color="0.7", mfc="0.2", mew=0, ms=4.5, lw=0.7)[0],
@@ -70,11 +70,8 @@ def plot_phase_plane(fit: Fit, ax: "Axes | None" = None) -> "Axes":
     ax.annotate("", path[1], path[0], arrowprops=arrow)
     log_scale(ax, "x")
     log_scale(ax, "y")
-    ax.set_xlabel(f"{label(data.names[1])} (prey)", parse_math=False)
-    ax.set_ylabel(f"{label(data.names[2])} (predator)", parse_math=False)
-    ax.set_title("Phase plane", loc="left")
-    name_legend(ax, list(shown.values()), list(shown))
-    return ax
+    name_legend(ax, shown.values(), shown)
+    return name_axes(ax, "Phase plane", f"{label(prey)} (prey)", f"{label(predator)} (predator)")
 
 
 def plot_residuals(fit: Fit, ax: "Axes | None" = None) -> "Axes":
@@ -88,11 +85,10 @@ def plot_residuals(fit: Fit, ax: "Axes | None" = None) -> "Axes":
     ax = axes(ax)
     ax.axhspan(-_Z, _Z, color="0.94", lw=0, zorder=0)
     ax.axhline(0, **GUIDE)
-    _draw_species(ax, fit, fit.innovations, ls="-", lw=0.6)
+    _draw_species(ax, fit, fit.innovations, {}, ls="-", lw=0.6)
     reach = 1.1 * np.nanmax(np.abs(fit.innovations), initial=2.5)
     ax.set(ylim=(-reach, reach), ylabel="standard deviations")
-    ax.set_title("Residuals, with the noise's correlation removed", loc="left")
-    return ax
+    return name_axes(ax, "Residuals, with the noise's correlation removed")
 
 
 def plot_profile(profile: Profile, ax: "Axes | None" = None) -> "Axes":
@@ -109,19 +105,12 @@ def plot_profile(profile: Profile, ax: "Axes | None" = None) -> "Axes":
     ax.plot(rows["value"], rows["deviance"], "o-", color=COLOURS[0], ms=3, lw=1.6)
     ax.axhline(_Z**2, ls="--", **GUIDE)
     ends = profile.conf_int()
-    ax.vlines(
-        ends[np.isfinite(ends) & ends.between(rows["value"].min(), rows["value"].max())],
-        0,
-        _Z**2,
-        ls=":",
-        **GUIDE,
-    )
+    reached = np.isfinite(ends) & ends.between(rows["value"].min(), rows["value"].max())
+    ax.vlines(ends[reached], 0, _Z**2, ls=":", **GUIDE)
     if estimation_of(profile.fit).problem.scale(profile.name).logged:
         log_scale(ax, "x")
-    ax.set_xlabel(profile.name, parse_math=False)
-    ax.set_ylabel("deviance")
-    ax.set_title(f"Profile likelihood: 95% interval {' to '.join(map(number, ends))}", loc="left")
-    return ax
+    title = f"Profile likelihood: 95% interval {' to '.join(map(number, ends))}"
+    return name_axes(ax, title, profile.name, "deviance")
 
 
 def _line_name(fit: Fit) -> str:
@@ -135,10 +124,8 @@ def fine_path(fit: Fit, until: float = -np.inf) -> tuple[np.ndarray, np.ndarray,
     counts.
     """
     (problem, data, solution, _), disturbed = estimation_of(fit), fit.process.process_noise is not None
-    first, last = (
-        data.times[0],
-        data.times[counted_times(data)][-1] if disturbed else max(data.times[-1], until),
-    )
+    first = data.times[0]
+    last = data.times[counted_times(data)][-1] if disturbed else max(data.times[-1], until)
     gaps = (last - first) / problem.gap
     times = np.linspace(first, last, int(max(min(_POINTS_PER_GAP * gaps, _MOST_POINTS), gaps)) + 1)
     if disturbed:
@@ -156,12 +143,10 @@ def _band(fit: Fit, path: np.ndarray, spread: np.ndarray) -> np.ndarray:
         return path * np.exp(np.multiply.outer([-_Z, _Z], spread))
     logs = np.log(path)
     levels = np.linspace(logs.min(axis=0).clip(-np.log(_BELOW_ZEROS**2)), logs.max(axis=0), _BAND_LEVELS)
-    ends = log_quantiles(observation, levels[None], spread + 0 * levels[None], [0.025, 0.975]).clip(
-        np.log(0.5)
-    )
-    return np.exp(
-        [np.column_stack([np.interp(logs[:, k], levels[:, k], end[:, k]) for k in (0, 1)]) for end in ends]
-    )
+    ends = log_quantiles(observation, levels[None], spread + 0 * levels[None], [0.025, 0.975])
+    ends = ends.clip(np.log(0.5))
+    along = [[np.interp(logs[:, k], levels[:, k], end[:, k]) for k in (0, 1)] for end in ends]
+    return np.exp(along).swapaxes(1, 2)
 
 
 def zero_levels(fit: Fit) -> np.ndarray:
@@ -184,17 +169,10 @@ def draw_counts(ax: "Axes", fit: Fit) -> None:
         zero, colour = counts[:, species] == 0, SPECIES_COLOURS[species]
         ax.plot(data.times[zero], levels[zero, species], "v", color=colour, mfc="white", ms=5.5, zorder=3)
         if not whole:
-            ax.step(
-                data.times,
-                np.where(levels > 0, levels, np.nan)[:, species],
-                where="mid",
-                color=colour,
-                ls=":",
-                lw=0.8,
-            )
-        more["zero" if whole else "below the limit"] = ax.plot([], [], "v", color="0.3", mfc="white", ms=5.5)[
-            0
-        ]
+            limits = np.where(levels > 0, levels, np.nan)[:, species]
+            ax.step(data.times, limits, where="mid", color=colour, ls=":", lw=0.8)
+        (key,) = ax.plot([], [], "v", color="0.3", mfc="white", ms=5.5)
+        more["zero" if whole else "below the limit"] = key
     if data.relative_errors is not None:
         factors = np.exp(np.sqrt(estimation_of(fit).problem.full_assay.variance))
         for column, factor, colour in zip(counts.T, factors, SPECIES_COLOURS, strict=True):
@@ -206,13 +184,11 @@ def draw_counts(ax: "Axes", fit: Fit) -> None:
     ax.set_ylabel("count")
 
 
-def _draw_species(
-    ax: "Axes", fit: Fit, values: np.ndarray, more: dict[str, Any] | None = None, **line: Any
-) -> None:
-    data, hidden, more = fit.data, estimation_of(fit).problem.hidden, more or {}
+def _draw_species(ax: "Axes", fit: Fit, values: np.ndarray, more: dict[str, Any], **line: Any) -> None:
+    data, hidden = fit.data, estimation_of(fit).problem.hidden
     dots = [
         ax.plot(data.times, column, marker=marker, color=colour, ms=5.5, mec="white", mew=0.5, **line)[0]
-        for column, marker, colour in zip(values.T, MARKERS, SPECIES_COLOURS, strict=False)
+        for column, marker, colour in zip(values.T, style.MARKERS, SPECIES_COLOURS, strict=False)
     ]
     ax.ticklabel_format(axis="x", useOffset=False)
     ax.locator_params(axis="x", steps=[1, 2, 5, 10])

@@ -4,16 +4,14 @@ report.json lists a checksum of every other file. Only a file that still matches
 """
 
 import hashlib
-import importlib.metadata
 import json
 import os
 import pathlib
-import platform
 from collections.abc import Iterable
 from typing import Any
 
 from ..runtime.errors import InputError, listing
-from ..runtime.files import as_csv, atomic, try_writing, writing_in
+from ..runtime.files import as_csv, atomic, try_writing, versions, write_json, writing_in
 from ..runtime.results import plain
 from .document import Report
 from .page import render
@@ -32,9 +30,8 @@ def check_folder(folder: pathlib.Path, tables: Iterable[str] = ()) -> None:
         try_writing(nearest)
         record = _earlier_record(folder)
         ours = {*_unchanged_files(folder, record), *[RECORD] * bool(record)}
-    if taken := [
-        name for name in (PAGE, RECORD, *tables) if name not in ours and os.path.lexists(folder / name)
-    ]:
+    wanted = [name for name in (PAGE, RECORD, *tables) if name not in ours]
+    if taken := [name for name in wanted if os.path.lexists(folder / name)]:
         raise InputError(
             f"{folder} already holds {listing(taken)}, which no report wrote or which changed since. "
             "Choose another folder, or move what is in the way."
@@ -45,15 +42,15 @@ def write_report(
     folder: pathlib.Path, report: Report, command: str, heard: Iterable[str] = ()
 ) -> pathlib.Path:
     """Write all the files, and return the page's path. `heard` are the warnings of the run."""
-    warnings, versions = list(dict.fromkeys([*heard, *report.warnings])), _versions()
+    warnings, installed = list(dict.fromkeys([*heard, *report.warnings])), versions(_PACKAGES)
     contents = {name: as_csv(table) for name, table in report.tables.items()}
-    contents[PAGE] = render(report, warnings, command, versions).encode(errors="backslashreplace")
+    contents[PAGE] = render(report, warnings, command, installed).encode(errors="backslashreplace")
     record = {
         "format": FORMAT,
         "version": VERSION,
         "kind": report.kind,
         "command": command,
-        "versions": versions,
+        "versions": installed,
         "warnings": warnings,
         "results": report.results,
         "tables": {name.removesuffix(".csv"): table for name, table in report.tables.items()},
@@ -64,19 +61,14 @@ def write_report(
         folder.mkdir(parents=True, exist_ok=True)
         earlier = _unchanged_files(folder, _earlier_record(folder))
         # While the files are swapped the record vouches for both sets, so an interrupted run can be repeated.
-        _write_record(folder, record | {"replacing": earlier})
+        write_json(folder / RECORD, plain(record | {"replacing": earlier}))
         for name, content in contents.items():
             with atomic(folder / name) as file:
                 file.write(content)
         for name in earlier.keys() - contents.keys():
             (folder / name).unlink()
-        _write_record(folder, record)
+        write_json(folder / RECORD, plain(record))
     return folder / PAGE
-
-
-def _write_record(folder: pathlib.Path, record: dict[str, Any]) -> None:
-    with atomic(folder / RECORD) as file:
-        file.write(json.dumps(plain(record), indent=1, allow_nan=False).encode() + b"\n")
 
 
 def _earlier_record(folder: pathlib.Path) -> dict[str, Any]:
@@ -110,9 +102,3 @@ def _is_plain_file(path: pathlib.Path) -> bool:
 
 def _checksum(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
-
-
-def _versions() -> dict[str, str]:
-    return {name: importlib.metadata.version(name) for name in _PACKAGES} | {
-        "python": platform.python_version()
-    }

@@ -8,7 +8,7 @@ from ..data.concrete import in_64_bit
 from ..inference.forecast import Forecast
 from ..runtime.errors import InputError
 from .fit_plots import draw_counts, fine_path, zero_levels
-from .style import SPECIES_COLOURS, axes
+from .style import SPECIES_COLOURS, axes, name_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,8 +36,7 @@ def plot_forecast(forecast: Forecast, ax: "Axes | None" = None) -> "Axes":
     draw_counts(ax, forecast.fit)
     kind = "One step ahead" if forecast.one_step else "Forecast"
     kind = "Abundances" + ", one step ahead" * forecast.one_step if forecast.abundances else kind
-    ax.set_title(f"{kind}: median and {100 * (1 - forecast.alpha):g}% interval", loc="left")
-    return ax
+    return name_axes(ax, f"{kind}: median and {100 * (1 - forecast.alpha):g}% interval")
 
 
 def _draw_forecast(ax: "Axes", forecast: Forecast, species: int, colour: str) -> None:

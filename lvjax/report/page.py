@@ -1,9 +1,8 @@
 """A report as one HTML page that needs no other file and no network."""
 
-import functools
 import importlib.resources
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,21 +10,10 @@ import pandas as pd
 from ..runtime.results import number, printable
 from .document import Report
 
-if TYPE_CHECKING:
-    from jinja2 import Template
-
 _MOST_ROWS = 200
 
 
 def render(report: Report, warnings: Sequence[str], command: str, versions: Mapping[str, str]) -> str:
-    page = _template().render(
-        report=report, warnings=warnings, command=command, versions=versions, most_rows=_MOST_ROWS
-    )
-    return printable(page)
-
-
-@functools.cache
-def _template() -> "Template":
     import jinja2
 
     environment = jinja2.Environment(
@@ -34,7 +22,8 @@ def _template() -> "Template":
     environment.filters |= {"cell": _cell, "kind": lambda block: type(block).__name__}
     environment.tests["numeric"] = pd.api.types.is_any_real_numeric_dtype
     source = importlib.resources.files(__package__).joinpath("page.html.jinja")
-    return environment.from_string(source.read_text(encoding="utf-8"))
+    template = environment.from_string(source.read_text(encoding="utf-8"), {"most_rows": _MOST_ROWS})
+    return printable(template.render(report=report, warnings=warnings, command=command, versions=versions))
 
 
 def _cell(value: Any) -> str:

@@ -12,7 +12,8 @@ from ..fitting.result.estimation import Estimation
 from ..panel.joint.result import JointFit, stack_of
 from ..panel.regressions.grouping import SiteGroups
 from ..runtime.errors import InputError
-from .style import COLOURS, GUIDE, MARKERS, SPECIES_COLOURS, axes, label, log_scale, name_legend, series_style
+from . import style
+from .style import BESIDE, GUIDE, axes, label, log_scale, name_axes, name_legend, series_style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,8 +49,7 @@ def plot_similarity(result: SiteGroups, ax: "Axes | None" = None) -> "Axes":
         ax.add_patch(Rectangle(corner, size, size, fill=False, color=_colour(group), lw=2, clip_on=False))
     _name_sites(ax.xaxis, result, order, rotation=90)
     _name_sites(ax.yaxis, result, order, rotation=0)
-    ax.set_title(f"Similarity of {result.of}", loc="left")
-    return ax
+    return name_axes(ax, f"Similarity of {result.of}")
 
 
 def plot_dendrogram(result: SiteGroups, ax: "Axes | None" = None) -> "Axes":
@@ -78,9 +78,8 @@ def plot_dendrogram(result: SiteGroups, ax: "Axes | None" = None) -> "Axes":
         groups.append(group)
     _name_sites(ax.xaxis, result, order, rotation=90)
     ax.set(ylim=(-0.02, 1.02), ylabel="1 - similarity")
-    ax.set_title(f"Complete linkage by {result.of}", loc="left")
     ax.spines["bottom"].set_visible(False)
-    return ax
+    return name_axes(ax, f"Complete linkage by {result.of}")
 
 
 def plot_site_map(result: SiteGroups, ax: "Axes | None" = None) -> "Axes":
@@ -96,9 +95,9 @@ def plot_site_map(result: SiteGroups, ax: "Axes | None" = None) -> "Axes":
         )
     ax = _axes(result, ax, (6.4, 4))
     placed = result.sites.assign(group=_numbers(result)).dropna()
+    names, dots = list(result.groups), {}
     for group, sites in placed.groupby("group"):
-        marker = MARKERS[(group - 1) % len(MARKERS)]
-        ax.scatter(sites["longitude"], sites["latitude"], c=_colour(group), marker=marker)
+        dots[names[group - 1]] = ax.scatter(sites["longitude"], sites["latitude"], **series_style(group - 1))
     if len(placed) <= _MOST_NAMES_ON_MAP:
         _name_places(ax, list(placed.index), placed[["longitude", "latitude"]].to_numpy())
     # A degree of longitude shrinks towards the poles. Larger numbers are a projection's own units.
@@ -109,13 +108,8 @@ def plot_site_map(result: SiteGroups, ax: "Axes | None" = None) -> "Axes":
     unplaced = len(result.sites) - len(placed)
     title = "Groups as named" if result._named else f"Groups by {result.of}"
     title += f" ({unplaced} without coordinates)" if unplaced else ""
-    ax.set(xlabel="longitude", ylabel="latitude")
-    ax.set_title(title, loc="left")
-    names = list(result.groups)
-    _name_groups(
-        ax, ax.collections[-placed["group"].nunique() :], [names[k - 1] for k in np.unique(placed["group"])]
-    )
-    return ax
+    _name_groups(ax, dots)
+    return name_axes(ax, title, "longitude", "latitude")
 
 
 def plot_group_fits(result: SiteGroups, ax: "Axes | None" = None) -> "Axes":
@@ -127,22 +121,19 @@ def plot_group_fits(result: SiteGroups, ax: "Axes | None" = None) -> "Axes":
         result: that of `group_sites`.
         ax: where to draw; a new figure by default.
     """
-    ax, handles = _axes(result, ax, (6.4, 4.4)), []
+    ax, lines = _axes(result, ax, (6.4, 4.4)), {}
     table, level, response = result._fitted
     for number, group in enumerate(result.groups, 1):
-        rows, style = table[table["group"] == group], series_style(number - 1)
-        ax.plot(rows["level"], rows["fitted"] + rows["residual"], ls="", ms=3, mew=0, alpha=0.35, **style)
+        rows, look = table[table["group"] == group], series_style(number - 1)
+        ax.plot(rows["level"], rows["fitted"] + rows["residual"], ls="", ms=3, mew=0, alpha=0.35, **look)
         regimes = [regime.sort_values("level").iloc[[0, -1]] for _, regime in rows.groupby("upper")]
         for ends in regimes:
-            (line,) = ax.plot(ends["level"], ends["fitted"], lw=2, ms=4, zorder=3, **style)
-        handles.append(line)
+            (lines[group],) = ax.plot(ends["level"], ends["fitted"], lw=2, ms=4, zorder=3, **look)
         if len(regimes) == 2:
-            ax.axvline(regimes[0]["level"].max(), color=style["color"], ls=":", lw=1)
-    ax.set_xlabel(label(level), parse_math=False)
-    ax.set_ylabel(f"{label(response)}, other terms at their means", parse_math=False)
-    ax.set_title("Pooled fits, on the regression's log scale", loc="left")
-    _name_groups(ax, handles, list(result.groups))
-    return ax
+            ax.axvline(regimes[0]["level"].max(), color=look["color"], ls=":", lw=1)
+    _name_groups(ax, lines)
+    shown = f"{label(response)}, other terms at their means"
+    return name_axes(ax, "Pooled fits, on the regression's log scale", label(level), shown)
 
 
 def plot_site_estimates(result: JointFit, ax: "Axes | None" = None) -> "Axes":
@@ -160,18 +151,16 @@ def plot_site_estimates(result: JointFit, ax: "Axes | None" = None) -> "Axes":
     others = problem.names[problem.curve.model_part.stop :]  # a ratio says little of the noise or the pace
     rates = [name for name in result.params.index if f"{name}_alone" in sites and name not in others]
     for index, name in enumerate(rates):
-        ax.plot(
-            sites[f"{name}_alone"] / result.params[name], rows, ls="", ms=5, label=name, **series_style(index)
-        )
+        ratios = sites[f"{name}_alone"] / result.params[name]
+        ax.plot(ratios, rows, ls="", ms=5, label=name, **series_style(index))
     ax.axvline(1, **GUIDE)
     log_scale(ax, "x")
     named = rows if len(sites) <= _MOST_NAMES else rows[:0]
     size = min(9, 480 / len(sites))
     ax.set_yticks(named, [label(site) for site in sites.index[named]], size=size, parse_math=False)
     ax.set(ylim=(len(sites) - 0.5, -0.5), xlabel="the site's own estimate / the shared one")
-    ax.set_title("Each site fitted alone", loc="left")
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    return ax
+    ax.legend(frameon=False, **BESIDE)
+    return name_axes(ax, "Each site fitted alone")
 
 
 @in_64_bit
@@ -185,17 +174,14 @@ def plot_culture(site: str, fitted: Estimation, ax: "Axes | None" = None) -> "Ax
         logs = log_paths(problem.at_times(times), solution.point)[0]
     shown, lines = np.exp(rough_logs(problem, data)[0]), {}
     for species in np.flatnonzero(np.exp(logs[0])).tolist():  # not an absent one
-        counts, colour = (data.prey, data.predator)[species], SPECIES_COLOURS[species]
+        counts, colour = (data.prey, data.predator)[species], style.SPECIES_COLOURS[species]
         name = data.names[1 + species] + " (not counted)" * (species == problem.hidden)
         lines[name] = ax.plot(times, np.exp(logs[:, species]), color=colour, lw=1.6)[0]
-        for rows, marker, face in ((counts > 0, MARKERS[species], colour), (counts == 0, "v", "white")):
+        for rows, marker, face in ((counts > 0, style.MARKERS[species], colour), (counts == 0, "v", "white")):
             ax.plot(data.times[rows], shown[species, rows], marker, color=colour, mfc=face, ms=4)
     log_scale(ax, "y")
-    ax.set_xlabel(label(data.names[0]), parse_math=False)
-    ax.set_ylabel("count")
-    ax.set_title(label(site), loc="left", parse_math=False)
-    name_legend(ax, list(lines.values()), list(lines))
-    return ax
+    name_legend(ax, lines.values(), lines)
+    return name_axes(ax, label(site), label(data.names[0]), "count")
 
 
 def _axes(result: SiteGroups, ax: "Axes | None", size: tuple[float, float]) -> "Axes":
@@ -209,16 +195,13 @@ def _numbers(result: SiteGroups) -> pd.Series:
     return result.sites["group"].map({group: number for number, group in enumerate(result.groups, 1)})
 
 
-def _name_groups(ax: "Axes", handles: Any, groups: list[Any]) -> None:
-    # Blank labels first, since Matplotlib drops or typesets names that start with _ or hold $.
-    place: Any = {"loc": "upper left", "bbox_to_anchor": (1, 1), "ncols": 1 + len(groups) // 16}
-    legend = ax.legend(handles, [""] * len(groups), frameon=False, **place)
-    for text, group in zip(legend.get_texts(), groups, strict=True):
-        text.set(text=label(group) if isinstance(group, str) else f"Group {group}", parse_math=False)
+def _name_groups(ax: "Axes", handles: dict[Any, Any]) -> None:
+    names = [group if isinstance(group, str) else f"Group {group}" for group in handles]
+    name_legend(ax, handles.values(), names, ncols=1 + len(names) // 16, **BESIDE)
 
 
 def _colour(group: int) -> str:
-    return COLOURS[(group - 1) % len(COLOURS)]
+    return series_style(group - 1)["color"]
 
 
 def _name_places(ax: "Axes", sites: list[str], places: np.ndarray) -> None:
@@ -236,14 +219,7 @@ def _name_sites(axis: "Axis", result: SiteGroups, order: np.ndarray, rotation: f
     if len(order) > _MOST_NAMES:
         axis.set_ticks([])
         return
-    sites = result.sites.iloc[order]
-    size = min(9, 280 / len(order))
-    axis.set_ticks(
-        range(len(order)),
-        [label(site) for site in sites.index],
-        rotation=rotation,
-        size=size,
-        parse_math=False,
-    )
+    names, size = list(map(label, result.sites.index[order])), min(9, 280 / len(order))
+    axis.set_ticks(range(len(order)), names, rotation=rotation, size=size, parse_math=False)
     for name, group in zip(axis.get_ticklabels(), _numbers(result).iloc[order], strict=True):
         name.set_color(_colour(group))

@@ -13,15 +13,8 @@ from ..panel.regressions.cautions import THRESHOLD_NOTES
 from ..panel.regressions.grouping import LEVEL, SiteGroups
 from ..panel.regressions.resampling import HYPOTHESES
 from ..runtime.results import number
+from . import panel_plots as plots
 from .document import Block, Code, Report, Table, facts, picture, section
-from .panel_plots import (
-    plot_culture,
-    plot_dendrogram,
-    plot_group_fits,
-    plot_similarity,
-    plot_site_estimates,
-    plot_site_map,
-)
 from .wording import ESTIMATE_HEADINGS, columns_read, full_title, meanings
 
 GROUP_TABLES = ("sites.csv", "fits.csv", "pairs.csv")
@@ -29,18 +22,12 @@ JOINT_TABLES = ("estimates.csv", "sites.csv")
 _MOST_CULTURES = 24  # that get a plot
 
 
-def panel_report(panel: Panel, result: SiteGroups | JointTest) -> Report:
-    return _groups_report(panel, result) if isinstance(result, SiteGroups) else _joint_report(panel, result)
-
-
-def _groups_report(panel: Panel, result: SiteGroups) -> Report:
-    count = len(result.groups)
+def groups_report(panel: Panel, result: SiteGroups) -> Report:
+    count, found = len(result.groups), f"Sites that can be pooled, by the {result.of} of their regressions"
     return Report(
         kind="groups",
         title=f"{len(result.sites)} sites in {count} group{'s' * (count > 1)}",
-        subtitle="Pooled fits of the groups that you named"
-        if result._named
-        else f"Sites that can be pooled, by the {result.of} of their regressions",
+        subtitle="Pooled fits of the groups that you named" if result._named else found,
         warnings=[*result.notes, *_left_out(result.skipped)],
         sections=[
             section("Data", _data(panel)),
@@ -53,7 +40,7 @@ def _groups_report(panel: Panel, result: SiteGroups) -> Report:
     )
 
 
-def _joint_report(panel: Panel, test: JointTest) -> Report:
+def joint_report(panel: Panel, test: JointTest) -> Report:
     fit = test.fit
     model = model_name(stack_of(fit).problem.curve.kind)
     estimates = pd.DataFrame({"estimate": fit.params, "std_error": fit.bse}).join(fit.conf_int())
@@ -89,19 +76,14 @@ def _data(panel: Panel) -> Iterator[Block]:
 def _groups(result: SiteGroups) -> Iterator[Block]:
     yield facts("group", {str(group): ", ".join(sites) for group, sites in result.groups.items()}, "sites")
     if "latitude" in result.sites and result.sites["latitude"].notna().any():
-        yield picture(
-            plot_site_map, result, "The grouping does not use the coordinates. Crowded sites go unnamed."
-        )
-    yield picture(
-        plot_dendrogram,
-        result,
-        "Branches that join low down hold sites that are alike. "
-        + (
-            "The tree does not use your groups, which only colour it."
-            if result._named
-            else "The number of groups is a rule of thumb, not a test; --groups sets it."
-        ),
-    )
+        caption = "The grouping does not use the coordinates. Crowded sites go unnamed."
+        yield picture(plots.plot_site_map, result, caption)
+    if result._named:
+        cut = "The tree does not use your groups, which only colour it."
+    else:
+        cut = "The number of groups is a rule of thumb, not a test; --groups sets it."
+    caption = f"Branches that join low down hold sites that are alike. {cut}"
+    yield picture(plots.plot_dendrogram, result, caption)
 
 
 def _pairs(result: SiteGroups) -> Iterator[Block]:
@@ -112,11 +94,8 @@ def _pairs(result: SiteGroups) -> Iterator[Block]:
         f"would. Each test drew {result.replicates} resamples (seed {result.seed}); see pairs.csv."
     )
     yield result._level_note
-    yield picture(
-        plot_similarity,
-        result,
-        "Darker pairs are more alike, and frames mark the groups. Untested pairs are grey.",
-    )
+    caption = "Darker pairs are more alike, and frames mark the groups. Untested pairs are grey."
+    yield picture(plots.plot_similarity, result, caption)
 
 
 def _pooled(result: SiteGroups) -> Iterator[Block]:
@@ -127,7 +106,7 @@ def _pooled(result: SiteGroups) -> Iterator[Block]:
         "independent, so they tend to be too small."
     )
     yield picture(
-        plot_group_fits,
+        plots.plot_group_fits,
         result,
         "Each group has a line for each regime, and a dotted line at any threshold. Points are the data, "
         "adjusted for the other terms.",
@@ -146,9 +125,8 @@ def _verdict(test: JointTest) -> Iterator[Block]:
         f"The likelihood-ratio statistic is {number(test.statistic)}. It was compared with {test.replicates} "
         f"simulated panels (seed {test.seed}), of which {test.failed_resamples} could not be fitted."
     )
-    yield picture(
-        plot_site_estimates, test.fit, "Sites far from the line disagree most with the shared values."
-    )
+    caption = "Sites far from the line disagree most with the shared values."
+    yield picture(plots.plot_site_estimates, test.fit, caption)
 
 
 def _shared(fit: JointFit, model: str, estimates: pd.DataFrame) -> Iterator[Block]:
@@ -170,4 +148,4 @@ def _sites(fit: JointFit) -> Iterator[Block]:
     if stack_of(fit).problem.shares_all:
         yield "The counts of each site, with the abundances of the joint fit. An open triangle is a zero."
         for site, fitted in list(site_fits(fit).items())[:_MOST_CULTURES]:
-            yield picture(functools.partial(plot_culture, site), fitted, site)
+            yield picture(functools.partial(plots.plot_culture, site), fitted, site)

@@ -13,7 +13,7 @@ from ..dynamics.phase_plane import linearise
 from ..dynamics.solve import log_path
 from ..dynamics.stability import Stability, stability
 from ..runtime.errors import InputError
-from .style import COLOURS, SPECIES_COLOURS, SQUARE, axes, label
+from .style import COLOURS, SPECIES_COLOURS, SQUARE, axes, label, name_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,9 +48,8 @@ def plot_phase_portrait(
     corner = _corner(result, [*paths, observed])
     _draw_field(ax, result.model, corner)
     for number, path in enumerate(paths):
-        ax.plot(
-            *path.T, color=COLOURS[0], lw=0.9, marker=".", markevery=[0], label=None if number else "path"
-        )
+        name = None if number else "path"
+        ax.plot(*path.T, color=COLOURS[0], lw=0.9, marker=".", markevery=[0], label=name)
     if result.cycle is not None:
         ax.plot(*result.cycle.path.T, color="black", lw=2, label=f"cycle, period {result.cycle.period:.4g}")
     if data is not None:
@@ -62,11 +61,8 @@ def plot_phase_portrait(
 
     names = ("prey", "predator") if data is None else data.names[1:]
     ax.set(xlim=(0, corner[0]), ylim=(0, corner[1]))
-    ax.set_xlabel(label(names[0]), parse_math=False)
-    ax.set_ylabel(label(names[1]), parse_math=False)
-    ax.set_title(type(result.model).__name__, loc="left", parse_math=False)
     ax.legend(loc="upper right", fontsize="small", framealpha=0.9)
-    return ax
+    return name_axes(ax, type(result.model).__name__, *map(label, names))
 
 
 def _check_starts(initial: ArrayLike | None) -> np.ndarray:

@@ -17,6 +17,7 @@ from ..inference.drift import Drift
 from ..inference.forecast import Forecast
 from ..pairs.efficiency import UNITS_NOTE
 from ..process.observation import DetectionLimit
+from ..reading.options import ROLES
 from ..runtime.results import number
 from .document import Block, Code, Failure, Report, Table, attempt, picture, section
 from .fit_plots import plot_fit, plot_phase_plane, plot_residuals, zero_levels
@@ -33,12 +34,11 @@ _LEVEL = 0.05
 _CLOSE = 2  # in AICc; the customary limit of "about as good"
 
 
-def compare_alike(data: Series, options: Mapping[str, Any], progress: bool) -> pd.DataFrame:
+def compare_alike(data: Series, options: Mapping[str, Any]) -> pd.DataFrame:
     """Compare the models under a fit's options. A held rate is let go: it means something else in each."""
     fixed = {name: value for name, value in options["fixed"].items() if name in _NOISE}
-    shared = {name: value for name, value in options.items() if name != "model"}
-    shared["fixed"] = fixed
-    return compare(data, list(dict.fromkeys([*COMPARED, options["model"]])), progress=progress, **shared)
+    shared = {**options, "fixed": fixed}
+    return compare(data, list(dict.fromkeys([*COMPARED, shared.pop("model")])), progress=True, **shared)
 
 
 def series_report(
@@ -55,7 +55,7 @@ def series_report(
     intervals, source = _intervals(fit, refits)
     estimates = estimates_table(fit, intervals).rename_axis("parameter")
     sections = {
-        **({"Drift": _drift(drift, remedy)} if drift else {}),
+        **({"Drift": _drift(drift, model, remedy)} if drift else {}),
         "Data": _data(fit.data),
         "Fit": _fit(fit),
         "Estimates": _estimates(fit, model, estimates, source),
@@ -102,37 +102,27 @@ def _intervals(fit: Fit, refits: Bootstrap | Failure) -> tuple[pd.DataFrame, str
 
 
 def _fitted(fit: Fit) -> pd.DataFrame:
-    columns = {"time": fit.data.times, "prey": fit.data.prey, "predator": fit.data.predator}
-    for name, values in {
-        "fitted": fit.fittedvalues,
-        "residual": fit.resid,
-        "innovation": fit.innovations,
-    }.items():
-        columns |= {f"prey_{name}": values[:, 0], f"predator_{name}": values[:, 1]}
     data, counts = fit.data, np.column_stack([fit.data.prey, fit.data.predator])
+    pairs = {"": counts, "_fitted": fit.fittedvalues, "_residual": fit.resid, "_innovation": fit.innovations}
     if isinstance(fit.process.observation, DetectionLimit):
-        columns |= dict(zip(("prey_limit", "predator_limit"), zero_levels(fit).T, strict=True))
+        pairs["_limit"] = zero_levels(fit)
     if data.relative_errors is not None:
-        columns |= dict(zip(("prey_se", "predator_se"), (counts * data.relative_errors).T, strict=True))
-    return pd.DataFrame(columns)
+        pairs["_se"] = counts * data.relative_errors
+    columns = {role + name: pair[:, k] for name, pair in pairs.items() for k, role in enumerate(ROLES)}
+    return pd.DataFrame({"time": data.times} | columns)
 
 
 def _residual_test(fit: Fit) -> pd.DataFrame:
     return fit.residual_test().iloc[estimation_of(fit).problem.counted].rename_axis("species").reset_index()
 
 
-def _drift(drift: Drift, remedy: str) -> Iterator[Block]:
+def _drift(drift: Drift, model: str, remedy: str) -> Iterator[Block]:
     yield "The rest of this report takes the cycle to be regular. For a report on the fit with process noise:"
     yield Code(remedy)
-    yield picture(
-        plot_fit, drift.fit, f"The fit with process noise. {_SMOOTHED} The regular fit is under “Fit”."
-    )
+    caption = f"The fit with process noise. {_SMOOTHED} The regular fit is under “Fit”."
+    yield picture(plot_fit, drift.fit, caption)
     table = drift.table.rename(index={"llf": "log-likelihood", "aic": "AIC"}).rename_axis("parameter")
-    notes = {
-        name: note
-        for name, note in meanings(model_name(type(drift.fit.process.model))).items()
-        if "tau" in name
-    }
+    notes = {name: note for name, note in meanings(model).items() if "tau" in name}
     yield Table(table.reset_index(), ESTIMATE_HEADINGS | {"process_noise": "with process noise"}, notes)
     yield "The intervals are Wald intervals, for the fit with process noise."
 
@@ -161,16 +151,10 @@ def _fit(fit: Fit) -> Iterator[Block]:
         "Dots are counts and lines are the model. About 19 counts in 20 should fall in their band, which "
         "shows the noise, not the uncertainty of the line."
     )
-    yield picture(
-        plot_fit,
-        fit,
-        f"{regular if fit.process.process_noise is None else _SMOOTHED} The numbers are in fitted.csv.",
-    )
-    yield picture(
-        plot_phase_plane,
-        fit,
-        "Predators follow their prey, so the counts should circle anticlockwise. The arrow is the start.",
-    )
+    caption = regular if fit.process.process_noise is None else _SMOOTHED
+    yield picture(plot_fit, fit, f"{caption} The numbers are in fitted.csv.")
+    turning = "Predators follow their prey, so the counts should circle anticlockwise."
+    yield picture(plot_phase_plane, fit, f"{turning} The arrow is the start.")
 
 
 def _estimates(fit: Fit, model: str, estimates: pd.DataFrame, source: str) -> Iterator[Block]:
@@ -231,17 +215,15 @@ def _comparison(fit: Fit, model: str, ranking: pd.DataFrame | Failure | None) ->
         return
     named = ranking.rename(index=full_title)
     best, *close = named.index[named["delta"] < _CLOSE]
-    yield f"{best} ranks first" + (
-        f", but the data hardly tell it from {' or '.join(close)}." if close else "."
-    )
+    rivals = f", but the data hardly tell it from {' or '.join(close)}" if close else ""
+    yield f"{best} ranks first{rivals}."
     if ranking.loc[model, "delta"] >= _CLOSE:
         yield f"This report is about {full_title(model)}. To change that: --model {ranking.index[0]}."
     headings = {"df_model": "parameters", "aicc": "AICc", "delta": "above the best"}
     shown = named[["df_model", "aicc", "delta", "weight"]].round({"aicc": 1, "delta": 1, "weight": 3})
     yield Table(shown.reset_index(), headings, named["note"].to_dict(), "comparison.csv")
-    freed = " Rates held with --fix are free here." * bool(
-        fit.fixed.keys() - estimation_of(fit).problem.with_free_rates.fixed.keys()
-    )
+    held_rates = fit.fixed.keys() - estimation_of(fit).problem.with_free_rates.fixed.keys()
+    freed = " Rates held with --fix are free here." if held_rates else ""
     yield (
         "AICc rewards a close fit and charges for each parameter; lower is better. The weights share the "
         f"support among these models, and do not say that any of them is right.{freed}"
@@ -262,6 +244,6 @@ def _forecast(ahead: Forecast | Failure) -> Iterator[Block]:
     time, *species = ahead.fit.data.names
     table = ahead.to_frame().drop(columns=["prey_mean", "predator_mean"]).rename(index="{:.8g}".format)
     headings = {"time": time}
-    for role, name in zip(("prey", "predator"), species, strict=True):
+    for role, name in zip(ROLES, species, strict=True):
         headings |= {f"{role}_median": name, f"{role}_lower": "95% from", f"{role}_upper": "to"}
     yield Table(table.reset_index(), headings, file="forecast.csv")

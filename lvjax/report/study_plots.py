@@ -10,13 +10,17 @@ from ..runtime.errors import InputError, check_choice
 from ..runtime.results import printable
 from ..studies.power import PowerCurve, SampleSize
 from ..studies.result import Study
-from .style import COLOURS, GUIDE, SQUARE, WIDE, axes, series_style
+from .style import BESIDE, COLOURS, GUIDE, SQUARE, WIDE, axes, series_style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _Z = 1.96
-OF_INTERVALS = ("bootstrap", "profile", "forecast")  # the analyses whose point is their coverage
+
+
+def is_of_intervals(study: Study) -> bool:
+    """Whether the point of the analysis is its coverage."""
+    return study.description["analysis"]["name"] in ("bootstrap", "profile", "forecast")
 
 
 def plot_power_curve(result: PowerCurve | SampleSize | Study, ax: "Axes | None" = None) -> "Axes":
@@ -42,10 +46,8 @@ def plot_power_curve(result: PowerCurve | SampleSize | Study, ax: "Axes | None" 
     ax = axes(ax)
     for label, style, rows in _curves(result.table, over, others):
         exact = "exact_power" in rows and rows["exact_power"].notna().any()
-        line = "" if exact else "-"
-        ax.errorbar(
-            rows[over], rows["power"], _Z * rows["power_se"], ls=line, label=label or "simulated", **style
-        )
+        line, reach = "" if exact else "-", _Z * rows["power_se"]
+        ax.errorbar(rows[over], rows["power"], reach, ls=line, label=label or "simulated", **style)
         if exact:
             ax.plot(rows[over], rows["exact_power"], color=style["color"], lw=1.2)
         if rows["failed"].any():
@@ -83,7 +85,7 @@ def plot_study(result: Study, quantity: str | None = None, ax: "Axes | None" = N
     with_widths = result.estimates.dropna(subset="median_width")
     widths = {f"{name}_width": rows for name, rows in with_widths.groupby("quantity", sort=False)}
     coverage = ["coverage"] * bool(result.estimates["coverage"].notna().any())
-    usual = coverage * (result.description["analysis"]["name"] in OF_INTERVALS)
+    usual = coverage * is_of_intervals(result)
     chosen = usual or [name for name in rates if name.startswith("chose_")] or (estimated + rates)[:1]
     choices = [*estimated, *rates, *coverage, *widths]
     names = chosen if quantity is None else [check_choice("quantity", quantity, choices)]
@@ -99,12 +101,10 @@ def plot_study(result: Study, quantity: str | None = None, ax: "Axes | None" = N
         return _finish(ax, result, over, f"median width for {names[0].removesuffix('_width')}")
     if names[0] not in rates:
         return _draw_coverage(ax, result)
-    shares = [
-        result.table.assign(_of=name, _share=result.table[name], _se=result.table[f"{name}_se"])
-        for name in names
-    ]
-    for label, style, rows in _curves(pd.concat(shares), over, ["_of", *others]):
-        ax.errorbar(rows[over], rows["_share"], _Z * rows["_se"], label=label, **style)
+    table = pd.concat(result.table.assign(_of=name) for name in names)
+    for label, style, rows in _curves(table, over, ["_of", *others]):
+        name = rows["_of"].iloc[0]
+        ax.errorbar(rows[over], rows[name], _Z * rows[f"{name}_se"], label=label, **style)
     ax.set_ylim(-0.02, 1.02)
     return _finish(ax, result, over, "share of replicates")
 
@@ -140,7 +140,7 @@ def _draw_coverage(ax: "Axes", study: Study) -> "Axes":
     ax.set_yticks(range(len(names)), list(map(_text, names)))
     ax.set(xlabel="share of intervals that held the truth", ylim=(len(names) - 0.5, -0.5))
     ax.set_title(_title(study), loc="left")
-    ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    ax.legend(frameon=False, fontsize="small", **BESIDE)
     return ax
 
 
@@ -152,10 +152,8 @@ def _curves(
     else:
         table = table.assign(**{over: table[over].map(_text)})
     for index, (values, rows) in enumerate(table.groupby(others, sort=False) if others else [((), table)]):
-        parts = (
-            value if name == "_of" else f"{name} = {value}"
-            for name, value in zip(others, values, strict=True)
-        )
+        named = zip(others, values, strict=True)
+        parts = (value if name == "_of" else f"{name} = {value}" for name, value in named)
         yield _text(", ".join(parts)), series_style(index) | {"ms": 4.5, "lw": 1.2, "capsize": 2.5}, rows
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..studies.result import Study, failures_in_words, mixing_in_words
 from .document import Block, Report, Table, facts, picture, section
-from .study_plots import OF_INTERVALS, plot_study
+from .study_plots import is_of_intervals, plot_study
 
 _ESTIMATES = ["truth", "mean", "mean_se", "bias", "rmse", "median"]
 _INTERVALS = ["truth", "coverage", "coverage_se", "median_width", "median_width_se"]
@@ -68,21 +68,17 @@ def _intervals(study: Study) -> Iterator[Block]:
     if rows["coverage"].count() > len(study.table) and len(study.table) <= _MOST_COMPARED:
         yield picture(functools.partial(plot_study, quantity="coverage"), study, _RATES)
     yield _by_quantity(study, rows, _INTERVALS)
-    if study.varied and _is_of_intervals(study):
+    if study.varied and is_of_intervals(study):
         for quantity in rows.dropna(subset="median_width")["quantity"].unique()[:_MOST_PLOTS]:
             yield picture(functools.partial(plot_study, quantity=f"{quantity}_width"), study, _RATES)
 
 
 def _estimates(study: Study) -> Iterator[Block]:
-    if study.varied and not _is_of_intervals(study):
+    if study.varied and not is_of_intervals(study):
         for quantity in study.estimates["quantity"].unique()[:_MOST_PLOTS]:
             yield picture(functools.partial(plot_study, quantity=quantity), study, _QUARTILES)
     yield _by_quantity(study, study.estimates, _ESTIMATES)
     yield "rmse is the root mean square error. Failed replicates are left out."
-
-
-def _is_of_intervals(study: Study) -> bool:
-    return study.description["analysis"]["name"] in OF_INTERVALS
 
 
 def _by_quantity(study: Study, rows: pd.DataFrame, columns: list[str]) -> Table:
@@ -99,10 +95,8 @@ def _failures(study: Study) -> Iterator[Block]:
 
 
 def _design(study: Study) -> Iterator[Block]:
-    yield facts(
-        "setting",
-        {name: _in_words(value) for name, value in study.description.items() if value not in (None, {})},
-    )
+    settings = {name: value for name, value in study.description.items() if value not in (None, {})}
+    yield facts("setting", {name: _in_words(value) for name, value in settings.items()})
     for place in study.environments:
         yield f"Computed on {place['device']}, with lvjax {place['lvjax']} and JAX {place['jax']}."
 
@@ -114,10 +108,6 @@ def _in_words(value: Any) -> str:
         if len(value) > _LONGEST_LIST:
             return f"{len(value)} values from {_in_words(value[0])} to {_in_words(value[-1])}"
         return f"[{', '.join(map(_in_words, value))}]"
-    return (
-        value
-        if isinstance(value, str)
-        else f"{value:.10g}"
-        if isinstance(value, float)
-        else json.dumps(value)
-    )
+    if isinstance(value, float):
+        return f"{value:.10g}"
+    return value if isinstance(value, str) else json.dumps(value)

@@ -1,7 +1,7 @@
 """What all plots share: colours, axes, users' names as text, and saving."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterable
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -9,7 +9,6 @@ import numpy as np
 from ..runtime.results import printable
 
 if TYPE_CHECKING:
-    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
@@ -18,6 +17,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 MARKERS = "os^Dv"
 SPECIES_COLOURS = COLOURS[2], COLOURS[1]
 GUIDE: dict[str, Any] = {"color": "0.45", "lw": 0.9, "zorder": 1}
+BESIDE: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}  # a legend right of the axes
 WIDE, SQUARE = (6.4, 3.6), (6.4, 4.6)
 DOTS_PER_INCH = 200
 _LONGEST_NAME = 28
@@ -56,27 +56,30 @@ def series_style(index: int) -> dict[str, Any]:
 
 
 def label(name: str) -> str:
-    """A user's name, on one short line. Draw it with `parse_math=False`."""
+    """A user's name, on one short line. Draw it with `name_axes`, or with `parse_math=False`."""
     text = printable(" ".join(name.split()))
     return text if len(text) <= _LONGEST_NAME else text[: _LONGEST_NAME - 1] + "…"
 
 
-def name_legend(ax: "Axes", handles: Sequence["Artist"], names: Sequence[str]) -> None:
-    """A legend of users' names, in a row under the axes, where it covers no data."""
+def name_axes(ax: "Axes", title: str, x: str | None = None, y: str | None = None) -> "Axes":
+    """Give a plot its title and labels, in which users' names are not mathematics."""
+    ax.set_title(title, loc="left", parse_math=False)
+    for axis, name in ((ax.xaxis, x), (ax.yaxis, y)):
+        if name is not None:
+            axis.set_label_text(name, parse_math=False)
+    return ax
+
+
+def name_legend(ax: "Axes", handles: Iterable[Any], names: Collection[str], **place: Any) -> None:
+    """A legend of users' names. Unless placed, it is a row under the axes, where it covers no data."""
     from matplotlib.transforms import offset_copy
 
-    below = offset_copy(ax.transAxes, ax.figure.figure, y=-32, units="points")
+    if not place:
+        below = offset_copy(ax.transAxes, ax.figure.figure, y=-32, units="points")
+        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
+        place |= {"ncols": len(names), "handletextpad": 0.4}
     # Blank labels first, since Matplotlib drops or typesets names that start with _ or hold $.
-    legend = ax.legend(
-        handles,
-        [""] * len(names),
-        loc="upper center",
-        bbox_to_anchor=(0.5, 0),
-        bbox_transform=below,
-        ncols=len(names),
-        frameon=False,
-        handletextpad=0.4,
-    )
+    legend = ax.legend(list(handles), [""] * len(names), frameon=False, **place)
     for text, name in zip(legend.get_texts(), names, strict=True):
         text.set(text=label(name), parse_math=False)
 

@@ -1,8 +1,12 @@
 """Files that are either whole or absent, and CSV that no spreadsheet runs."""
 
 import contextlib
+import functools
+import importlib.metadata
+import json
 import os
 import pathlib
+import platform
 import tempfile
 import uuid
 from collections.abc import Iterable, Iterator
@@ -79,3 +83,15 @@ def write_csv(path: pathlib.Path, parts: Iterable[pd.DataFrame]) -> None:
     with atomic(path) as file:
         for index, part in enumerate(parts):
             file.write(as_csv(part, header=index == 0))
+
+
+def write_json(path: pathlib.Path, record: Any) -> None:
+    with atomic(path) as file:
+        file.write(json.dumps(record, indent=1, allow_nan=False).encode() + b"\n")
+
+
+@functools.cache
+def versions(packages: tuple[str, ...]) -> dict[str, str]:
+    """Of these packages and of Python, for the record of a run."""
+    installed = {name: importlib.metadata.version(name) for name in packages}
+    return installed | {"python": platform.python_version()}

@@ -21,14 +21,11 @@ def progress_bar(shown: bool, description: str, total: int) -> Iterator[Advance]
         return
     from rich import console, progress
 
-    columns = (
-        progress.TextColumn("{task.description}", markup=False),
-        progress.BarColumn(),
-        progress.MofNCompleteColumn() if total > 1 else progress.TaskProgressColumn(),
-        progress.TimeRemainingColumn(elapsed_when_finished=True)
-        if total > 1
-        else progress.TimeElapsedColumn(),
-    )
+    columns = [progress.TextColumn("{task.description}", markup=False), progress.BarColumn()]
+    if total > 1:
+        columns += progress.MofNCompleteColumn(), progress.TimeRemainingColumn(elapsed_when_finished=True)
+    else:
+        columns += progress.TaskProgressColumn(), progress.TimeElapsedColumn()
     with progress.Progress(*columns, console=console.Console(stderr=True), redirect_stdout=False) as bar:
         task = bar.add_task(description, total=total)
         _open_bars.append(bar)

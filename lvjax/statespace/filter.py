@@ -57,7 +57,7 @@ class Lead(NamedTuple):
 class Counts(NamedTuple):
     """What is given at one time, for each species."""
 
-    logs: State  # NaN where unseen, and minus infinity for a zero
+    logs: Any  # NaN where unseen, and minus infinity for a zero
     path: Any = None  # z, if it is no part of the state
     log_limit: Any = None
     variance: Any = None  # of the count's known error
@@ -162,7 +162,7 @@ def run(
 ) -> Step:
     """The step at each of the rows, along a first axis.
 
-    With process noise, `drift` has the regimes, the states before the lead and at the first time, and the lead.
+    With process noise, `drift` has the regimes, the states before the lead and after it, and the lead.
     """
     first = no_errors(noise)
     if drift:

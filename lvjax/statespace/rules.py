@@ -59,10 +59,10 @@ def _through_two_slopes(rule: Rule) -> Rule:
     wrapped = jax.custom_jvp(rule)
 
     def slope(inputs: tuple[Array, ...], k: int) -> Update:
-        along = jax.jvp(
-            lambda x: rule(*inputs[:k], x, *inputs[k + 1 :]), (inputs[k],), (jnp.ones_like(inputs[k]),)
-        )
-        return along[1]
+        def moved(x: Array) -> Update:
+            return rule(*(x if place == k else given for place, given in enumerate(inputs)))
+
+        return jax.jvp(moved, (inputs[k],), (jnp.ones_like(inputs[k]),))[1]
 
     def with_slopes(inputs: tuple[Array, ...], moves: tuple[Any, ...]) -> tuple[Update, Update]:
         moving = [

@@ -31,12 +31,10 @@ class Checkpoints:
         block, columns, places, path_counts = finished
         codes, causes = pd.factorize(columns["status"])
         header = {"tag": [self.fingerprint, *block], "names": list(columns), "causes": list(causes)}
-        text = json.dumps(
-            header | {"environment": places[0], "others": places[1:], "path_counts": path_counts}
-        )
+        header |= {"environment": places[0], "others": places[1:], "path_counts": path_counts}
         arrays = (columns | {"status": codes.astype(np.int8)}).values()
         with atomic(self.path(block)) as file:
-            np.savez(file, *arrays, header=np.array(text), allow_pickle=False)
+            np.savez(file, *arrays, header=np.array(json.dumps(header)), allow_pickle=False)
 
     def survey(self) -> tuple[dict[int, list[Block]], collections.Counter[str]]:
         """Each scenario's sound blocks, in order, and what is wrong with the other files.

@@ -11,6 +11,7 @@ from ..runtime.errors import InputError
 from . import stored
 from .checkpoints import Checkpoints
 from .plan import Block, Plan
+from .result import Study
 from .running import Finished
 from .tables import POOLED
 
@@ -18,9 +19,8 @@ from .tables import POOLED
 def inherited_blocks(plan: Plan, folder: pathlib.Path) -> Iterator[Finished]:
     """Those of the smaller study in the folder, which is checked at once."""
     earlier, record = stored.read_study(folder), stored.read_record(folder)
-    smaller = dataclasses.replace(
-        plan, replicates=earlier.replicates, description=plan.description | {"replicates": earlier.replicates}
-    )
+    description = plan.description | {"replicates": earlier.replicates}
+    smaller = dataclasses.replace(plan, replicates=earlier.replicates, description=description)
     if smaller.fingerprint != record["fingerprint"]:
         raise InputError(
             f"The study in {folder} differs in {stored.differences(record, smaller)}. An extension can only "
@@ -40,12 +40,11 @@ def inherited_blocks(plan: Plan, folder: pathlib.Path) -> Iterator[Finished]:
             f"The shortcut's resamples were kept only in {store.folder}, which is gone or damaged. Run the "
             "larger study from the start."
         )
-    return _from_table(folder, list(smaller.blocks()))
+    return _from_table(earlier, folder, smaller.blocks())
 
 
-def _from_table(folder: pathlib.Path, blocks: list[Block]) -> Iterator[Finished]:
+def _from_table(earlier: Study, folder: pathlib.Path, blocks: Iterator[Block]) -> Iterator[Finished]:
     """The table of replicates has all results. Where and on which path they arose is known only in sum."""
-    earlier = stored.read_study(folder)
     parts = iter(earlier._rows())
     rows = next(parts)
     for number, block in enumerate(blocks):
@@ -54,9 +53,7 @@ def _from_table(folder: pathlib.Path, blocks: list[Block]) -> Iterator[Finished]
         own, rows = rows[: block.size].infer_objects(), rows[block.size :]
         columns = {str(name): values.to_numpy() for name, values in own.items()}
         scenario, replicate = columns.pop("scenario"), columns.pop("replicate")
-        in_order = (scenario == block.scenario).all() and (
-            replicate == block.first + np.arange(block.size)
-        ).all()
+        in_order = np.all((scenario == block.scenario) & (replicate == np.arange(block.first, block.stop)))
         if not in_order or any(columns[name].dtype == object for name in columns if name != "status"):
             raise InputError(f"{folder / stored.REPLICATES} has been edited, so it cannot be extended.")
         yield Finished(block, columns, earlier.environments, {} if number else earlier.path_counts)

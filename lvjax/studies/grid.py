@@ -1,6 +1,7 @@
 """From `vary` to the scenarios: every combination, with the last name changing fastest."""
 
 import contextlib
+import dataclasses
 import itertools
 import math
 from collections.abc import Collection, Iterable, Iterator, Mapping
@@ -8,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..data.series import as_times
+from ..data.checks import as_times
 from ..dynamics.model import scalar_parameters
 from ..process.process import Process
 from ..process.simulation import sorted_times
@@ -40,11 +41,8 @@ def check_vary(vary: Any, process: Process, arguments: Collection[str]) -> dict[
     for name, values in check_table("vary", {} if vary is None else vary, names).items():
         if names.count(name) > 1:
             raise InputError(f"{name} cannot be varied, because it names two things in this study.")
-        if (
-            isinstance(values, str | Mapping)
-            or not isinstance(values, Iterable)
-            or getattr(values, "ndim", 1) == 0
-        ):
+        is_iterable = isinstance(values, Iterable) and getattr(values, "ndim", 1) != 0
+        if not is_iterable or isinstance(values, str | Mapping):
             raise InputError(f"To vary {name}, give a list of values, not {values!r}.")
         lists[name] = list(itertools.islice(values, MOST_SCENARIOS + 1))
         if not lists[name]:
@@ -68,33 +66,24 @@ def _varied(name: str, value: Any, arguments: Collection[str]) -> Any:
 
 
 def scenarios(
-    process: Process,
-    times: np.ndarray,
-    change: Any,
-    options: Mapping[str, Any],
-    arguments: Collection[str],
-    vary: Mapping[str, list[Any]],
-    seed: int,
-    alpha: float,
-    missing: float,
+    base: Scenario, change: Any, arguments: Collection[str], vary: Mapping[str, list[Any]]
 ) -> Iterator[Scenario]:
-    """Each scenario, checked as far as its series go."""
-    of_process = value_names(process)
+    """The base with each combination of values, checked as far as its series go."""
+    process, of_process = base.process, value_names(base.process)
     for combination in itertools.product(*vary.values()):
         values = dict(zip(vary, combination, strict=True))
         drawn = {name: value for name, value in values.items() if name not in arguments}
         with naming(values):
-            scenario = Scenario(
-                values,
-                with_values(process, {name: values[name] for name in values if name in of_process}),
-                process,
-                first_times(times, values["n"]) if "n" in values else times,
-                _change(change, {name: drawn[name] for name in drawn if name not in of_process}, process),
-                {**options, **{name: values[name] for name in values if name in arguments}},
+            scenario = dataclasses.replace(
+                base,
+                values=values,
+                process=with_values(process, {name: values[name] for name in values if name in of_process}),
+                times=first_times(base.times, values["n"]) if "n" in values else base.times,
+                change=_change(change, {key: drawn[key] for key in drawn if key not in of_process}, process),
+                options={**base.options, **{name: values[name] for name in values if name in arguments}},
                 # By its values and not its place, so that a scenario keeps its draws in another grid.
-                derived_seed(seed, drawn) if drawn else seed,
-                alpha,
-                check_missing(values.get("missing", missing)),
+                seed=derived_seed(base.seed, drawn) if drawn else base.seed,
+                missing=check_missing(values.get("missing", base.missing)),
             )
             _check_series(scenario)
         yield scenario

@@ -100,10 +100,6 @@ def _contents(value: Any) -> Any:
     if isinstance(value, types.FunctionType):
         read = [value.__globals__.get(name) for name in value.__code__.co_names]
         constants = [item for item in read if isinstance(item, int | float | np.ndarray | jax.Array)]
-        return (
-            value.__code__,
-            value.__defaults__,
-            [cell.cell_contents for cell in value.__closure__ or ()],
-            constants,
-        )
+        enclosed = [cell.cell_contents for cell in value.__closure__ or ()]
+        return value.__code__, value.__defaults__, enclosed, constants
     return None if isinstance(value, types.ModuleType) else getattr(value, "__dict__", None)

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,9 +18,9 @@ from .analyses.analysis import Analysis
 from .analyses.catalogue import built_in, check_flags
 from .analyses.own import OwnFunction, own_analysis
 from .identity import describe, describe_process, digest
-from .quiet import failures_unannounced
 from .scenario import Scenario
 from .values import check_table
+from .warning_filter import failures_unannounced
 
 MOST_REPLICATES, MOST_IN_ALL, MOST_BLOCKS = 10**7, 10**9, 10**6
 # A block holds this many refits of short series: seconds on a core, and one chunk on an accelerator.
@@ -51,6 +51,10 @@ class Plan:
     def fingerprint(self) -> str:
         # The order of the varied names is the order of the rows.
         return digest([self.description, list(self.description["vary"])])
+
+    def remarks(self, remark: Callable[[Scenario], str | None]) -> list[str]:
+        """What the analysis says of the scenarios, each thing once."""
+        return list(dict.fromkeys(filter(None, map(remark, self.scenarios))))
 
     def block_size(self, index: int) -> int:
         """Fixed by the study alone: rounding depends on the batch, and must not depend on the machine."""
@@ -102,23 +106,18 @@ def make_plan(
             f"The limits are {MOST_REPLICATES:,} replicates of a scenario, and {MOST_IN_ALL:,} in all."
         )
     if chosen:
-        check_table(
-            chosen.name, options, chosen.arguments, [key for key in chosen.required if key not in vary]
-        )
-    scenarios = list(grid.scenarios(process, times, change, options, arguments, vary, seed, alpha, missing))
+        required = [key for key in chosen.required if key not in vary]
+        check_table(chosen.name, options, chosen.arguments, required)
+    base = Scenario({}, process, process, times, None, options, seed, alpha, missing)
+    scenarios = list(grid.scenarios(base, change, arguments, vary))
     chosen = chosen or own_analysis(analysis, (len(scenario.times) for scenario in scenarios))
 
     named = {"name": chosen.name} | options
-    if isinstance(chosen.run, OwnFunction):
-        named["program"] = digest(chosen.run.digest)
-    description = {
-        "replicates": replicates,
-        "seed": seed,
-        "alpha": alpha,
-        "dtype": dtype,
-        "times": times.tolist(),
-    }
-    description |= describe_process(process) | ({"change": describe(change)} if change else {})
+    if isinstance(chosen, OwnFunction):
+        named["program"] = digest(chosen.digest)
+    description: dict[str, Any] = {"replicates": replicates, "seed": seed, "alpha": alpha, "dtype": dtype}
+    description |= {"times": times.tolist()} | describe_process(process)
+    description |= {"change": describe(change)} if change else {}
     description |= {"missing": missing} if missing else {}
     description |= {"analysis": describe(named), "vary": vary}
     plan = Plan(chosen, scenarios, _rehearse(chosen, scenarios), replicates, dtype, description)
@@ -135,20 +134,16 @@ def _rehearse(analysis: Analysis, scenarios: list[Scenario]) -> list[float | Non
     rehearsed, powers = set(), []
     for scenario in scenarios:
         options, change, count = scenario.options, scenario.change, len(scenario.times)
-        design = (
-            count,
-            change and change.time,
-            *(repr(options[name]) for name in scenario.values if name in options),
-        )
+        varied = [repr(options[name]) for name in scenario.values if name in options]
+        design = count, change and change.time, *varied
         with grid.naming(scenario.values), failures_unannounced():
             check_flags(options)
-            if design not in rehearsed and not isinstance(analysis.run, OwnFunction):
+            if design not in rehearsed and not isinstance(analysis, OwnFunction):
                 # Constant counts pass every check of the arguments, and are then not fitted. These are whole
                 # numbers above any detection limit.
                 counts = np.full((scenario.sites or 1, count), 1e15)
-                analysis.run(
-                    scenario, scenario.as_read(as_counted(scenario.times, counts, counts)), np.arange(1)
-                )
+                data = scenario.as_read(as_counted(scenario.times, counts, counts))
+                analysis.run(scenario, data, np.arange(1))
                 rehearsed.add(design)
             powers.append(analysis.exact_power(scenario))
     return powers

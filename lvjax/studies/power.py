@@ -70,31 +70,24 @@ class SampleSize(Result):
     quantity: str | None = None
 
     def summary(self) -> Summary:
-        study = self.study
+        study, table = self.study, self.table.set_index("n")
         aim, column = f"Power {self.target:g} at level {study.alpha:g}", "power_all"
         basis = "Failed replicates count as not rejecting."
         if self.quantity is not None:
             aim = f"Width {self.target:g} for the {100 * (1 - study.alpha):g}% interval of {self.quantity}"
             column, basis = WIDTHS[0], "Failed replicates count as infinitely wide."
-            row = self.table.set_index("n").loc[self.n]
+            row = table.loc[self.n]
             if row["coverage"] + 2 * row["coverage_se"] < 1 - study.alpha:
                 basis += f" But the intervals are too narrow: only {row['coverage']:.0%} hold the truth."
         if "exact_power" in self.table:
             basis = "The search used the exact formula; only the answer was simulated."
         else:
-            close = self.table["n"][
-                (self.table[column] - self.target).abs() <= 2 * self.table[f"{column}_se"]
-            ]
+            close = table.index[(table[column] - self.target).abs() <= 2 * table[f"{column}_se"]]
             basis += (
                 f" Lengths tried from {close.min()} to {close.max()} are within two standard errors of the "
                 "target; more replicates sharpen the answer."
             ) * (len(close) > 1)
-        return Summary.of(
-            f"{aim} needs {self.n} times",
-            self.table.set_index("n"),
-            f"{basis} Seed {study.seed}.",
-            *study.notes,
-        )
+        return Summary.of(f"{aim} needs {self.n} times", table, f"{basis} Seed {study.seed}.", *study.notes)
 
     def to_dict(self) -> dict[str, Any]:
         return plain({name: getattr(self, name) for name in ("n", "target", "quantity", "table", "study")})
@@ -174,13 +167,11 @@ def sample_size(
     def simulate(plan: Plan, cluster: Any) -> float:
         count = len(np.unique(plan.scenarios[0].times))
         studies[count] = (_test_study if quantity is None else carry_out)(plan, None, cluster, progress)
-        rows[count] = studies[count].table.drop(columns="scenario").to_dict("records")[0]
-        if quantity is None:
-            return rows[count]["power_all"]
-        rows[count] = _precision(studies[count], quantity) | {
-            key: rows[count][key] for key in ("replicates", "failed")
-        }
-        return rows[count][WIDTHS[0]]
+        row = studies[count].table.drop(columns="scenario").to_dict("records")[0]
+        if quantity is not None:
+            row = _precision(studies[count], quantity) | {key: row[key] for key in ("replicates", "failed")}
+        rows[count] = row
+        return row["power_all" if quantity is None else WIDTHS[0]]
 
     def value_at(count: int, cluster: Any) -> float:
         try:

@@ -105,28 +105,18 @@ class Study(Result):
             f"Study of {description['analysis']['name']} on {description['model']['name']}: {count} "
             f"scenario{'s' * (count > 1)} x {self.replicates} replicates, seed {self.seed}"
         )
-        blocks: list[str | pd.DataFrame] = [self._shown_table()]
+        blocks: list[str | pd.DataFrame] = [*mixing_in_words(self), self._shown_table()]
         if "power" in self.table:
             both = " power leaves failed replicates out; power_all counts them as not rejecting."
             blocks.append(f"Tests are at level {self.alpha:g}.{both * bool(len(self.failures))}")
         if len(self.estimates):
-            shown = self.estimates.set_index([*self.varied, "quantity"])[list(_SHOWN)].dropna(
-                axis=1, how="all"
-            )
+            shown = self.estimates.set_index([*self.varied, "quantity"])[list(_SHOWN)]
+            shown = shown.dropna(axis=1, how="all")
             blocks.append(shown.drop(columns="count") if (shown["count"] == self.replicates).all() else shown)
-        computed = listing(
-            dict.fromkeys(f"{e['device']} (lvjax {e['lvjax']}, JAX {e['jax']})" for e in self.environments)
-        )
-        footer = f"_se: Monte Carlo standard error. Computed in {description['dtype']} on {computed}."
-        return Summary.of(
-            title,
-            *mixing_in_words(self),
-            *blocks,
-            failures_in_words(self),
-            describe_paths(self.path_counts),
-            *self.notes,
-            footer,
-        )
+        blocks += [failures_in_words(self), describe_paths(self.path_counts), *self.notes]
+        places = (f"{e['device']} (lvjax {e['lvjax']}, JAX {e['jax']})" for e in self.environments)
+        computed = f"Computed in {description['dtype']} on {listing(dict.fromkeys(places))}."
+        return Summary.of(title, *blocks, f"_se: Monte Carlo standard error. {computed}")
 
     def _shown_table(self) -> pd.DataFrame:
         table = self.table.set_index(self.varied or "scenario").drop(columns="replicates")

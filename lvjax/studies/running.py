@@ -1,7 +1,6 @@
 """Runs a study's blocks: on this machine's cores or accelerators. `cluster` sends them to Dask."""
 
 import functools
-import importlib.metadata
 import platform
 import threading
 from collections.abc import Callable, Iterable
@@ -14,10 +13,11 @@ from ..engine.solution import CAUSES, Status
 from ..fitting.path_counts import counting_paths
 from ..kernels import batching
 from ..process.disturbed import Disturbed
+from ..runtime.files import versions
 from .analyses.analysis import Analysis, Columns
 from .plan import Block, Plan
-from .quiet import failures_unannounced
 from .scenario import Scenario
+from .warning_filter import failures_unannounced
 
 _PACKAGES = ("lvjax", "jax", "jaxlib", "diffrax", "numpy")
 
@@ -33,36 +33,24 @@ Job = Callable[..., Finished]
 Save = Callable[[Finished], None]
 
 
-@functools.cache
-def versions() -> dict[str, str]:
-    return {name: importlib.metadata.version(name) for name in _PACKAGES} | {
-        "python": platform.python_version()
-    }
-
-
 @in_64_bit
 def run_block(analysis: Analysis, scenario: Scenario, block: Block, **compute: Any) -> Finished:
-    numbers = np.arange(block.first, block.first + block.size)
+    numbers = np.arange(block.first, block.stop)
     with batching.computing(**compute), failures_unannounced(), counting_paths() as paths:
         data = scenario.simulate(numbers)
         columns = analysis.run(scenario, data, numbers)
         if isinstance(data, Disturbed):  # whatever the analysis made of a series with no counts
             collapsed = data.collapsed.reshape(-1, block.size).any(axis=0)
-            columns["status"] = np.where(
-                collapsed, CAUSES[Status.COLLAPSED], columns["status"].astype(object)
-            )
+            status = columns["status"].astype(object)
+            columns["status"] = np.where(collapsed, CAUSES[Status.COLLAPSED], status)
         device = batching.devices()[0].device_kind
     place = {"device": device, "machine": platform.machine(), "backend": paths["backend"] or "xla"}
-    return Finished(block, columns, [versions() | place], paths["path_counts"])
+    return Finished(block, columns, [versions(_PACKAGES) | place], paths["path_counts"])
 
 
 def jobs(plan: Plan, blocks: Iterable[Block], **compute: Any) -> Iterable[Job]:
-    compute = {
-        "chunk": batching.current().chunk,
-        "path": batching.current().path,
-        "backend": batching.current().backend,
-        "dtype": plan.dtype,
-    } | compute
+    now = batching.current()
+    compute = {"chunk": now.chunk, "path": now.path, "backend": now.backend, "dtype": plan.dtype} | compute
     for block in blocks:
         yield functools.partial(run_block, plan.analysis, plan.scenarios[block.scenario], block, **compute)
 

@@ -14,7 +14,8 @@ from jaxtyping import Array
 
 from ..data.checks import check_counts
 from ..data.series import Series, log_counts
-from ..dynamics.model import scalar_parameters
+from ..dynamics.catalogue import MODELS
+from ..dynamics.model import Model, scalar_parameters
 from ..kernels.compiling import capacity, compiled
 from ..process.disturbed import Disturbed
 from ..process.noise import replicate_key
@@ -23,10 +24,11 @@ from ..process.on_demand import Drawn, drawn_logs
 from ..process.process import Process
 from ..process.simulation import disturbed_replicates, simulate_replicates
 from ..process.specification import solved_log_path
+from ..reading.options import ROLES
 from ..runtime.errors import check_choice
 from .values import with_values
 
-_ROLES = ("prey", "predator")
+READING = ("zeros", "only")  # options of the reader, which every analysis that fits takes too
 
 
 class Change(NamedTuple):
@@ -45,9 +47,8 @@ def derived_seed(seed: int, label: Any) -> int:
 
 def _with_each_species(data: Series, change: Callable[[int, np.ndarray], np.ndarray]) -> Series:
     changed = copy.copy(data.stored if isinstance(data, Drawn) else data)  # which knows what collapsed
-    vars(changed).update(
-        {role: change(species, getattr(changed, role)) for species, role in enumerate(_ROLES)}
-    )
+    for species, role in enumerate(ROLES):
+        vars(changed)[role] = change(species, getattr(changed, role))
     return changed
 
 
@@ -80,6 +81,27 @@ class Scenario:
     def sites(self) -> int | None:
         return self.options.get("sites")
 
+    @property
+    def analysis_options(self) -> dict[str, Any]:
+        """Those that `as_read` does not apply."""
+        return {name: value for name, value in self.options.items() if name not in READING}
+
+    @property
+    def fitted_kind(self) -> Any:
+        model, start = self.options.get("model"), self.options.get("start")
+        if isinstance(start, Process | Model):
+            return type(start.model if isinstance(start, Process) else start)
+        return MODELS.get(model.lower()) if isinstance(model, str) else model or type(self.process.model)
+
+    @property
+    def start(self) -> str:
+        """Where fits start: "truth", "search", or "given" for a user's own start."""
+        start = self.options.get("start", "truth")
+        if isinstance(start, Process | Model):
+            return "given"
+        check_choice("start", start, ("truth", "search"))
+        return start if self.fitted_kind is type(self.process.model) else "search"
+
     def changed_process(self) -> Process:
         """The process after the change, or at the sites that differ."""
         assert self.change is not None
@@ -110,7 +132,7 @@ class Scenario:
     @property
     def hidden(self) -> int | None:
         only = self.options.get("only")
-        return None if only is None else 1 - _ROLES.index(check_choice("value of only", only, _ROLES))
+        return None if only is None else 1 - ROLES.index(check_choice("value of only", only, ROLES))
 
     @property
     def keeps_zeros(self) -> bool:
@@ -121,7 +143,7 @@ class Scenario:
 
         def read(species: int, counts: np.ndarray) -> np.ndarray:
             counts = counts + (np.nan if species == self.hidden else 0)
-            check_counts(_ROLES[species], self.times, counts, self.options.get("zeros", "keep"))
+            check_counts(ROLES[species], self.times, counts, self.options.get("zeros", "keep"))
             return counts
 
         return data if self.keeps_zeros and self.hidden is None else _with_each_species(data, read)

@@ -15,7 +15,7 @@ import pandas as pd
 
 from ..fitting.path_counts import no_fits
 from ..runtime.errors import InputError, listing, warn
-from ..runtime.files import UNFINISHED, atomic, unguarded, write_csv, writing_in
+from ..runtime.files import UNFINISHED, unguarded, write_csv, write_json, writing_in
 from ..runtime.results import plain
 from .checkpoints import Checkpoints
 from .plan import Plan, make_plan
@@ -39,11 +39,8 @@ class _DamagedRecord(InputError):
 
 
 def as_folder(name: str, value: Any) -> pathlib.Path:
-    if (
-        not isinstance(value, str | os.PathLike)
-        or not isinstance(text := os.fspath(value), str)
-        or "\0" in text
-    ):
+    text = os.fspath(value) if isinstance(value, os.PathLike) else value
+    if not isinstance(text, str) or "\0" in text:
         raise InputError(f"{name} must be the path of a folder, not {reprlib.repr(value)}.")
     return pathlib.Path(text)
 
@@ -121,9 +118,8 @@ def _locked(descriptor: int) -> bool:
 
 def differences(record: dict[str, Any], plan: Plan) -> str:
     theirs, ours = record["description"], plan.description
-    return listing(
-        [key for key in ours | theirs if ours.get(key) != theirs.get(key)] or ["the order of vary"]
-    )
+    keys = [key for key in ours | theirs if ours.get(key) != theirs.get(key)]
+    return listing(keys) or "the order of vary"
 
 
 def save(folder: pathlib.Path, plan: Plan, study: Study) -> None:
@@ -142,14 +138,8 @@ def save(folder: pathlib.Path, plan: Plan, study: Study) -> None:
 
 
 def _write_record(folder: pathlib.Path, plan: Plan, **more: Any) -> None:
-    record = {
-        "format": FORMAT,
-        "version": VERSION,
-        "fingerprint": plan.fingerprint,
-        "description": plan.description,
-    }
-    with atomic(folder / RECORD) as file:
-        file.write(json.dumps(record | more, indent=1, allow_nan=False).encode() + b"\n")
+    identity = {"fingerprint": plan.fingerprint, "description": plan.description}
+    write_json(folder / RECORD, {"format": FORMAT, "version": VERSION} | identity | more)
 
 
 def read_record(folder: pathlib.Path) -> dict[str, Any]:
@@ -217,9 +207,8 @@ def _stored_rows(path: pathlib.Path, total: int) -> Iterator[pd.DataFrame]:
         with pd.read_csv(path, chunksize=_ROWS_AT_ONCE, **_EXACT_FLOATS) as parts:
             for part in parts:
                 total -= len(part)
-                yield part.rename(columns=unguarded).assign(
-                    status=part["status"].astype("category").map(unguarded)
-                )
+                status = part["status"].astype("category").map(unguarded)
+                yield part.rename(columns=unguarded).assign(status=status)
     except (OSError, ValueError, KeyError, AttributeError) as error:
         raise InputError(f"Cannot read {path} ({error}). {advice}") from None
     if total:
@@ -227,13 +216,10 @@ def _stored_rows(path: pathlib.Path, total: int) -> Iterator[pd.DataFrame]:
 
 
 def _rebuilt_scenarios(description: dict[str, Any], fingerprint: str) -> list[Scenario]:
-    try:
-        plan = make_plan(**study_arguments(description))
-    except InputError:
-        plan = None
-    if plan is None or plan.fingerprint != fingerprint:
-        raise InputError(
-            "This study used Python objects, which are not stored. Call lvjax.study again with the same "
-            "arguments and folder: it computes nothing, and its result can replay."
-        )
-    return plan.scenarios
+    with contextlib.suppress(InputError):
+        if (plan := make_plan(**study_arguments(description))).fingerprint == fingerprint:
+            return plan.scenarios
+    raise InputError(
+        "This study used Python objects, which are not stored. Call lvjax.study again with the same "
+        "arguments and folder: it computes nothing, and its result can replay."
+    )

@@ -3,28 +3,27 @@
 import dataclasses
 import functools
 import os
-import pathlib
 import shutil
 import weakref
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from ..process.process import Process
 from ..runtime.errors import InputError, listing, warn
-from ..runtime.files import scratch_folder
+from ..runtime.files import scratch_folder, versions
 from ..runtime.progress import progress_bar
 from . import stored
 from .checkpoints import Checkpoints
 from .cluster import connected, run_on_cluster
 from .extension import inherited_blocks
 from .plan import Plan, make_plan
-from .quiet import failures_unannounced
-from .result import MIXING, Study, distinct, failures_in_words, mixing_in_words, releases
-from .running import Finished, run_here, versions
+from .result import MIXING, Study, failures_in_words, mixing_in_words, releases
+from .running import Finished, run_here
 from .study_file import read_document, study_arguments
-from .tables import replicate_rows, summarise
+from .tables import summarise
+from .warning_filter import failures_unannounced
 
 Folder = str | os.PathLike[str]
 _HELD_BYTES = 2**24  # larger results stay on the disk until they are asked for
@@ -100,11 +99,25 @@ def plan_arguments(process: Process | Folder, given: Mapping[str, Any]) -> dict[
 def carry_out(
     plan: Plan, out: Folder | None, client: Any, progress: bool, inherited: Iterable[Finished] = ()
 ) -> Study:
-    complete = functools.partial(_complete, plan, client, progress, inherited)
+    def complete(store: Checkpoints, earlier: list[dict[str, str]]) -> Study:
+        for finished in inherited:
+            store.save(finished)
+        return _complete(plan, store, earlier, client, progress)
+
     if out is None:
-        result = _in_scratch_folder(plan, complete)
+        store = Checkpoints(scratch_folder(), plan.fingerprint)
+        remove = weakref.finalize(store, shutil.rmtree, store.folder, ignore_errors=True)
+        result = complete(store, [])
+        if sum(path.stat().st_size for path in store.folder.iterdir()) <= _HELD_BYTES:
+            result = dataclasses.replace(result, _rows=list(result._rows()).copy)
+            remove()
     else:
-        result = _in_folder(plan, stored.as_folder("out", out), complete)
+        folder = stored.as_folder("out", out)
+        store = Checkpoints(folder / stored.CHECKPOINTS, plan.fingerprint)
+        if not stored.is_finished(folder, plan):
+            with stored.claimed(folder, plan) as earlier:
+                stored.save(folder, plan, complete(store, earlier))
+        result = dataclasses.replace(stored.read_study(folder), _scenarios=plan.scenarios.copy)
     for words in mixing_in_words(result):
         warn(words)
     if len(result.failures):
@@ -112,35 +125,9 @@ def carry_out(
     return result
 
 
-def _in_folder(plan: Plan, folder: pathlib.Path, complete: Callable[..., Study]) -> Study:
-    if not stored.is_finished(folder, plan):
-        with stored.claimed(folder, plan) as earlier:
-            stored.save(
-                folder, plan, complete(Checkpoints(folder / stored.CHECKPOINTS, plan.fingerprint), earlier)
-            )
-    return dataclasses.replace(stored.read_study(folder), _scenarios=plan.scenarios.copy)
-
-
-def _in_scratch_folder(plan: Plan, complete: Callable[..., Study]) -> Study:
-    store = Checkpoints(scratch_folder(), plan.fingerprint)
-    remove = weakref.finalize(store, shutil.rmtree, store.folder, ignore_errors=True)
-    result = complete(store, [])
-    if sum(path.stat().st_size for path in store.folder.iterdir()) <= _HELD_BYTES:
-        result = dataclasses.replace(result, _rows=list(result._rows()).copy)
-        remove()
-    return result
-
-
 def _complete(
-    plan: Plan,
-    client: Any,
-    progress: bool,
-    inherited: Iterable[Finished],
-    store: Checkpoints,
-    earlier: list[dict[str, str]],
+    plan: Plan, store: Checkpoints, earlier: list[dict[str, str]], client: Any, progress: bool
 ) -> Study:
-    for finished in inherited:
-        store.save(finished)
     kept, faults = store.survey()
     plan = dataclasses.replace(plan, kept=kept)
     blocks = plan.unfinished()
@@ -148,10 +135,10 @@ def _complete(
         found = listing(f"{count} {fault}" for fault, count in faults.items())
         warn(f"Checkpoints in {store.folder} are computed again: {found}.")
     places = (place for own in kept.values() for block in own for place in store.load(block, ()).environments)
-    if blocks and (before := releases([*earlier, *places])) not in ([], [now := versions()["lvjax"]]):
+    now = versions(("lvjax",))["lvjax"]
+    if blocks and (before := releases([*earlier, *places])) not in ([], [now]):
         warn(f"This study was begun by lvjax {' and '.join(before)}, and now goes on with {now}. {MIXING}")
-    cautions = list(dict.fromkeys(filter(None, map(plan.analysis.caution, plan.scenarios))))
-    for words in cautions:
+    for words in plan.remarks(plan.analysis.caution):
         warn(words)
     total, left = plan.replicates * len(plan.scenarios), sum(block.size for block in blocks)
     title = "Replicates" if left == total else f"Resuming after {total - left:,} replicates"
@@ -163,10 +150,4 @@ def _complete(
             advance(finished.block.size)
 
         run(plan, blocks, save)
-    table, estimates, failures, environments, paths = summarise(plan, store)
-    notes = (*cautions, *dict.fromkeys(filter(None, map(plan.analysis.note, plan.scenarios))))
-    environments = distinct([*earlier, *environments])
-    rows = functools.partial(replicate_rows, plan, store)
-    return Study(
-        table, estimates, failures, plan.description, environments, notes, rows, plan.scenarios.copy, paths
-    )
+    return summarise(plan, store, earlier)

@@ -39,12 +39,8 @@ def read_document(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def study_arguments(document: Mapping[str, Any]) -> dict[str, Any]:
-    document = check_table(
-        "the study file",
-        document,
-        dict.fromkeys([*_REQUIRED, *_PASSED_ON, "pace", "process_noise", "observation"]),
-        _REQUIRED,
-    )
+    keys = dict.fromkeys([*_REQUIRED, *_PASSED_ON, "pace", "process_noise", "observation"])
+    document = check_table("the study file", document, keys, _REQUIRED)
     times = check_times(_times(document["times"]))
     passed_on = {key: document[key] for key in _PASSED_ON if key in document}
     return {"process": _process(document, times[0]), "times": times} | passed_on
@@ -55,9 +51,8 @@ def _times(times: Any) -> list[float]:
         return [check_number("A time", time) for time in times]
     if not isinstance(times, Mapping):
         raise InputError("times must be a list, or a range such as { start = 0, stop = 39, step = 1 }.")
-    table = {"step": 1, "repeats": 1} | check_table(
-        "times", times, ("start", "stop", "step", "repeats"), ("start", "stop")
-    )
+    stated = check_table("times", times, ("start", "stop", "step", "repeats"), ("start", "stop"))
+    table = {"step": 1, "repeats": 1} | stated
     repeats = check_count("The repeats of times", table["repeats"])
     start, stop, step = (check_number(f"The {key} of times", table[key]) for key in ("start", "stop", "step"))
     if step <= 0 or not 0 <= (stop - start) / step * repeats < MOST_TIMES:
@@ -69,28 +64,26 @@ def _times(times: Any) -> list[float]:
 
 
 def _process(document: Mapping[str, Any], first_time: float) -> Process:
-    def numbers(what: str, table: Any, required: list[str], optional: list[str]) -> dict[str, Any]:
+    def numbers(key: str, required: list[str], optional: list[str]) -> dict[str, Any]:
         """A value that is varied need not be stated as well."""
-        stated, vary = check_table(what, table, required + optional), document.get("vary")
+        stated, vary = check_table(f"[{key}]", document[key], required + optional), document.get("vary")
         for name, values in vary.items() if isinstance(vary, Mapping) else ():
             if name in required and isinstance(values, list) and values:
                 stated.setdefault(name, values[0])
-        check_table(what, stated, stated, required)
+        check_table(f"[{key}]", stated, stated, required)
         return {name: check_value(name, value) for name, value in stated.items() if name != "name"}
 
     table = document["model"]
     name = table.get("name", DEFAULT_MODEL) if isinstance(table, Mapping) else DEFAULT_MODEL
     kind = MODELS[check_choice("model", name.lower() if isinstance(name, str) else name, MODELS)]
     fields = [field.name for field in dataclasses.fields(kind)]
-    model = numbers("[model]", table, [*fields, "initial"], ["name", "origin"])
+    model = numbers("model", [*fields, "initial"], ["name", "origin"])
     return Process(
         kind(**{field: model[field] for field in fields}),
         model["initial"],
-        OUNoise(**numbers("[noise]", document["noise"], ["sigma"], ["phi", "rho", "omega"])),
+        OUNoise(**numbers("noise", ["sigma"], ["phi", "rho", "omega"])),
         model.get("origin", first_time),
         cosine_pace(document["pace"]) if "pace" in document else None,
-        ProcessNoise(**numbers("[process_noise]", document["process_noise"], ["tau"], []))
-        if "process_noise" in document
-        else None,
+        ProcessNoise(**numbers("process_noise", ["tau"], [])) if "process_noise" in document else None,
         stated_observation(document.get("observation")),
     )

@@ -1,9 +1,10 @@
 """From finished blocks to a study's tables, with only a few columns of one scenario in memory at a time."""
 
 import collections
+import functools
 import json
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,20 +16,12 @@ from . import summaries
 from .analyses.analysis import OK
 from .checkpoints import Checkpoints
 from .plan import Block, Plan
-from .result import distinct, releases
+from .result import Study, distinct, releases
 
 POOLED = ("extremity", "resampled_extremity")
 _NO_ESTIMATES = ("status", "pvalue", "failed_resamples", *POOLED)
 _ENDS = ("_lower", "_upper")
 Row = dict[str, Any]
-
-
-class Tables(NamedTuple):
-    table: pd.DataFrame
-    estimates: pd.DataFrame
-    failures: pd.DataFrame
-    environments: list[dict[str, str]]
-    path_counts: dict[str, int]
 
 
 def _names(store: Checkpoints, blocks: list[Block]) -> list[str]:
@@ -58,7 +51,8 @@ class _Results:
 
 
 @in_64_bit
-def summarise(plan: Plan, store: Checkpoints) -> Tables:
+def summarise(plan: Plan, store: Checkpoints, earlier: list[dict[str, str]]) -> Study:
+    """`earlier` are the environments of any results that the folder held already."""
     rows, estimates, failures, computed_by = [], [], [], []
     environments: list[dict[str, str]] = []
     paths = collections.Counter(no_fits())
@@ -70,9 +64,8 @@ def summarise(plan: Plan, store: Checkpoints) -> Tables:
             raise InputError(f"{min(clashes)!r} names both a varied value and a result. Rename it.")
         rows.append(label | row)
         estimates += [label | quantity for quantity in quantities]
-        failures += [
-            label | {"cause": cause, "count": count} for cause, count in sorted(results.causes.items())
-        ]
+        for cause, count in sorted(results.causes.items()):
+            failures.append(label | {"cause": cause, "count": count})
         for finished in results.finished:
             paths.update(finished.path_counts)
         places = distinct(place for finished in results.finished for place in finished.environments)
@@ -80,11 +73,15 @@ def summarise(plan: Plan, store: Checkpoints) -> Tables:
         computed_by.append(f"lvjax {' and '.join(releases(places))}")
     labels = ["scenario", *plan.description["vary"]]
     spreads = pd.DataFrame(estimates, columns=[*labels, "quantity", *summaries.ESTIMATE_COLUMNS])
-    return Tables(
+    return Study(
         pd.DataFrame(rows).assign(**{"computed_by": computed_by} if len(releases(environments)) > 1 else {}),
         spreads.replace([np.inf, -np.inf], np.nan),
         pd.DataFrame(failures, columns=[*labels, "cause", "count"]),
-        environments,
+        plan.description,
+        distinct([*earlier, *environments]),
+        (*plan.remarks(plan.analysis.caution), *plan.remarks(plan.analysis.note)),
+        functools.partial(replicate_rows, plan, store),
+        plan.scenarios.copy,
         dict(paths),
     )
 
@@ -132,5 +129,5 @@ def replicate_rows(plan: Plan, store: Checkpoints) -> Iterator[pd.DataFrame]:
             if pool is not None:
                 columns["pvalue"] = summaries.pooled_pvalue(columns[POOLED[0]], pool)
             columns["status"] = pd.Categorical(columns["status"])
-            numbers = {"scenario": index, "replicate": np.arange(block.first, block.first + block.size)}
+            numbers = {"scenario": index, "replicate": np.arange(block.first, block.stop)}
             yield pd.DataFrame(numbers | {name: columns.get(name, np.nan) for name in shown})

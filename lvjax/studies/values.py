@@ -83,10 +83,8 @@ def value_names(process: Process) -> list[str]:
 def with_values(process: Process, values: Mapping[str, Any]) -> Process:
     """The process with these values. An efficiency is reached by changing the gain, and a `sample` multiplies
     the units of both species."""
-    values = {
-        name: check_value(name, value)
-        for name, value in check_table("the process", values, value_names(process)).items()
-    }
+    values = check_table("the process", values, value_names(process))
+    values = {name: check_value(name, value) for name, value in values.items()}
     rates = scalar_parameters(process.model)
     if "efficiency" in values and "efficiency" not in rates:
         if "gain" in values:
@@ -100,20 +98,15 @@ def with_values(process: Process, values: Mapping[str, Any]) -> Process:
     own = {name: value for name, value in values.items() if name not in rates}
     if "detection_limit" in own and isinstance(process.observation, Poisson):
         raise InputError("Poisson counts have no detection limit. To vary how much is counted, vary sample.")
-    changed = Process(
-        _with_rates(process.model, {name: values[name] for name in rates if name in values}),
-        _pair("initial", process.initial, values),
-        OUNoise(
-            _pair("sigma", noise.sigma, values),
-            values.get("phi", noise.phi),
-            values.get("rho", noise.rho),
-            own.get("omega", noise.omega),
-        ),
-        process.origin,
-        pace,
-        _with_taus(process.process_noise, own),
-        DetectionLimit(own["detection_limit"]) if "detection_limit" in own else process.observation,
-    )
+    model = _with_rates(process.model, {name: values[name] for name in rates if name in values})
+    initial, sigma = _pair("initial", process.initial, values), _pair("sigma", noise.sigma, values)
+    phi, rho = values.get("phi", noise.phi), values.get("rho", noise.rho)
+    noise = OUNoise(sigma, phi, rho, own.get("omega", noise.omega))
+    disturbances = process.process_noise
+    if own.keys() & {"tau", *TAUS}:
+        disturbances = ProcessNoise(_pair("tau", 0.0 if disturbances is None else disturbances.tau, own))
+    observation = DetectionLimit(own["detection_limit"]) if "detection_limit" in own else process.observation
+    changed = Process(model, initial, noise, process.origin, pace, disturbances, observation)
     return _in_sample(changed, own["sample"]) if "sample" in own else changed
 
 
@@ -124,19 +117,9 @@ def _in_sample(process: Process, size: float) -> Process:
         raise InputError(
             "To vary sample, the model must declare the units of its parameters with lvjax.parameter."
         )
-    rates = {
-        name: getattr(process.model, name) * size ** (prey + predator)
-        for name, (prey, predator, _) in units.items()
-    }
-    return dataclasses.replace(
-        process, model=_with_rates(process.model, rates), initial=size * process.initial
-    )
-
-
-def _with_taus(stated: ProcessNoise | None, values: Mapping[str, Any]) -> ProcessNoise | None:
-    if not values.keys() & {"tau", *TAUS}:
-        return stated
-    return ProcessNoise(_pair("tau", 0.0 if stated is None else stated.tau, values))
+    model = process.model
+    rates = {name: getattr(model, name) * size ** sum(powers[:2]) for name, powers in units.items()}
+    return dataclasses.replace(process, model=_with_rates(model, rates), initial=size * process.initial)
 
 
 def _pair(name: str, stated: Any, values: Mapping[str, Any]) -> Any:
@@ -152,9 +135,8 @@ def _with_rates(model: Model, rates: Mapping[str, float]) -> Model:
     if not rates:
         return model
     # A user's model may have an __init__ of its own, so its fields are replaced and its checks called.
-    model = eqx.tree_at(
-        lambda m: [getattr(m, name) for name in rates], model, [*map(as_leaf, rates.values())]
-    )
+    leaves = list(map(as_leaf, rates.values()))
+    model = eqx.tree_at(lambda m: [getattr(m, name) for name in rates], model, leaves)
     for kind in type(model).__mro__:
         if check := vars(kind).get("__check_init__"):
             check(model)
@@ -177,9 +159,8 @@ def model_truth(process: Process) -> dict[str, float]:
 def shared_truth(process: Process, first_time: float) -> dict[str, float]:
     """The values that mean the same in every model: the first state, the noise and the pace."""
     noise, pace = process.noise, process.pace
-    first = (
-        process.initial if process.origin == first_time else np.exp(solved_log_path(process, [first_time])[0])
-    )
+    is_origin = process.origin == first_time
+    first = process.initial if is_origin else np.exp(solved_log_path(process, [first_time])[0])
     sigmas = np.broadcast_to(noise.sigma, 2)
     truth = dict(zip((*_PAIRS["initial"], *_PAIRS["sigma"]), (*first, *sigmas), strict=True))
     truth |= {"phi": noise.phi, "rho": noise.rho} | ({"sigma": sigmas[0]} if sigmas[0] == sigmas[1] else {})

@@ -162,3 +162,9 @@ def test_a_mistyped_name_is_noticed(inputs, saved):
         lv.read_panel(saved(text.replace("ctl", "ctl.", 1)))
     with pytest.warns(lv.LvjaxWarning, match="'ha re'.*mistyped"):
         lv.read(saved("t,species,n\n1,hare,3\n1,lynx,5\n2,ha re,4"))
+
+
+def test_a_warning_points_at_the_line_that_called_lvjax():
+    with pytest.warns(lv.LvjaxWarning, match="which is the prey") as heard:
+        lv.read(pd.DataFrame({"year": [1, 2, 3], "foo": [30, 47, 70], "bar": [4, 6, 10]}))
+    assert heard[0].filename == __file__

@@ -114,9 +114,12 @@ def test_results_and_draws_keep_their_values(name, promises):
 
 @pytest.mark.parametrize(("command", "promises"), recorded("outputs"))
 def test_a_command_keeps_its_keys_and_replaces_its_oldest_report(command, promises, tmp_path, monkeypatch):
-    unpack(RELEASES[0].with_name(next(iter(promises))), tmp_path)
-    monkeypatch.chdir(tmp_path)
-    assert broken(promises, outline.shape(cases.run(command))) == []
+    # A study is not computed again, so it has the columns of the release that stored it.
+    groups = [dict([promise]) for promise in promises.items()] if command.startswith("study") else [promises]
+    for group in groups:
+        unpack(RELEASES[0].with_name(oldest := next(iter(group))), tmp_path / oldest)
+        monkeypatch.chdir(tmp_path / oldest)
+        assert broken(group, outline.shape(cases.run(command))) == []
 
 
 @pytest.mark.usefixtures("among_stored_files")

@@ -8,21 +8,19 @@ import threading
 import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
-from lvjax.fitting.rounds import lane_logs
 from reference import standard_process
 
 import lvjax as lv
-from lvjax.engine.known import level_difference
-from lvjax.engine.likelihoods.exact import error_law_at
-from lvjax.engine.refinement import Iterates, Precision, Rules, checked_fit
+from lvjax.engine.batched import fit_each, for_all
+from lvjax.engine.known import ErrorRows, level_difference
+from lvjax.engine.refinement import BATCH, Rules
 from lvjax.fitting.batches import log_rows
 from lvjax.fitting.setup import pose
 from lvjax.inference.resampling import draw_kernel
 from lvjax.kernels import batching
-from lvjax.kernels.compiling import padded
 from lvjax.process.simulation import simulate_kernel
 
-SHARED, FIRST, LAST = PartitionSpec(), PartitionSpec("replicates"), PartitionSpec(None, "replicates")
+SHARED, FIRST = PartitionSpec(), PartitionSpec("replicates")
 PROCESS, TIMES, COUNT = standard_process(), np.arange(40.0), 16
 
 
@@ -33,11 +31,16 @@ def kernels():
     rows, points = np.arange(COUNT), np.tile(start, (COUNT, 1))
     mean = np.log([data.prey[0], data.predator[0]]).T
     numbers, seed, psi = rows.astype(np.uint32), np.uint64(0), points[:, problem.psi]
-    errors, paths = padded(log_rows(data, rows) - mean.T, np.nan), padded(log_rows(data, rows))
-    rules = Rules.of(problem.constraints, Precision(1e-8, 1e-8), float, iterations=60)
+    paths, zero = log_rows(data, rows), np.zeros(1)
 
-    def fit(*arguments):
-        return checked_fit(problem.curve, problem.likelihood, True, *arguments).result
+    def fit(logs, points):
+        cultures = for_all(problem.culture, 2)
+        cultures = cultures._replace(grid=cultures.grid.with_counts(logs=logs))
+        rules = for_all(Rules.of(BATCH, float))
+        return fit_each(problem.likelihood, cultures, rules, points, zero + 4, zero, zero > 0)[0].llf[:, 0]
+
+    def test(errors):
+        return level_difference(ErrorRows(errors, 0.5 * (TIMES > 0)), np.full(2, 0.25), 0.3)
 
     def draw(*lanes):
         return draw_kernel(problem.likelihood, problem.grid, None, *lanes)
@@ -48,13 +51,9 @@ def kernels():
             (mean, np.diff(TIMES), np.int64(len(TIMES)), PROCESS.noise, seed, numbers),
             (*[SHARED] * 5, FIRST),
         ),
-        "test": (jax.vmap(level_difference), (errors, error_law_at(problem.grid, psi)), (FIRST, FIRST)),
+        "test": (jax.vmap(test), (paths.mT - mean,), (FIRST,)),
         "resample": (draw, (seed, numbers, numbers, psi, paths, np.isnan(paths)), (SHARED, *[FIRST] * 5)),
-        "fit": (
-            fit,
-            (problem.grid, rules, lane_logs(data, rows), Iterates.at(rows, points, level=4)),
-            (SHARED, SHARED, LAST, FIRST),
-        ),
+        "fit": (fit, (paths.mT[:, None], points[:, None]), (FIRST, FIRST)),
     }
 
 
@@ -70,7 +69,7 @@ def examine(name, kernel, arguments, splits):
         "calls": sorted(set(re.findall(r"custom_call @([\w.]+)", text))),
     }
     if name == "fit":  # the parent has this kernel compiled, and compares
-        return found | {"llf": result.llf.tolist()}
+        return found | {"llf": result.tolist()}
     return found | {"error": float(np.abs(np.array(result) - np.array(jax.jit(kernel)(*arguments))).max())}
 
 

@@ -63,11 +63,11 @@ def test_single_precision_reaches_the_engine(monkeypatch):
     class Reached(Exception):
         pass
 
-    def kernel(grid, rules, logs, iterates):
-        raise Reached(iterates.point.dtype)
+    def repeat_each(step, likelihood, cultures, rules, fitting):
+        raise Reached(cultures.grid.rows.counts.logs.dtype, fitting.ascent.at.trial.dtype)
 
-    monkeypatch.setattr("lvjax.fitting.rounds.compiled", lambda *static: kernel)
-    with pytest.raises(Reached, match="float32"):
+    monkeypatch.setattr("lvjax.engine.batched.repeat_each", repeat_each)
+    with pytest.raises(Reached, match=r"float32.*float32"):
         lv.study(standard_process(), range(40), "fit", replicates=2, dtype="float32")
 
 

@@ -9,16 +9,15 @@ import click
 
 from ...runtime.errors import InputError
 from ..fitting import fit_options, is_long
-from ..output import emit_json, json_option, replicates_type, seed_option, tell
+from ..output import emit_json, json_option, resampling_options, tell
 from ..reading import series_source
-from ..reporting import ReportingCommand, deliver, out_option, typed_command
+from ..reporting import COMMAND, deliver, out_option
 
 
-@click.command("analyze", cls=ReportingCommand)
+@click.command("analyze")
 @series_source
 @fit_options
-@click.option("--replicates", type=replicates_type(39), default=2000, help="Bootstrap resamples.")
-@seed_option
+@resampling_options("Bootstrap resamples.", least=39, default=2000)
 @out_option
 @click.option(
     "--no-compare", is_flag=True, help="Leave the comparison of models, the slowest part, out of the report."
@@ -27,11 +26,10 @@ from ..reporting import ReportingCommand, deliver, out_option, typed_command
 def command(
     data: Any,
     options: dict[str, Any],
-    replicates: int,
-    seed: int,
     out: pathlib.Path | None,
     no_compare: bool,
     as_json: bool,
+    **resampling: Any,
 ) -> None:
     """Fit the counts in FILE and give bootstrap intervals; with --out, write a full report.
 
@@ -59,7 +57,8 @@ def command(
     tell("Searching for the best fit ...")
     fitted = fit(data, **options, progress=is_long(data))
     found = attempt("The check for drift", lambda: find_drift(fitted))
-    drift, remedy = found if isinstance(found, Drift) else None, f"{typed_command()} --process-noise"
+    drift = found if isinstance(found, Drift) else None
+    remedy = f"{click.get_current_context().meta[COMMAND]} --process-noise"
     foremost = [f"{drift.verdict} To use it: {remedy}"] if drift else []
     if drift and as_json:
         tell(foremost[0])
@@ -67,24 +66,21 @@ def command(
         click.echo(
             f"{drift.summary()}\n\nTo use it: {remedy}\n\nWhat follows takes the cycle to be regular.\n"
         )
-    resampling: dict[str, Any] = {"replicates": replicates, "seed": seed, "progress": True}
-    resample = functools.partial(bootstrap, fitted, **resampling)
+    resample = functools.partial(bootstrap, fitted, **resampling, progress=True)
     refits = resample() if out is None else attempt("The bootstrap", resample)
+    usable = None if isinstance(refits, Failure) else refits
     if as_json:
-        emit_json(
-            fitted.to_dict() | {"bootstrap": None if isinstance(refits, Failure) else refits, "drift": drift}
-        )
+        emit_json(fitted.to_dict() | {"bootstrap": usable, "drift": drift})
     else:
-        shown = fitted if isinstance(refits, Failure) else refits
-        click.echo(f"{shown.summary()}\n\n{textwrap.fill(UNITS_NOTE, 100)}")
+        click.echo(f"{(usable or fitted).summary()}\n\n{textwrap.fill(UNITS_NOTE, 100)}")
     if out is None:
         return
 
     tell("Forecasting ...")
-    resampling["replicates"] = (replicates + 1) // 2  # each takes two refits
-    ahead = attempt("The forecast", lambda: forecast(fitted, **resampling))
+    resampling["replicates"] = (resampling["replicates"] + 1) // 2  # each takes two refits
+    ahead = attempt("The forecast", lambda: forecast(fitted, **resampling, progress=True))
     ranking = None
     if not no_compare:
         tell("Comparing models, which is slow the first time (--no-compare skips it) ...")
-        ranking = attempt("The comparison of models", lambda: compare_alike(data, options, progress=True))
+        ranking = attempt("The comparison of models", lambda: compare_alike(data, options))
     deliver(series_report(fitted, refits, ahead, ranking, drift, remedy), out, foremost)

@@ -7,7 +7,7 @@ import click
 from ...dynamics.catalogue import COMPARED
 from ...runtime.errors import InputError
 from ..fitting import noise_and_pace_options
-from ..models import MODEL_NAMES
+from ..models import MODEL_CHOICE
 from ..output import emit_json, json_option
 from ..reading import series_source
 
@@ -17,7 +17,7 @@ from ..reading import series_source
 @click.option(
     "--model",
     "models",
-    type=click.Choice(MODEL_NAMES, case_sensitive=False),
+    type=MODEL_CHOICE,
     multiple=True,
     help="A model to include. May be repeated; by default all but logistic.",
 )
@@ -40,6 +40,5 @@ def command(
         emit_json({"criterion": criterion, "best": table.index[0], "models": table})
         return
     notes = [f"{model}: {note}." for model, note in table["note"].items() if note]
-    click.echo(
-        Summary.of(f"Models ranked by {criterion}", table.drop(columns="note").rename_axis(None), *notes)
-    )
+    shown = table.drop(columns="note").rename_axis(None)
+    click.echo(Summary.of(f"Models ranked by {criterion}", shown, *notes))

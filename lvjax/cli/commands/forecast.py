@@ -4,11 +4,10 @@ import pathlib
 from typing import Any
 
 import click
-from click.core import ParameterSource
 
 from ...runtime.errors import InputError, listing
 from ..fitting import estimator_options, fit_options, is_long
-from ..output import emit, json_option, replicates_type, seed_option
+from ..output import emit, json_option, resampling_options, typed_flags
 from ..reading import series_source
 from ..reporting import plot_option
 from ..times import times_option
@@ -25,13 +24,7 @@ _FORECASTING = ("times", "one_step", "abundances", "alpha", "replicates", "seed"
 @click.option("--one-step", is_flag=True, help="Predict each time from the earlier counts only.")
 @click.option("--abundances", is_flag=True, help="The true abundances, free of the errors in the counts.")
 @click.option("--alpha", type=float, default=0.05, help="0.05 gives 95% intervals.")
-@click.option(
-    "--replicates",
-    type=replicates_type(0),
-    default=1000,
-    help="Of the bootstrap; 0 takes the estimates as exact.",
-)
-@seed_option
+@resampling_options("Of the bootstrap; 0 takes the estimates as exact.", least=0, default=1000)
 @plot_option("Save a plot")
 @click.option("--holdout", type=int, metavar="N", help="Instead, score forecasts of the last N times.")
 @click.option("--horizon", type=int, default=1, help="With --holdout: how many rows ahead.")
@@ -46,17 +39,15 @@ def command(
     lvjax forecast hare_lynx --times 1921:1930 --plot forecast.png
     lvjax forecast hare_lynx --holdout 5 --rolling
     """
-    evaluating, forecasting = (
-        {name: rest.pop(name) for name in names} for names in (_EVALUATING, _FORECASTING)
-    )
+    evaluating = {name: rest.pop(name) for name in _EVALUATING}
+    forecasting = {name: rest.pop(name) for name in _FORECASTING}
     if evaluating["holdout"] is not None:
         _refuse((*_FORECASTING, "plot"), "with --holdout")
 
         from ...inference.evaluation import evaluate_forecasts
 
-        emit(
-            evaluate_forecasts(data, **evaluating, **options, **rest, progress=evaluating["rolling"]), as_json
-        )
+        scores = evaluate_forecasts(data, **evaluating, **options, **rest, progress=evaluating["rolling"])
+        emit(scores, as_json)
         return
     _refuse(_EVALUATING, "without --holdout")
 
@@ -74,6 +65,5 @@ def command(
 
 
 def _refuse(names: tuple[str, ...], when: str) -> None:
-    source = click.get_current_context().get_parameter_source
-    if given := [f"--{name.replace('_', '-')}" for name in names if source(name) != ParameterSource.DEFAULT]:
+    if given := typed_flags(names):
         raise InputError(f"{listing(given)} cannot be used {when}.")

@@ -1,6 +1,6 @@
 """lvjax isoclines"""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -15,7 +15,6 @@ if TYPE_CHECKING:
 @series_source
 @click.option(
     "--window",
-    "windows",
     type=click.IntRange(min=1),
     multiple=True,
     help="Neighbours on each side that an extremum must beat. Repeatable; by default 1 to 5 and 7.",
@@ -28,13 +27,11 @@ if TYPE_CHECKING:
 )
 @click.option("--settled-at", type=float, metavar="TIME", help="When the series has reached its cycle.")
 @json_option
-def command(
-    data: "Series", windows: tuple[int, ...], alpha: float, settled_at: float | None, as_json: bool
-) -> None:
+def command(data: "Series", window: tuple[int, ...], as_json: bool, **settings: Any) -> None:
     """Fit isoclines through the extrema of a series.
 
     The verdict often changes with the window. `lvjax compare` is the better way to choose a model.
     """
     from ...pairs.isoclines.analysis import isocline_analysis
 
-    emit(isocline_analysis(data, window=windows or None, alpha=alpha, settled_at=settled_at), as_json)
+    emit(isocline_analysis(data, window=window or None, **settings), as_json)

@@ -8,19 +8,19 @@ import click
 
 from ...dynamics.catalogue import DEFAULT_MODEL
 from ...runtime.errors import InputError
-from ..fitting import noise_and_pace_options
-from ..models import MODEL_NAMES
-from ..output import emit, json_option, replicates_type, seed_option
+from ..fitting import NOISE_AND_PACE, noise_and_pace_options
+from ..models import MODEL_CHOICE
+from ..output import emit, json_option, resampling_options, typed_flags
 from ..reading import panel_source
-from ..reporting import ReportingCommand, deliver, out_option
+from ..reporting import deliver, out_option
 
 if TYPE_CHECKING:
     from ...data.panel import Panel
 
-_DEFAULT = click.core.ParameterSource.DEFAULT
+_NEEDS_FEWER = f"One model for all sites needs fewer counts: add --joint {DEFAULT_MODEL}."
 
 
-@click.command("panel", cls=ReportingCommand)
+@click.command("panel")
 @panel_source
 @click.option("--groups", type=click.IntRange(min=1), help="How many groups; by default the tests decide.")
 @click.option(
@@ -50,7 +50,7 @@ _DEFAULT = click.core.ParameterSource.DEFAULT
 )
 @click.option(
     "--joint",
-    type=click.Choice(MODEL_NAMES, case_sensitive=False),
+    type=MODEL_CHOICE,
     help="Instead of grouping, fit this model to all sites with shared rates, and test that.",
 )
 @click.option(
@@ -59,12 +59,7 @@ _DEFAULT = click.core.ParameterSource.DEFAULT
     help="In a joint fit: what each site's own scales leave (the default), or every rate and the noise.",
 )
 @noise_and_pace_options
-@click.option(
-    "--replicates",
-    type=replicates_type(1),
-    help="Resamples: by default 400 for each pair, or 999 with --joint.",
-)
-@seed_option
+@resampling_options("Resamples: by default 400 for each pair, or 999 with --joint.")
 @out_option
 @json_option
 def command(
@@ -82,15 +77,11 @@ def command(
 
     FILE has a row for each site and time. Try: lvjax panel simulated_panel --out report
     """
-    source = click.get_current_context().get_parameter_source
-    given = [name for name in grouping if source(name) is not _DEFAULT]
     joint = joint or (share and DEFAULT_MODEL)
-    if joint is not None and given:
-        raise InputError(f"--{given[0]} belongs to the grouping by regressions, which --joint replaces.")
-    if joint is None:
-        for option in click.get_current_context().command.params:
-            if option.name in (*options, "detection_limit") and source(option.name) is not _DEFAULT:
-                raise InputError(f"{option.opts[0]} goes with --joint.")
+    if joint is not None and (given := typed_flags(grouping)):
+        raise InputError(f"{given[0]} belongs to the grouping by regressions, which --joint replaces.")
+    if joint is None and (given := typed_flags(NOISE_AND_PACE)):
+        raise InputError(f"{given[0]} goes with --joint.")
     if named := grouping.pop("group"):
         if grouping["groups"] is not None:
             raise InputError("Either name the groups with --group, or give their number with --groups.")
@@ -99,21 +90,38 @@ def command(
     from ...panel.joint.fit import joint_test
     from ...panel.regressions.grouping import group_sites
     from ...report.folder import check_folder
-    from ...report.panel_report import GROUP_TABLES, JOINT_TABLES, panel_report
+    from ...report.panel_report import GROUP_TABLES, JOINT_TABLES, groups_report, joint_report
 
     if out is not None:
         check_folder(out, JOINT_TABLES if joint else GROUP_TABLES)
     resampling: dict[str, Any] = {"seed": seed, "progress": sys.stderr.isatty()}
     if replicates is not None:
         resampling["replicates"] = replicates
-    result = (
-        joint_test(panel, joint, share=share or "scale-free", **options, **resampling)
-        if joint
-        else group_sites(panel, **grouping, **resampling)
-    )
+    result: Any
+    if joint:
+        result = joint_test(panel, joint, share=share or "scale-free", **options, **resampling)
+    else:
+        try:
+            result = group_sites(panel, **grouping, **resampling)
+        except InputError as error:
+            is_plain = not typed_flags(["group", *grouping])  # --joint would refuse these
+            if is_plain and "too short" in str(error) and _suits_a_joint_test(panel, options):
+                raise InputError(f"{error} {_NEEDS_FEWER}") from None
+            raise
     emit(result, as_json)
     if out is not None:
-        deliver(panel_report(panel, result), out)
+        deliver((joint_report if joint else groups_report)(panel, result), out)
+
+
+def _suits_a_joint_test(panel: "Panel", options: dict[str, Any]) -> bool:
+    from ...data.concrete import in_64_bit
+    from ...panel.joint.problems import pose_sites
+
+    try:
+        stack, _ = in_64_bit(pose_sites)(panel.sites, {}, shares_all=False, alone=True, options=options)
+    except InputError:
+        return False
+    return len(stack.whole) >= 2
 
 
 def _named_groups(texts: tuple[str, ...], panel: "Panel") -> dict[str, list[str]]:

@@ -7,7 +7,7 @@ import click
 from ...runtime.errors import InputError
 from ..fitting import build_observation, build_pace, detection_limit_option, observation_option, pace_option
 from ..models import assignments_option, build_process, model_option
-from ..output import emit_json, json_option, replicates_type, seed_option
+from ..output import emit_json, json_option, resampling_options
 from ..times import times_option
 
 _LOTKA_VOLTERRA = {"growth": 0.55, "attack": 0.028, "gain": 0.024, "death": 0.8, "prey0": 33, "predator0": 6}
@@ -24,8 +24,7 @@ _MOST_ROWS = 20_000_000
 @observation_option
 @detection_limit_option
 @times_option("When to observe. prey0 and predator0 are the state at the first time.", default="0:63")
-@click.option("--replicates", type=replicates_type(1), help="Write this many series, numbered in a column.")
-@seed_option
+@resampling_options("Write this many series, numbered in a column.")
 @click.option(
     "--out", type=click.Path(dir_okay=False, path_type=pathlib.Path), help="A new file for the CSV."
 )
@@ -58,9 +57,8 @@ def command(
         raise InputError(f"{out} exists already. Choose another name, or remove it first.")
 
     values = _NOISE | (_LOTKA_VOLTERRA if model == "lotka-volterra" else {}) | values
-    process = build_process(
-        model, values, "--set", min(times), build_pace(pace), build_observation(observation, detection_limit)
-    )
+    paced, observed = build_pace(pace), build_observation(observation, detection_limit)
+    process = build_process(model, values, "--set", min(times), paced, observed)
     data = process.simulate(times, seed=seed, replicates=replicates)
     if out is not None:
         data.to_frame().to_csv(out, index=False, mode="x")

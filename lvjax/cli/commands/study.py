@@ -7,10 +7,10 @@ import click
 
 from ..interrupt import INTERRUPTED
 from ..output import emit, json_option, tell
-from ..reporting import ReportingCommand, deliver
+from ..reporting import deliver
 
 
-@click.command("study", cls=ReportingCommand)
+@click.command("study")
 @click.argument("file", type=click.Path(exists=True, dir_okay=False, path_type=pathlib.Path))
 @click.option(
     "--out",

@@ -7,9 +7,10 @@ import click
 from ...runtime.errors import InputError
 from ..fitting import fit_options
 from ..models import assignments_option, build_process
-from ..output import emit, json_option, replicates_type, seed_option
+from ..output import emit, json_option, resampling_options
 from ..reading import series_source
 
+_RATIOS = ("efficiency", "mean_ratio")
 _KNOWN = "the model's values, prey0 and predator0 (at the first time), sigma, and optionally phi and rho"
 
 
@@ -34,8 +35,7 @@ _KNOWN = "the model's values, prey0 and predator0 (at the first time), sigma, an
     type=click.Choice(["bootstrap", "likelihood-ratio", "wald", "plug-in", "closed-orbit", "exact"]),
     help="Where the p-value comes from.  [default: bootstrap; exact with --known]",
 )
-@click.option("--replicates", type=replicates_type(1), default=999, help="Bootstrap resamples.")
-@seed_option
+@resampling_options("Bootstrap resamples.", default=999)
 @fit_options
 @json_option
 def command(data: Any, options: dict[str, Any], as_json: bool, **given: Any) -> None:
@@ -47,14 +47,13 @@ def command(data: Any, options: dict[str, Any], as_json: bool, **given: Any) -> 
     lvjax test hare_lynx --value growth=0.5,death=0.8
     lvjax test hare_lynx --value tau=0        (is there any process noise?)
     """
-    questions = ("efficiency", "mean_ratio", "change_at", "values", "against")
-    asked = [name for name in questions if given[name] not in (None, {})]
+    asked = [name for name in (*_RATIOS, "change_at", "values", "against") if given[name] not in (None, {})]
     if len(asked) != 1:
         raise InputError(
             "Give exactly one of --efficiency, --mean-ratio, --change-at, --value and --against."
         )
     (question,) = asked
-    about_ratio = question in questions[:2]
+    about_ratio = question in _RATIOS
     allowed = {
         "alternative": about_ratio,
         "rates": question == "change_at",
@@ -85,21 +84,11 @@ def _run(question: str, data: Any, options: dict[str, Any], given: dict[str, Any
         if question == "against":
             other = build_process(model, given["known"] | given["against"], "--known", data.times[0], pace)
             return change_test(data, known, other)
+    how |= options | {"method": method or (None if question in _RATIOS else "bootstrap")}
     if question == "change_at":
         rates = [name for text in given["rates"] for name in text.replace("-", "_").split(",")] or None
-        return rate_change_test(
-            data, given[question], rates=rates, method=method or "bootstrap", **how, **options
-        )
+        return rate_change_test(data, given[question], rates=rates, **how)
     if question == "values":
-        return likelihood_ratio_test(data, given[question], method=method or "bootstrap", **how, **options)
+        return likelihood_ratio_test(data, given[question], **how)
     alternative = given["alternative"] or "two-sided"
-    return efficiency_test(
-        data,
-        given[question],
-        of=question,
-        alternative=alternative,
-        method=method,
-        known=known,
-        **how,
-        **options,
-    )
+    return efficiency_test(data, given[question], of=question, alternative=alternative, known=known, **how)

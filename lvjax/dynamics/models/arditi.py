@@ -31,6 +31,7 @@ class Arditi(Model):
         "predator' = gain prey predator/(prey + interference predator) - death predator",
     )
     _also_called: ClassVar = "ratio-dependent"
+    _bend = staticmethod(common.narrow_margin)
     _meanings: ClassVar = common.MEANINGS | {
         "interference": "The prey per predator at which a predator eats at half its greatest rate."
     }
@@ -75,7 +76,3 @@ class Arditi(Model):
             ("interference", "zero"): common.ALWAYS_SATED,
         }
         return common.logistic_prey_limits(limits, common.UNLIMITED_PREY | interference)
-
-    @classmethod
-    def _bend(cls, point: Mapping[str, Any], step: Mapping[str, Any]) -> dict[str, Any]:
-        return common.narrow_margin(point, step)

@@ -39,6 +39,7 @@ class Holling(Model):
     _meanings: ClassVar = common.MEANINGS
     _stability_is_global: ClassVar = True
     _limit: ClassVar = LotkaVolterra
+    _bend = staticmethod(common.narrow_margin)
 
     def rates(self, prey: Scalar, predator: Scalar) -> tuple[Scalar, Scalar]:
         hunger = 1 / (prey + self.half_saturation)
@@ -91,7 +92,3 @@ class Holling(Model):
             return [f"the model has reduced to Lotka-Volterra{logistic}"]
         cancelling = {("death", "infinity"): "the predator's gains and losses nearly cancel"}
         return common.logistic_prey_limits(limits, common.UNLIMITED_PREY | common.SATURATION | cancelling)
-
-    @classmethod
-    def _bend(cls, point: Mapping[str, Any], step: Mapping[str, Any]) -> dict[str, Any]:
-        return common.narrow_margin(point, step)

@@ -128,10 +128,10 @@ class ExactLikelihood(Likelihood):
         first = noise_sums(law, profiled, rows, path)
         psi, unimproved, increase, information = _improve_noise(grid, limits, relaxation, profiled, first)
         sums = normal_equations(lambda row: law(psi, row), rows, slopes, path)
-        psi, llf, variance = _profile_scale(sums.squares, sums.log_determinant, first.count, psi, limits)
-        left = increase * jnp.clip(_SLOW_COUNTS / first.count, _LEAST_LEFT, 1)
+        psi, llf, variance = _profile_scale(sums.squares, sums.log_determinant, first.counts, psi, limits)
+        left = increase * jnp.clip(_SLOW_COUNTS / first.counts, _LEAST_LEFT, 1)
         quadratic = sums.score / variance, sums.information * (1 / variance)
-        return Evaluation(stepped, psi, llf, *quadratic, first.count, unimproved, left, information)
+        return Evaluation(stepped, psi, llf, *quadratic, first.counts, unimproved, left, information)
 
 
 class _Psi(NamedTuple):
@@ -170,7 +170,7 @@ def _improve_noise(
 
     Returns the new psi, the log-likelihood before the step, the step's increase, and the information.
     """
-    psi, llf, variance = _profile_scale(sums.squares, sums.log_determinant, sums.count, psi, limits)
+    psi, llf, variance = _profile_scale(sums.squares, sums.log_determinant, sums.counts, psi, limits)
     score = -(sums.determinant_slope + sums.squares_slope / variance) / 2
     information = sums.variance_information + sums.mean_information / variance
     is_rate = np.arange(len(psi)) == len(psi) - 2

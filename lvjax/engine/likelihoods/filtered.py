@@ -222,7 +222,9 @@ class FilterLikelihood(Likelihood):
     def noise(self, grid: Grid, point: Vector) -> Noise:
         named, spacing = self._named(point), grid.spacing
         variances = VARIANCE.working(self._error_sizes(named), spacing) + LEAST_SIGMA**2
-        products = jnp.outer(*[jnp.sqrt(variances)] * 2) if self.sigma_per_species else variances[0]
+        products = (
+            jnp.outer(jnp.sqrt(variances), jnp.sqrt(variances)) if self.sigma_per_species else variances[0]
+        )
         taus = [TAU.working(named[name], spacing) / spacing.gap for name in self.tau_names * self.disturbed]
         return Noise(
             products * equicorrelation(named["rho"], len(self.species)),

@@ -35,7 +35,7 @@ class NormalEquations(NamedTuple):
 class NoiseSums(NamedTuple):
     """With d along the noise's coordinates, sums over the counts of:"""
 
-    count: Array  # 1
+    counts: Array  # 1
     squares: Array  # e^2/v
     log_determinant: Array  # log v
     squares_slope: Vector  # d(e^2/v)
@@ -48,8 +48,8 @@ Terms = Callable[[tuple[Belief, Belief], Row, Any], tuple[tuple[Belief, Belief],
 
 
 def _total(terms: Terms, first: tuple[Belief, Belief], rows: tuple[Row, Any], path: Path | None) -> Any:
-    """The sum over the times. `terms` takes a belief with its derivatives and a row, and gives the next belief
-    and that row's terms."""
+    """The sum over the times. `terms` takes a belief with its derivatives and a row, and gives the next
+    belief and that row's terms."""
     terms = jax.jit(terms)
     opening = jax.tree.map(lambda field: jax.lax.index_in_dim(field, 0, keepdims=False), rows)
     total, each = jax.tree.map(jnp.zeros_like, terms.eval_shape(first, *opening)[1]), terms

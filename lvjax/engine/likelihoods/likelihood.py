@@ -191,7 +191,7 @@ class Likelihood(abc.ABC):
         return jax.lax.map(lambda row: quantile_residual(self.rule, *row), rows)  # type: ignore[no-any-return]
 
     def from_innovations(self, grid: Grid, point: Vector) -> Logs:
-        """The log counts that have the grid's counts as their innovations. The filter makes each up in turn."""
+        """The log counts that have the grid's counts as their innovations. The filter makes up each."""
 
         def rule(white: Array, log_limit: Array, mean: Array, variance: Array) -> Any:
             return log_count_rule(
@@ -202,8 +202,8 @@ class Likelihood(abc.ABC):
         return readings.mean + readings.variance * readings.update.pull  # type: ignore[no-any-return]
 
     def predict(self, one_step: bool, grid: Grid, point: Vector) -> Predicted:
-        """Given all the counts that were seen, or only the earlier ones. Where a count has an error of its own,
-        what is predicted at its time is another count."""
+        """Given all the counts that were seen, or only the earlier ones. Where a count has an error of its
+        own, what is predicted at its time is another count."""
         steps, own_error = self.filtered(grid, point), self.noise(grid, point).own_error
         size, exactly = len(self.species), not one_step and self.rule is not poisson_rule
 

@@ -19,7 +19,7 @@ Mask = Bool[Array, "cultures size"]
 
 
 class Parameters(NamedTuple):
-    """Of one culture, or of each along a first axis. All of it is data, so a new constraint compiles nothing."""
+    """Of one culture, or of each along a first axis. It is data, so a new constraint compiles nothing."""
 
     ties: Data  # column j: how the point moves with its coordinate j; zero where that is not free
     lower: Data
@@ -28,10 +28,9 @@ class Parameters(NamedTuple):
     shared: Data = None  # (coordinates, shared values): 1 where a coordinate moves with a value
 
     def of(self, part: slice) -> Self:
-        bounds = (field[..., part] for field in self[1:4])
-        return type(self)(
-            self.ties[..., part, part], *bounds, jax.tree.map(lambda x: x[..., part, :], self.shared)
-        )
+        lower, upper, logged = (field[..., part] for field in self[1:4])
+        shared = None if self.shared is None else self.shared[..., part, :]
+        return type(self)(self.ties[..., part, part], lower, upper, logged, shared)
 
     @property
     def free(self) -> Array:

@@ -26,8 +26,8 @@ MAP_DEGREE = 3  # of theta in the variables
 @final
 @along(ROWS)
 class ExpandedPath(Path):
-    """The coefficients are in 32 bits, which doubles their speed. They give only the distance from the centre,
-    so their rounding is a thousandth of the polynomial's own error."""
+    """The coefficients are in 32 bits, which doubles their speed. They give only the distance from the
+    centre, so their rounding is a thousandth of the polynomial's own error."""
 
     terms: Terms = eqx.field(static=True)
     centre: Data  # (times, species): the path there

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ...statespace.linalg import Vector
+from ...statespace.linalg import Data, Vector
 from ..grid import Grid
 
 Logs = Float[Array, "times species"]
@@ -19,8 +19,8 @@ _ROUNDING = 1e-6  # a gap that exceeds a whole number of steps by less needs no 
 class Fineness(NamedTuple):
     """Of a solver's steps: 2^(level/2) to a typical gap, rounded up in each gap, times a factor."""
 
-    level: Array
-    factor: Array
+    level: Data
+    factor: Data
 
     def steps(self, lengths: Array) -> Array:
         """For gaps of these lengths, in typical gaps."""
@@ -29,9 +29,8 @@ class Fineness(NamedTuple):
 
 
 class Path(eqx.Module):
-    regular: bool = eqx.field(
-        static=True, kw_only=True, default=False
-    )  # the gaps are even, and no count is missing
+    # The gaps are even, and no count is missing.
+    regular: bool = eqx.field(static=True, kw_only=True, default=False)
 
     all_at_once: ClassVar[bool] = False  # no time waits for the one before
 

@@ -1,4 +1,4 @@
-"""The path by equal steps from each time to the next, and its derivatives with as little solving as can be."""
+"""The path by equal steps from each time to the next, and its derivatives with the least solving."""
 
 import functools
 import itertools
@@ -86,11 +86,11 @@ class SolvedPath(Path):
     def _by_symmetry(
         self, theta: Vector, grid: Grid, fineness: Fineness, shapes: np.ndarray, shares: np.ndarray
     ) -> tuple[Logs, Slopes]:
-        """A new unit for a species shifts its log, a new unit of time adds -t times the velocity, and a start
-        further along the path adds the velocity. Only the model's shapes and starts across the path are solved.
+        """A new unit for a species shifts its log, a new unit of time adds -t times the velocity, and a
+        start further along the path adds the velocity. Only shapes and starts across the path are solved.
 
         On a closed orbit the path goes back to its start whenever it has come round, so the solver's error
-        does not grow with the length of the series. Each lap then adds to the derivatives what the period does.
+        does not grow with the length of the series. Each lap adds the period's effect to the derivatives.
         """
         curve, model, size = self.curve, self.curve.coordinates.model(theta), len(self.curve.species)
         by_units, (by_time,), by_shapes, by_starts = np.split(shares, [size, size + 1, len(shares) - size])
@@ -129,7 +129,8 @@ class SolvedPath(Path):
             return model._counted_period(*jnp.exp(theta[self.curve.initial_part]), nodes)
 
         period, slopes = along_each(period_at, (theta,), (directions,))
-        return period, jnp.where(steps > 0, 1 / period, 0), slopes
+        closed = (steps > 0) & (jnp.exp(theta[self.curve.initial_part]) > 0).all()  # a control has no orbit
+        return tuple(jnp.where(closed, part, 0) for part in (period, 1 / period, slopes))
 
     def bend(self, theta: Vector, step: Vector, alone: Array) -> Vector:
         curve = self.curve

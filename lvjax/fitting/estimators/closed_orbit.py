@@ -4,9 +4,9 @@ Step I makes the mean of H the same at every phase. Step II matches H to its con
 docs/departures.md lists the departures from Nkurunziza's paper.
 """
 
-import dataclasses
 import functools
 import numbers
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,16 +25,8 @@ from ..paths import log_paths
 from ..periods import models_at, natural_period
 from ..result.diagnostics import chance_evidence
 from ..result.fit import Fit
-from ..search.orbit_regression import (
-    BINS,
-    ClosedCurve,
-    bin_means,
-    expected_terms,
-    phase_bins,
-    place_on_orbit,
-    regress_orbit,
-    weighted_regression,
-)
+from ..search import orbit_regression as regression
+from ..search.orbit_regression import ClosedCurve, bin_means, expected_terms
 from ..search.spectrum import dominant_period, harmonic_fit, typical_gap
 from ..setup import refuse_failed, refuse_unusable
 from .moments import conditional_law, normal_moments
@@ -42,8 +34,7 @@ from .moments import conditional_law, normal_moments
 _BLOCK_VALUES = 2**16  # times in the series that are handled together, which then stay in the cache
 
 
-@dataclasses.dataclass(frozen=True)
-class _Method:
+class _Method(NamedTuple):
     period: float | None
     grouped: bool
     least_cycles: float = 2
@@ -55,6 +46,7 @@ class _Block(NamedTuple):
     rows: np.ndarray  # their places in the batch
     logs: np.ndarray  # (rows, 2, n)
     period: np.ndarray
+    groups: np.ndarray  # (rows, n): each time's bin of the phase, or without grouping a bin of its own
 
     def take(self, chosen: np.ndarray) -> "_Block":
         return _Block(*(field[chosen] for field in self))
@@ -62,8 +54,8 @@ class _Block(NamedTuple):
 
 def closed_orbit_fit(
     problem: Problem, data: Series, period: float | None, grouped: bool, advance: Advance = ignore_progress
-) -> tuple[Fit, Solution]:
-    """Step II, with Step I as its `preliminary`; and Step II's solution."""
+) -> Fit:
+    """Step II, with Step I as its `preliminary`."""
     if cause := problem.likelihood.departure or (problem.hidden is not None and "a hidden species"):
         raise InputError(
             f"The closed-orbit method needs plain counts of both species along one orbit that repeats, so it "
@@ -73,29 +65,20 @@ def closed_orbit_fit(
     refuse_unusable(problem, data)
     method = _Method(None if period is None else float(period), bool(grouped))
     first, second = _both_steps(method, problem, data, advance)
-    warnings = []
+    warnings: tuple[str, ...] = ()
     if data.replicates is None:
         _refuse_no_estimate(method, problem, data, first, second)
-        warnings += _cautions(problem, data, second)
+        warnings += tuple(_cautions(problem, data, second))
     if not grouped:
-        warnings.append("Without grouping the estimates stay biased however long the series is.")
+        warnings += ("Without grouping the estimates stay biased however long the series is.",)
     # Holding resamples to two cycles would cut the long periods out of a bootstrap.
-    refit = functools.partial(_refit, dataclasses.replace(method, least_cycles=1))
-    preliminary = Fit(data, problem, first, functools.partial(refit, 0), "closed-orbit, Step I")
-    estimator = functools.partial(refit, 1)
-    fit = Fit(
-        data, problem, second, estimator, "closed-orbit", warnings=tuple(warnings), preliminary=preliminary
-    )
-    return fit, second
+    step_1, step_2 = (functools.partial(_refit, method._replace(least_cycles=1), step) for step in (0, 1))
+    preliminary = Fit(data, problem, first, step_1, "closed-orbit, Step I")
+    return Fit(data, problem, second, step_2, "closed-orbit", warnings=warnings, preliminary=preliminary)
 
 
 def _refit(
-    method: _Method,
-    step: int,
-    problem: Problem,
-    data: Series,
-    starts: np.ndarray,
-    advance: Advance = ignore_progress,
+    method: _Method, step: int, problem: Problem, data: Series, _: Any, advance: Advance = ignore_progress
 ) -> Solution:
     """An `Estimator` that has no use for its starts."""
     return _both_steps(method, problem, data, advance)[step]
@@ -107,17 +90,21 @@ def _both_steps(
     faults = screen(problem, data, slice(None))
     first, second = Solution.failed(problem, faults), Solution.failed(problem, faults)
     usable, size = np.flatnonzero(faults == 0), max(_BLOCK_VALUES // capacity(len(problem.times)), 8)
+    bins = regression.BINS if method.grouped else len(problem.times)
     advance(len(faults) - len(usable))
     for rows in (usable[start : start + size] for start in range(0, len(usable), size)):
         logs = log_rows(data, rows)
         period, cycles = _periods(method, problem, logs)
         first.status[rows] = Status.FEW_CYCLES
-        block = _Block(rows, logs, period).take(cycles >= method.least_cycles - 1e-9)
+        groups = np.broadcast_to(np.arange(bins), (len(rows), bins))
+        if method.grouped:
+            groups = regression.phase_bins(problem.elapsed[0], period)
+        block = _Block(rows, logs, period, groups).take(cycles >= method.least_cycles - 1e-9)
         if len(block.rows):
-            block, paths = _complete(problem, block, _first_curve(method, problem, block), first)
+            block, paths = _complete(problem, block, _first_curve(problem, block, bins), first)
         second.status[rows] = first.status[rows]
         if len(block.rows):
-            _complete(problem, block, _second_curve(method, problem, block, first, paths), second)
+            _complete(problem, block, _second_curve(problem, block, bins, first, paths), second)
         advance(len(rows))
     return first, second
 
@@ -132,39 +119,32 @@ def _periods(method: _Method, problem: Problem, logs: np.ndarray) -> tuple[np.nd
     return period, span / period
 
 
-def _groups(method: _Method, problem: Problem, block: _Block) -> tuple[np.ndarray, int]:
-    count = len(problem.times)
-    return (
-        (phase_bins(problem.elapsed[0], block.period), BINS) if method.grouped else (np.arange(count), count)
-    )
-
-
-def _first_curve(method: _Method, problem: Problem, block: _Block) -> ClosedCurve:
+def _first_curve(problem: Problem, block: _Block, bins: int) -> ClosedCurve:
     variance = harmonic_fit(problem.elapsed[0], block.logs, block.period, waves=3).variance
     if "sigma" in problem.names:
         variance = variance.mean(axis=-1, keepdims=True)
-    return regress_orbit(block.logs, variance, *_groups(method, problem, block))
+    return regression.regress_orbit(block.logs, variance, block.groups, bins)
 
 
 def _second_curve(
-    method: _Method, problem: Problem, block: _Block, first: Solution, paths: np.ndarray
+    problem: Problem, block: _Block, bins: int, first: Solution, paths: np.ndarray
 ) -> ClosedCurve:
     """Regress H's conditional mean on its terms, with that mean and the variance held at Step I."""
     points, centre = first.point[block.rows], np.nanmean(block.logs, axis=-1, keepdims=True)
     logs, paths = block.logs - centre, paths - centre
     models, (prey, predator) = models_at(problem, points)[0], np.exp(centre[..., 0].T)
-    coefficients = np.column_stack(
-        [models.gain * prey, models.attack * predator, models.death, models.growth]
-    )
+    coefficients = np.c_[models.gain * prey, models.attack * predator, models.death, models.growth]
     law = conditional_law(logs, paths, problem.likelihood.error_law(problem.grid, points[:, problem.psi]))
 
     # A species enters both sides of a group's equation at the same times: those at which it was seen.
-    groups = _groups(method, problem, block)
+    groups = block.groups, bins
     observed, counts = bin_means(expected_terms(logs), *groups)
     expected, _ = bin_means(expected_terms(law.mean + 0 * logs, law.variance), *groups)
     variance, _ = bin_means(normal_moments(coefficients, law).variance[:, None], *groups)
     weights = counts.min(axis=1) / np.where(variance[:, 0] > 0, variance[:, 0], np.inf)
-    refined = weighted_regression(observed, np.einsum("rk,rkj->rj", coefficients, expected), weights)
+    refined = regression.weighted_regression(
+        observed, np.einsum("rk,rkj->rj", coefficients, expected), weights
+    )
     # The regression leaves the level open. It is that of Step I's path, over all its times.
     curve = ClosedCurve.of(refined, np.sum(refined * expected_terms(paths).mean(axis=-1), axis=-1))
     return curve._replace(log_equilibrium=curve.log_equilibrium + centre[..., 0])
@@ -177,11 +157,12 @@ def _complete(
 
     Returns the series that have an estimate, and their log paths (rows, 2, n).
     """
-    theta = place_on_orbit(curve, block.period, problem.elapsed[0], block.logs, SHOWN_NODES, refinements=3)
+    theta = regression.place_on_orbit(
+        curve, block.period, problem.elapsed[0], block.logs, SHOWN_NODES, refinements=3
+    )
     # The start is interpolated, so it lies a little off the curve; over many cycles that would tell.
-    theta[:, problem.curve.model_part] += np.log(natural_period(problem, theta, SHOWN_NODES) / block.period)[
-        :, None
-    ]
+    too_slow = natural_period(problem, theta, SHOWN_NODES) / block.period
+    theta[:, problem.curve.model_part] += np.log(too_slow)[:, None]
     paths = log_paths(problem, theta).swapaxes(1, 2)
     solution.status[block.rows] = np.where(np.isnan(theta[:, 0]), Status.NO_ORBIT, Status.LOST_PATH)
     found = ~np.isnan(paths[:, 0, 0])
@@ -233,16 +214,13 @@ def _refuse_no_estimate(
     raise InputError(f"{cause} The default method may still serve.")
 
 
-def _cautions(problem: Problem, data: Series, solution: Solution) -> list[str]:
-    cautions = []
+def _cautions(problem: Problem, data: Series, solution: Solution) -> Iterator[str]:
     if not solution.converged[0]:
-        cautions.append("The estimates of the noise did not converge. Do not rely on them.")
+        yield "The estimates of the noise did not converge. Do not rely on them."
     logs = log_rows(data, [0])
-    level = logs - np.nanmean(logs, axis=-1, keepdims=True)
-    constant_llf = best_noise(problem, level)[1].llf
-    if 2 * (solution.llf[0] - constant_llf[0]) < chance_evidence(len(problem.times)):
-        cautions.append(
+    _, constant = best_noise(problem, logs - np.nanmean(logs, axis=-1, keepdims=True))
+    if 2 * (solution.llf[0] - constant.llf[0]) < chance_evidence(len(problem.times)):
+        yield (
             "This orbit fits little or no better than constant means. Check the period, and that prey and "
             "predator are not swapped; or use the default method."
         )
-    return cautions

@@ -45,9 +45,8 @@ def conditional_law(logs: np.ndarray, paths: np.ndarray, law: Errors) -> Conditi
     """Of each time's log counts (rows, 2, n) given the earlier ones. The law has a row for each."""
     sigma, count = law.sigma[..., None], logs.shape[-1]
     rows = ErrorRows(((logs - paths) / np.where(sigma > 0, sigma, 1)).mT, law.memory)
-    mean, covariance = (
-        np.moveaxis(field[:, :count], 1, -1) for field in for_each(_given_earlier, rows, law.rho)
-    )
+    predicted = for_each(_given_earlier, rows, law.rho)
+    mean, covariance = (np.moveaxis(field[:, :count], 1, -1) for field in predicted)
     variance = np.einsum("riin->rin", covariance)
     return Conditional(paths + sigma * mean, sigma**2 * variance, sigma.prod(axis=1) * covariance[:, 1, 0])
 
@@ -90,11 +89,8 @@ def conserved_moments(process: Process, times: ArrayLike, given: Series | None =
             f"These moments are for a path with normal errors around it, and cannot take {cause}."
         )
     times = as_times(times)
-    data = (
-        Series(times[:1], [np.nan], [np.nan])
-        if given is None
-        else check_plain(check_series(given), "conserved_moments")
-    )
+    nothing = Series(times[:1], [np.nan], [np.nan])
+    data = nothing if given is None else check_plain(check_series(given), "conserved_moments")
     line, rows = Timeline.of(data.times, times), data.replicates or 1
     memory = np.tile(np.r_[0, noise.phi ** np.diff(line.times)], (rows, 1))
     errors = Errors(memory, np.broadcast_to(noise.sigma, (rows, 2)), np.full(rows, noise.rho))

@@ -66,9 +66,8 @@ def _point(constraints: Parameters, start: Array, move: Array) -> Array:
 def _log_likelihood(setting: _Setting, steps: int, logs: Array, point: Array) -> Array:
     likelihood, grid = setting.likelihood, setting.grid.with_counts(logs=logs.T)
     if not likelihood.random_path:
-        grid = grid.with_counts(
-            path=SolvedPath(setting.curve).values(point[: setting.curve.size], grid, steps)
-        )
+        path = SolvedPath(setting.curve).values(point[: setting.curve.size], grid, steps)
+        grid = grid.with_counts(path=path)
     return likelihood.filtered(grid, point[likelihood.reads], steps=steps).readings.update.log_density.sum()  # type: ignore[no-any-return]
 
 
@@ -102,13 +101,8 @@ def _descend(
         update, state = optimizer.update(
             gradient, state, move, value=value, grad=gradient, value_fn=objective
         )
-        return (
-            count + 1,
-            move + update,
-            state,
-            best,
-            (slope > _STATIONARY) & (update != 0).any() | (count == 0),
-        )
+        going = (slope > _STATIONARY) & (update != 0).any() | (count == 0)
+        return count + 1, move + update, state, best, going
 
     zero, worst = jnp.zeros_like(start), jnp.full((), jnp.inf, start.dtype)
     first = 0, zero, optimizer.init(zero), (worst, worst, zero), True

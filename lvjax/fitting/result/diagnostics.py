@@ -125,13 +125,14 @@ def absences(data: Series) -> Iterator[str]:
         if not len(present):
             continue
         runs = np.diff(np.r_[-1, np.searchsorted(times, present), len(times)]) - 1
-        if runs[-1] >= max(_LEAST_RUN, 2 * runs[1:-1].max(initial=0) + 1):
+        telling = max(_LEAST_RUN, 2 * runs[1:-1].max(initial=0) + 1)
+        if runs[-1] >= telling:
             yield (
                 f"{name} is zero at all {runs[-1]} times after {data.names[0]} {present[-1]:.10g}, and "
                 "may have died out. The model knows no extinction, so it bends its rates to keep that "
                 "species rare. If it died out, leave those times out."
             )
-        if runs[0] >= max(_LEAST_RUN, 2 * runs[1:-1].max(initial=0) + 1):
+        if runs[0] >= telling:
             yield (
                 f"{name} is zero at all {runs[0]} times before {data.names[0]} {present[0]:.10g}. The model "
                 "takes it as present but rare. If it was only added then, leave those times out."
@@ -142,15 +143,11 @@ def _boundaries(fitted: Estimation) -> Iterator[str]:
     problem, _, solution, _ = fitted
     low, high = (dict(zip(problem.names, side, strict=True)) for side in problem.on_bounds(solution.point[0]))
     sigmas = [name for name in ("sigma", "sigma_prey", "sigma_predator") if low.get(name)]
-    if taus := [name for name in TAUS if low.get(name)]:
-        yield (
-            f"{listing(taus)} {'are' if len(taus) > 1 else 'is'} on the boundary, 0: "
-            + (
-                "the counts show no drift."
-                if len(taus) > 1
-                else "that species shows no process noise of its own."
-            )
-        )
+    taus = [name for name in TAUS if low.get(name)]
+    if len(taus) > 1:
+        yield f"{listing(taus)} are on the boundary, 0: the counts show no drift."
+    elif taus:
+        yield f"{taus[0]} is on the boundary, 0: that species shows no process noise of its own."
     if sigmas and problem.likelihood.departure:
         yield f"{listing(sigmas)} is on the boundary, 0: the other kinds of noise explain all the scatter."
     if low.get("omega"):
@@ -192,10 +189,8 @@ def _vagueness(
     if unlimited := [name for name in signed if np.isinf(errors[name])]:
         yield f"The data leave {listing(unlimited)} undetermined: any value fits, as the intervals show."
     if peaks is not None and has_closed_orbits(problem):
-        best, periods = (
-            cycle_periods(problem, solution.point)[0],
-            natural_period(problem, peaks.point, SHOWN_NODES),
-        )
+        best = cycle_periods(problem, solution.point)[0]
+        periods = natural_period(problem, peaks.point, SHOWN_NODES)
         apart = np.abs(1 / periods - 1 / best) * (problem.times[-1] - problem.times[0]) > 0.5
         if (rivals := apart & (peaks.llf > solution.llf[0] - _RIVAL)).any():
             yield (

@@ -1,8 +1,8 @@
 """`Fit`: the estimates for one series or a batch, and all that follows from them."""
 
+import abc
 import dataclasses
 import functools
-import statistics
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from ...dynamics.model import model_title
 from ...engine.problem import Problem
 from ...engine.solution import Solution
 from ...process.process import Process
-from ...runtime.errors import InputError, check_probability
+from ...runtime.errors import InputError
 from ...runtime.results import Result, Summary, number, plain
 from ..batches import as_rows, causes, count_failures, describe_failures, per_series
 from ..driver import solve
@@ -28,8 +28,55 @@ from .estimation import Estimation, Estimator
 from .undetermined import working_scales
 
 
+class Maximum(Result):
+    """What the fit of a series and the joint fit of a panel both say."""
+
+    _problem: Problem
+    _solution: Any  # with the `llf` and the `status` of each replicate
+    df_model: Any
+
+    @abc.abstractmethod
+    def _each(self, values: np.ndarray) -> Any:
+        """Without the axis of replicates, unless this is a batch."""
+
+    @property
+    def llf(self) -> Any:
+        """The log-likelihood of the log counts, constants included."""
+        return self._each(self._solution.llf)
+
+    @property
+    def aic(self) -> Any:
+        """Akaike's information criterion. Lower is better."""
+        return 2 * self.df_model - 2 * self.llf
+
+    @property
+    def converged(self) -> Any:
+        """Whether the fit reached a maximum."""
+        return self._each(self._solution.status == 0)
+
+    @property
+    def status(self) -> Any:
+        """The word "converged", or the cause of failure."""
+        return self._each(causes(self._solution.status))
+
+    @property
+    def failures(self) -> dict[str, int]:
+        """The number of failed fits, by cause."""
+        return count_failures(self._solution.status)
+
+    def _standard_errors(self, scales: quantities.Working) -> Any:
+        errors = quantities.standard_errors(self._problem, scales)
+        return quantities.value_table(scales.names, self._each(errors))
+
+    def _wald_intervals(self, scales: quantities.Working, alpha: float) -> pd.DataFrame:
+        names, estimate, error = scales
+        reach = quantities.critical_value(alpha) * error
+        ends = (quantities.natural(self._problem, names, end) for end in (estimate - reach, estimate + reach))
+        return quantities.interval_table(names, *map(self._each, ends))
+
+
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Fit(Result):
+class Fit(Maximum):
     """The result of `lvjax.fit`.
 
     For one series, attributes are numbers and pandas Series. For a batch they gain a leading axis of
@@ -64,11 +111,6 @@ class Fit(Result):
     def _each(self, values: np.ndarray) -> Any:
         return per_series(self.data, values)
 
-    def _table(self, values: np.ndarray, names: list[str]) -> Any:
-        if self.data.replicates is None:
-            return pd.Series(values[0], names)
-        return pd.DataFrame(values, columns=names).rename_axis("replicate")
-
     def __getitem__(self, replicate: Any) -> "Fit":
         data, count = self.data[replicate], len(self._solution.llf)
         rows = np.atleast_1d(np.arange(count)[replicate])
@@ -84,13 +126,13 @@ class Fit(Result):
     @property
     def params(self) -> Any:
         """The model's parameters, the state at the first time, and the noise."""
-        return self._table(self._problem.values(self._solution.point), self._problem.names)
+        values = self._problem.values(self._solution.point)
+        return quantities.value_table(self._problem.names, self._each(values))
 
     @property
     def bse(self) -> Any:
         """Standard errors from the Fisher information: 0 if fixed, infinite if the data set no limit."""
-        scales = working_scales(self._estimation)
-        return self._table(quantities.standard_errors(self._problem, scales), scales.names)
+        return self._standard_errors(working_scales(self._estimation))
 
     @property
     def fixed(self) -> dict[str, float]:
@@ -98,26 +140,15 @@ class Fit(Result):
         return dict(self._problem.fixed)
 
     @property
-    def llf(self) -> Any:
-        """The log-likelihood of the log counts, constants included."""
-        return self._each(self._solution.llf)
-
-    @property
     def nobs(self) -> Any:
         """The number of observed counts, both species together."""
-        return self._each(
-            np.sum([np.count_nonzero(rows == rows, axis=1) for rows in as_rows(self.data)], axis=0)
-        )
+        prey, predator = (np.count_nonzero(rows == rows, axis=1) for rows in as_rows(self.data))
+        return self._each(prey + predator)
 
     @property
     def df_model(self) -> int:
         """The number of estimated parameters, the noise's included."""
         return int(self._problem.free.sum())
-
-    @property
-    def aic(self) -> Any:
-        """Akaike's information criterion. Lower is better."""
-        return 2 * self.df_model - 2 * self.llf
 
     @property
     def aicc(self) -> Any:
@@ -129,21 +160,6 @@ class Fit(Result):
     def bic(self) -> Any:
         """Schwarz's Bayesian information criterion."""
         return self.df_model * np.log(np.maximum(self.nobs, 1)) - 2 * self.llf
-
-    @property
-    def converged(self) -> Any:
-        """Whether the fit reached a maximum."""
-        return self._each(self._solution.converged)
-
-    @property
-    def status(self) -> Any:
-        """The word "converged", or the cause of failure."""
-        return self._each(causes(self._solution.status))
-
-    @property
-    def failures(self) -> dict[str, int]:
-        """The number of failed fits, by cause."""
-        return count_failures(self._solution.status)
 
     @property
     def process(self) -> Process:
@@ -211,10 +227,7 @@ class Fit(Result):
             alpha: 0.05 gives 95% intervals.
             derived: add the efficiency and Lotka-Volterra's period.
         """
-        quantile = statistics.NormalDist().inv_cdf(1 - check_probability("alpha", alpha) / 2)
-        names, estimate, error = working_scales(self._estimation, derived)
-        ends = (quantities.natural(self._problem, names, estimate + z * error) for z in (-quantile, quantile))
-        return quantities.interval_table(names, *map(self._each, ends))
+        return self._wald_intervals(working_scales(self._estimation, derived), alpha)
 
     def summary(self) -> Summary:
         if self.data.replicates is None:
@@ -223,38 +236,22 @@ class Fit(Result):
                 advice = "they are too narrow. Use the bootstrap (lvjax.bootstrap, or lvjax analyze)."
                 notes = ["95% Wald intervals.", if_short(self._problem, self.data, advice)]
             return describe_fit(self, self.conf_int(derived=True), *notes)
-        fitted = self.params[self.converged]
-        spread = pd.DataFrame({"mean": fitted.mean(), "sd": fitted.std(), "median": fitted.median()})
         failures = describe_failures(self.failures, self.data.replicates, "fits")
         return Summary.of(
             _title(self),
             _equations(self),
-            spread,
+            spread(self.params[self.converged]),
             failures + " The table is over the others." * bool(self.failures),
             describe_paths(self.path_counts),
         )
 
     def to_dict(self) -> dict[str, Any]:
-        shown = [
-            "method",
-            "params",
-            "bse",
-            "fixed",
-            "llf",
-            "aic",
-            "aicc",
-            "bic",
-            "nobs",
-            "converged",
-            "status",
-        ]
-        shown += ["failures", "efficiency", "equilibrium", "starts", "starts_agreed", "warnings"]
-        values = {name: getattr(self, name) for name in shown}
+        estimates = "method", "params", "bse", "fixed", "llf", "aic", "aicc", "bic", "nobs", "converged"
+        outcome = "status", "failures", "efficiency", "equilibrium", "starts", "starts_agreed", "warnings"
+        values = {name: getattr(self, name) for name in estimates + outcome}
         if self.data.replicates is None:
-            values |= {"period": self.period, "conf_int": self.conf_int(derived=True)}
-            values["residual_test"] = dict(
-                zip(("prey", "predator"), self.residual_test().to_dict("records"), strict=True)
-            )
+            tests = self.residual_test().set_axis(["prey", "predator"])
+            values |= {"period": self.period, "conf_int": self.conf_int(derived=True), "residual_test": tests}
         if self.preliminary is not None:
             values["preliminary"] = self.preliminary.params
         columns = dict(zip(("time", "prey", "predator"), self.data.names, strict=True))
@@ -277,12 +274,14 @@ def estimation_of_batch(fit: Fit) -> Estimation:
     return fit._estimation
 
 
+def spread(estimates: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame({"mean": estimates.mean(), "sd": estimates.std(), "median": estimates.median()})
+
+
 def _title(fit: Fit) -> str:
-    kind, (time, prey, predator) = fit._problem.curve.kind, fit.data.names
+    kind, (time, prey, predator), times = fit._problem.curve.kind, fit.data.names, fit.data.times
     batch = "" if fit.data.replicates is None else f"{fit.data.replicates} replicates of "
-    span = (
-        f"{len(np.unique(fit.data.times))} times, {time} {fit.data.times[0]:.8g} to {fit.data.times[-1]:.8g}"
-    )
+    span = f"{len(np.unique(times))} times, {time} {times[0]:.8g} to {times[-1]:.8g}"
     return f"{model_title(kind)} fit ({fit.method})\nprey: {prey}, predator: {predator}; {batch}{span}"
 
 
@@ -293,13 +292,9 @@ def _equations(fit: Fit) -> str:
 
 def estimates_table(fit: Fit, intervals: pd.DataFrame) -> pd.DataFrame:
     """Estimates and standard errors beside the given intervals, for one series."""
-    problem = fit._problem
     scales = working_scales(fit._estimation, derived=True)
-    estimate = quantities.natural(problem, scales.names, scales.estimate)[0]
-    table = pd.DataFrame(
-        {"estimate": estimate, "std_error": quantities.standard_errors(problem, scales)[0]}, scales.names
-    )
-    return table.join(intervals)
+    estimate = quantities.natural(fit._problem, scales.names, scales.estimate)[0]
+    return pd.DataFrame({"estimate": estimate, "std_error": fit._standard_errors(scales)}).join(intervals)
 
 
 def describe_fit(fit: Fit, intervals: pd.DataFrame, *notes: str) -> Summary:
@@ -311,17 +306,14 @@ def describe_fit(fit: Fit, intervals: pd.DataFrame, *notes: str) -> Summary:
         table.insert(0, "step_1", fit.preliminary.params)
     fixed = f"Fixed: {', '.join(fit.fixed)}. " if fit.fixed else ""
     prey, predator = map(number, fit.equilibrium)
-    tests = [
-        f"{role} p = {p:.2g}"
-        for role, p in zip(("prey", "predator"), fit.residual_test()["pvalue"], strict=True)
-    ]
+    pvalues = fit.residual_test()["pvalue"].set_axis(["prey", "predator"]).iloc[fit._problem.counted]
     facts = [
         f"log-likelihood {fit.llf:.4f}, AIC {fit.aic:.2f} ({fit.df_model} parameters, {fit.nobs} counts)",
         "the rates depend on the time, so there is no fixed period or equilibrium"
         if fit._problem.curve.forced
         else f"period {number(fit.period)}; equilibrium: prey {prey}, predator {predator}",
         "leftover autocorrelation (Ljung-Box): "
-        + ", ".join(tests[species] for species in fit._problem.counted),
+        + ", ".join(f"{role} p = {p:.2g}" for role, p in pvalues.items()),
     ]
     if fit.starts > 1:
         facts.append(f"{fit.starts_agreed} of {fit.starts} starts reached this maximum")

@@ -37,10 +37,6 @@ class _Residuals(NamedTuple):
     def of(cls, problem: Problem, data: Series, point: np.ndarray) -> "_Residuals":
         return cls(problem, point, log_rows(data, [0])[0].T, log_paths(problem, point)[0])
 
-    @property
-    def residuals(self) -> np.ndarray:
-        return self.logs - self.path
-
     def white(self, without: Cell | None = None) -> np.ndarray:
         logs = self.logs.copy()
         if without is not None:
@@ -59,22 +55,27 @@ class _Residuals(NamedTuple):
         return float(np.sqrt(added / max(variance, 1e-300)))
 
     @property
+    def compared(self) -> np.ndarray:
+        """Where there is both a count and a path."""
+        return ~np.isnan(self.logs - self.path)
+
+    @property
     def freedom(self) -> int:
-        return max(int(np.count_nonzero(~np.isnan(self.residuals)) - 1 - self.problem.free.sum()), 1)
+        return max(int(self.compared.sum() - 1 - self.problem.free.sum()), 1)
 
     @property
     def limit(self) -> float:
         """Of the surprise: Student's t, with Bonferroni's allowance for the number of counts."""
         from scipy.special import stdtrit
 
-        return -stdtrit(self.freedom, _FALSE_ALARMS / 2 / np.count_nonzero(~np.isnan(self.residuals)))
+        return -stdtrit(self.freedom, _FALSE_ALARMS / 2 / self.compared.sum())
 
 
 def error_cautions(fitted: Estimation, starts: np.ndarray | None) -> list[str]:
     """For the fit of one series, from `starts` or by the search. Only a suspect count costs a second fit."""
     problem, data, solution, _ = fitted
     errors = _Residuals.of(problem, data, solution.point)
-    if np.isnan(errors.residuals).all():  # the path is too stiff to follow
+    if not errors.compared.any():  # the path is too stiff to follow
         return []
     cell = _suspect(errors, data)
     message = "" if cell is None else _outlier(errors, data, cell, starts)
@@ -85,12 +86,12 @@ def error_cautions(fitted: Estimation, starts: np.ndarray | None) -> list[str]:
 def _suspect(errors: _Residuals, data: Series) -> Cell | None:
     # A path can bend to meet a wild count, so first look for one further from the rest than they spread.
     for species, values in enumerate(rough_logs(errors.problem, data)[0]):
-        if species == errors.problem.hidden:
-            continue
         ordered = np.sort(values[values == values])
-        if len(ordered) >= _LEAST_FOR_SPREAD and ordered[1] - ordered[0] > ordered[-1] - ordered[1]:
+        if species == errors.problem.hidden or len(ordered) < _LEAST_FOR_SPREAD:
+            continue
+        if ordered[1] - ordered[0] > ordered[-1] - ordered[1]:
             return int(np.nanargmin(values)), species
-        if len(ordered) >= _LEAST_FOR_SPREAD and ordered[-1] - ordered[-2] > ordered[-2] - ordered[0]:
+        if ordered[-1] - ordered[-2] > ordered[-2] - ordered[0]:
             return int(np.nanargmax(values)), species
     # A wild count also disturbs the innovations of the counts just after it.
     row = np.nanargmax(np.abs(errors.white())) // 2
@@ -120,18 +121,16 @@ def _outlier(errors: _Residuals, data: Series, cell: Cell, starts: np.ndarray | 
     if refit is None:
         return f"{found} {advice}" if errors.surprise(cell) > errors.limit else ""
     clean = _Residuals.of(problem, data, refit.point)
-    if np.isnan(clean.residuals[cell]) or not clean.surprise(cell) > clean.limit:
+    if not (clean.compared[cell] and clean.surprise(cell) > clean.limit):
         return ""
     others = np.where(np.isnan(counts), np.nan, errors.logs)[None]
-    mean, variance = (
-        part[0][cell] for part in predictions(problem, refit.point, clean.path[None], others, False).counts
-    )
+    predicted = predictions(problem, refit.point, clean.path[None], others, False).counts
+    mean, variance = (part[0][cell] for part in predicted)
     if not abs(errors.logs[cell] - mean) > _FAR * np.sqrt(variance):  # it only upsets its neighbours
         return ""
     points = np.vstack([refit.point, errors.point])
-    values = {"period": cycle_periods(problem, points)} | dict(
-        zip(problem.names, problem.values(points).T, strict=True)
-    )
+    values = dict(zip(problem.names, problem.values(points).T, strict=True))
+    values.setdefault("period", cycle_periods(problem, points))
     sizes = (name for name, scale in problem.likelihood.scales.items() if scale.is_spread)
     shown = ["period", *problem.names[problem.curve.model_part][:_MOST_SHOWN], *sizes]
     changes = ", ".join(

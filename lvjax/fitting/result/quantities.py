@@ -4,7 +4,9 @@ Positive quantities are in logs, rho in Fisher's z, and phi is the correlation o
 no interval depends on the unit of time.
 """
 
-from typing import NamedTuple
+import statistics
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +15,7 @@ from ...engine.parameters.scales import MEMORY, Memory, Variance
 from ...engine.problem import Problem
 from ...engine.scoring import RIDGE
 from ...engine.solution import Solution
+from ...runtime.errors import check_probability
 from ..periods import has_closed_orbits, models_at
 
 # The ridge alone allows a standard error of RIDGE^-1/2. Anywhere near that, the data set no limit.
@@ -47,10 +50,8 @@ def _parameter(
     problem: Problem, solution: Solution, name: str, error: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     scale, coordinate = problem.scale(name), solution.point[:, problem.index(name)]
-    estimate, error = (
-        scale.working(coordinate, problem.spacing),
-        error * scale.working_slope(coordinate, problem.spacing),
-    )
+    estimate = scale.working(coordinate, problem.spacing)
+    error = error * scale.working_slope(coordinate, problem.spacing)
     if isinstance(scale, Memory) and problem.is_free(name):
         # Near 0 with uneven gaps the delta method gives too little, so an autoregression's error stands in.
         usual, uneven = (2 * len(problem.times)) ** -0.5, (problem.gaps != 1).any()
@@ -97,13 +98,13 @@ def standard_errors(problem: Problem, scales: Working) -> np.ndarray:
     ahead, behind = (natural(problem, scales.names, scales.estimate + move) for move in (step, -step))
     with np.errstate(invalid="ignore"):
         errors = (ahead - behind) / (2 * step) * scales.error
-    for k in (k for k, name in enumerate(scales.names) if isinstance(problem.scale(name), Memory)):
-        # phi = memory^(1/gap) has no useful slope at 0; there, take the value one error away.
-        memory, one_away = scales.estimate[:, k], MEMORY.from_working(scales.error[:, k], problem.spacing)
-        errors[:, k] = np.where(memory == 0, one_away, np.where(ahead[:, k] == 0, np.nan, errors[:, k]))
     for k, scale in enumerate(map(problem.scale, scales.names)):
-        if isinstance(scale, Variance):  # its root has no slope at 0 either
-            value, one_away = (scale.from_working(part[:, k], problem.spacing) for part in scales[1:])
+        estimate, one_away = scales.estimate[:, k], scale.from_working(scales.error[:, k], problem.spacing)
+        if isinstance(scale, Memory):
+            # phi = memory^(1/gap) has no useful slope at 0; there, take the value one error away.
+            errors[:, k] = np.where(estimate == 0, one_away, np.where(ahead[:, k] == 0, np.nan, errors[:, k]))
+        elif isinstance(scale, Variance):  # its root has no slope at 0 either
+            value = scale.from_working(estimate, problem.spacing)
             errors[:, k] = one_away**2 / np.maximum(np.maximum(2 * value, one_away), 1e-300)
     return np.where(np.isinf(scales.error), np.inf, errors)
 
@@ -112,6 +113,29 @@ def phi_underflows(problem: Problem, solution: Solution) -> np.ndarray:
     """Where the errors have memory, but a unit of time is so long that phi rounds to 0."""
     memory = working_of(problem, solution, "phi")[0]
     return (memory > 0) & (MEMORY.from_working(memory, problem.spacing) == 0)
+
+
+def values_of(problem: Problem, points: np.ndarray, names: Iterable[str]) -> np.ndarray:
+    """(..., names): some of the problem's `quantities`, as users see them."""
+    columns = [
+        problem.fixed[name] + 0 * points[..., 0]  # to the last digit
+        if name in problem.fixed
+        else problem.scale(name).value(points @ problem.quantities[name], problem.spacing)
+        for name in names
+    ]
+    return np.stack(columns, axis=-1)
+
+
+def critical_value(alpha: float) -> float:
+    """The standard errors from an estimate to either end of its interval."""
+    return statistics.NormalDist().inv_cdf(1 - check_probability("alpha", alpha) / 2)
+
+
+def value_table(names: Iterable[str], values: np.ndarray) -> Any:
+    """A pandas Series; for a batch, a row per replicate."""
+    if values.ndim == 1:
+        return pd.Series(values, list(names))
+    return pd.DataFrame(values, columns=list(names)).rename_axis("replicate")
 
 
 def interval_table(names: list[str], lower: np.ndarray, upper: np.ndarray) -> pd.DataFrame:

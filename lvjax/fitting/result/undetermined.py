@@ -44,10 +44,8 @@ def undetermined(fitted: Estimation) -> dict[str, np.ndarray]:
     if problem.curve.paced:
         amplitude, error = working_of(problem, solution, "pace_amplitude")
         vague_phase = working_of(problem, solution, "pace_phase")[1] > np.pi
-        found |= {
-            "pace_amplitude": error > 1,
-            "pace_phase": (np.abs(amplitude) <= _CLEAR * error) | vague_phase,
-        }
+        found["pace_amplitude"] = error > 1
+        found["pace_phase"] = (np.abs(amplitude) <= _CLEAR * error) | vague_phase
     return {name: where & ~np.isnan(solution.llf) for name, where in found.items() if problem.is_free(name)}
 
 
@@ -109,7 +107,7 @@ def hidden_cautions(fitted: Estimation) -> list[str]:
 
 def undetermined_cautions(fitted: Estimation) -> list[str]:
     """For one series or a batch."""
-    found = undetermined(fitted)
+    found, replicates = undetermined(fitted), fitted.data.replicates
     reasons = {
         ("rho",): "the species are never or hardly ever counted together, and the errors show too little "
         "memory to link counts at different times",
@@ -119,9 +117,7 @@ def undetermined_cautions(fitted: Estimation) -> list[str]:
     for group, reason in reasons.items():
         if names := [name for name in group if name in found and found[name].any()]:
             affected = np.any([found[name] for name in names], axis=0).sum()
-            share = (
-                "" if fitted.data.replicates is None else f" in {affected} of {fitted.data.replicates} series"
-            )
+            share = "" if replicates is None else f" in {affected} of {replicates} series"
             messages.append(
                 f"{listing(names)} {'are' if len(names) > 1 else 'is'} undetermined{share}: {reason}. "
                 "Such an estimate means nothing, and its interval is the whole range."

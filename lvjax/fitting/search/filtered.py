@@ -49,10 +49,9 @@ def plain_counts(problem: Problem, data: Series, rows: np.ndarray) -> Series:
         counts = np.stack([np.atleast_2d(species)[rows] for species in (data.prey, data.predator)])
     else:
         logs = rough_logs(problem, data, rows).swapaxes(0, 1)
-        logs[[species for species in (0, 1) if species == problem.hidden]] = np.nan
-        sums, seen = (
-            np.add.reduceat(part, firsts, axis=-1) for part in (np.nan_to_num(logs), 1.0 * (logs == logs))
-        )
+        logs[np.arange(2) == problem.hidden] = np.nan
+        sums = np.add.reduceat(np.nan_to_num(logs), firsts, axis=-1)
+        seen = np.add.reduceat(logs == logs, firsts, axis=-1, dtype=float)
         counts = np.exp(sums / np.where(seen > 0, seen, np.nan))
     return Series(times, *(counts if data.replicates else counts[:, 0]))
 
@@ -65,17 +64,11 @@ def filter_starts(problem: Problem, peaks: np.ndarray, rough: Starts, logs: np.n
         [noise.get(f"sigma_{role}", noise.get("sigma", 0)) for role in ("prey", "predator")], -1
     )
     as_found = _psi(problem, noise | {"omega": sigmas.mean(axis=-1)})
-    groups = [np.concatenate([peaks[..., regular.theta], as_found], axis=-1)]
+    psis = [as_found, *(_mixed(problem, sigmas, mixture) for mixture in _MIXTURES)]
+    groups = [np.concatenate([peaks[..., regular.theta], psi], axis=-1) for psi in psis]
     if not problem.likelihood.random_path:
-        groups += [
-            np.concatenate([peaks[..., regular.theta], _mixed(problem, sigmas, one)], axis=-1)
-            for one in _MIXTURES[[0, 1]]
-        ]
-        return np.concatenate(groups, axis=1)
-    groups[0] = groups[0][:, :_REGULAR]
-    for mixture in _MIXTURES:
-        psi = _mixed(problem, sigmas, mixture)
-        groups.append(np.concatenate([peaks[..., regular.theta], psi], axis=-1)[:, :_MIXED])
+        return np.concatenate(groups[:3], axis=1)  # as found, and with the first two mixtures
+    groups = [groups[0][:, :_REGULAR], *(mixed[:, :_MIXED] for mixed in groups[1:])]
 
     last, wanted = len(rough.windowed) - 1, _ORBITS if has_closed_orbits(problem) else _SHAPES
     chosen = np.r_[:_FOREMOST, np.linspace(_FOREMOST, last, wanted - _FOREMOST)].clip(0, last).astype(int)
@@ -103,7 +96,6 @@ def _mixed(problem: Problem, spread: np.ndarray, mixture: np.ndarray) -> np.ndar
 def _psi(problem: Problem, values: dict[str, np.ndarray], gap: float | None = None) -> np.ndarray:
     """What is not named is 0. With a `gap` of 1 the values are per typical gap, and not per unit of time."""
     spacing = problem.spacing._replace(gap=gap or problem.gap)
-    psi = (
-        scale.coordinate(values.get(name, 0.0), spacing) for name, scale in problem.likelihood.scales.items()
-    )
+    scales = problem.likelihood.scales
+    psi = (scale.coordinate(values.get(name, 0.0), spacing) for name, scale in scales.items())
     return np.stack(np.broadcast_arrays(*psi), axis=-1)

@@ -1,7 +1,6 @@
 """Many starts are iterated together; the lowest drop out in stages, and the highest are fitted accurately."""
 
 import dataclasses
-import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -131,9 +130,8 @@ def _distinct_first(llf: np.ndarray) -> np.ndarray:
     ordered = np.take_along_axis(llf, order, axis=1)
     with np.errstate(invalid="ignore"):
         repeat = ~(np.diff(ordered, axis=1, prepend=np.inf) < -AGREEMENT / 10)
-    return np.take_along_axis(
-        order, np.argsort(repeat + 2 * ~np.isfinite(ordered), axis=1, kind="stable"), axis=1
-    )
+    rank = repeat + 2 * ~np.isfinite(ordered)
+    return np.take_along_axis(order, np.argsort(rank, axis=1, kind="stable"), axis=1)
 
 
 def _without_aliases(
@@ -164,11 +162,10 @@ def _elapsed(problem: Problem) -> np.ndarray:
 
 def _from_plain_counts(problem: Problem, data: Series, rows: np.ndarray) -> Iterates:
     regular, plain = regular_problem(problem), plain_counts(problem, data, rows)
-    peaks, logs = search(regular, plain, ROUGH).peaks.point, rough_logs(regular, plain)
+    peaks = search(regular, plain, ROUGH).peaks.point.reshape(len(rows), _FINALISTS, -1)
+    logs = rough_logs(regular, plain)
     rough = rough_starts(regular, _elapsed(regular), logs)
-    return _at_points(
-        problem, rows, filter_starts(problem, peaks.reshape(len(rows), _FINALISTS, -1), rough, logs)
-    )
+    return _at_points(problem, rows, filter_starts(problem, peaks, rough, logs))
 
 
 def _at_points(
@@ -187,11 +184,9 @@ def _through_windows(
     problem: Problem, data: Series, rows: np.ndarray, starts: Starts, spread: np.ndarray
 ) -> Iterates:
     """Fit the rough starts to ever longer beginnings of the series, so their period is right in time."""
-    noise = problem.likelihood.guess(spread, problem.spacing)[:, None]
+    points = problem.assemble(starts.dynamics, problem.likelihood.guess(spread, problem.spacing)[:, None])
     rough = starts.windowed.any()
-    iterates = _at_points(
-        problem, rows, problem.assemble(starts.dynamics, noise), starts.period / (1 + rough)
-    )
+    iterates = _at_points(problem, rows, points, starts.period / (1 + rough))
     if rough:
         chosen = np.tile(starts.windowed, len(rows))
         first = max(_FIRST_WINDOW_CYCLES * np.median(starts.period[:, 0]) / problem.gap, _LEAST_WINDOW)
@@ -218,12 +213,11 @@ def _from_an_excerpt(
 def _extended(problem: Problem, data: Series, iterates: Iterates, first: float, growth: int) -> np.ndarray:
     """The path's parameters, fitted to the `first` times and then to ever more of them."""
     steady = without_memory(problem)  # memory would excuse a bad phase
-    iterates, length = iterates._replace(point=steady.admissible(iterates.point)), len(problem.times)
-    counts = itertools.takewhile(
-        lambda count: count < 0.75 * length, (int(first * growth**k) for k in itertools.count())
-    )
-    for count in (*counts, length):
-        iterates = climb(steady, data, iterates, ROUGH, _WINDOW_ITERATIONS, count)[0]
+    iterates, count = iterates._replace(point=steady.admissible(iterates.point)), first
+    while int(count) < 0.75 * len(problem.times):
+        iterates = climb(steady, data, iterates, ROUGH, _WINDOW_ITERATIONS, int(count))[0]
+        count *= growth
+    iterates = climb(steady, data, iterates, ROUGH, _WINDOW_ITERATIONS, len(problem.times))[0]
     return iterates.point[:, problem.theta]
 
 

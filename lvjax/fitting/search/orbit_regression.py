@@ -37,9 +37,9 @@ def expected_terms(logs: np.ndarray, variance: np.ndarray | float = 0.0) -> np.n
     return np.concatenate(np.broadcast_arrays(np.exp(logs + variance / 2), -logs), axis=-2)
 
 
-def phase_bins(elapsed: np.ndarray, period: np.ndarray, bins: int = BINS) -> np.ndarray:
+def phase_bins(elapsed: np.ndarray, period: np.ndarray) -> np.ndarray:
     """(..., n): the bin of each time's phase. The nudge keeps whole periods off the edges in any unit."""
-    return ((elapsed / period[..., None] + 1e-9) % 1 * bins).astype(int) % bins
+    return ((elapsed / period[..., None] + 1e-9) % 1 * BINS).astype(int) % BINS
 
 
 def bin_means(values: np.ndarray, groups: np.ndarray, bins: int) -> tuple[np.ndarray, np.ndarray]:
@@ -57,16 +57,13 @@ def bin_means(values: np.ndarray, groups: np.ndarray, bins: int) -> tuple[np.nda
 def weighted_regression(columns: np.ndarray, response: np.ndarray | float, weights: np.ndarray) -> np.ndarray:
     """Coefficients (..., k) of columns (..., k, m), with no intercept; NaN where they are not determined."""
     weighted = columns * weights[..., None, :]
-    normal, moments = (
-        weighted @ columns.swapaxes(-1, -2),
-        np.sum(weighted * np.atleast_1d(response)[..., None, :], axis=-1),
-    )
+    normal = weighted @ columns.mT
+    moments = np.sum(weighted * np.atleast_1d(response)[..., None, :], axis=-1)
     scale = np.sqrt(np.einsum("...ii->...i", normal)) + 1e-300
     normal = np.nan_to_num(normal / scale[..., None] / scale[..., None, :])
     regular = np.abs(np.linalg.det(normal)) > 1e-20
-    solved = np.linalg.solve(
-        np.where(regular[..., None, None], normal, np.eye(normal.shape[-1])), (moments / scale)[..., None]
-    )
+    normal[~regular] = np.eye(normal.shape[-1])
+    solved = np.linalg.solve(normal, (moments / scale)[..., None])
     return np.where(regular[..., None], solved[..., 0] / scale, np.nan)
 
 
@@ -98,9 +95,7 @@ def place_on_orbit(
     The rates are scaled to give the period, and the phase is chosen by least squares over all observations.
     """
     valid = np.isfinite(curve.energy + curve.growth + curve.death)
-    growth, death, energy = (
-        np.where(valid, value, 1.0) for value in (curve.growth, curve.death, curve.energy)
-    )
+    growth, death, energy = np.where(valid, [curve.growth, curve.death, curve.energy], 1.0)
     own_period, table = _offsets_by_phase(growth, death, energy, nodes)
     phases = (elapsed / period[..., None])[..., None, :]
     offsets = logs - curve.log_equilibrium[..., None]

@@ -37,9 +37,7 @@ def periodogram(elapsed: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, np.n
     cells = np.round(elapsed / cell + 1e-6).astype(int)
     length = min(1 << int(_OVERSAMPLING * cells[-1]).bit_length(), _LONGEST_TRANSFORM)
     centred = np.nan_to_num(logs - np.nanmean(logs, axis=-1, keepdims=True))
-    scale = np.sqrt(
-        np.sum(centred**2, axis=-1, keepdims=True) * np.sum(logs == logs, axis=-1, keepdims=True) / 2
-    )
+    scale = np.sqrt(np.sum(centred**2, axis=-1) * np.sum(logs == logs, axis=-1) / 2)[..., None]
     distinct, firsts = np.unique(cells, return_index=True)
     gridded = np.zeros((*logs.shape[:-1], cells[-1] + 1))
     gridded[..., distinct] = np.add.reduceat(centred / scale, firsts, axis=-1)
@@ -67,22 +65,16 @@ def candidate_periods(elapsed: np.ndarray, logs: np.ndarray, peaks: int, spread:
     periodogram of the changes, in which short cycles stand out.
     """
     frequencies, power = periodogram(elapsed, logs)
-    plain = peak_periods(frequencies, power, peaks)
-    sharpened = peak_periods(
-        frequencies,
-        power * (np.sin(np.pi * frequencies * typical_gap(elapsed, logs)) ** 2 + _SLOW_WEIGHT),
-        peaks,
-    )
-    half = peaks // 2
+    gap, half = typical_gap(elapsed, logs), peaks // 2
+    plain = peak_periods(frequencies, power, peaks - half)
+    of_changes = power * (np.sin(np.pi * frequencies * gap) ** 2 + _SLOW_WEIGHT)
+    sharpened = peak_periods(frequencies, of_changes, peaks)
     repeats = (
-        np.abs(1 / sharpened[..., None] - 1 / plain[..., None, : peaks - half]).min(axis=-1)
-        < _SAME_PEAK / elapsed[-1]
+        np.abs(1 / sharpened[..., None] - 1 / plain[..., None, :]).min(axis=-1) < _SAME_PEAK / elapsed[-1]
     )
     fresh = np.take_along_axis(sharpened, np.argsort(repeats, axis=-1, kind="stable"), axis=-1)[..., :half]
-    even = np.geomspace(_SHORTEST_GAPS * typical_gap(elapsed, logs), _LONGEST_SPANS * elapsed[-1], spread)
-    return np.concatenate(
-        [plain[..., : peaks - half], fresh, np.broadcast_to(even, (*plain.shape[:-1], spread))], axis=-1
-    )
+    even = np.geomspace(_SHORTEST_GAPS * gap, _LONGEST_SPANS * elapsed[-1], spread)
+    return np.concatenate([plain, fresh, np.broadcast_to(even, (*plain.shape[:-1], spread))], axis=-1)
 
 
 class Harmonics(NamedTuple):
@@ -91,11 +83,6 @@ class Harmonics(NamedTuple):
     coefficients: np.ndarray  # (..., 2, 1 + 2 waves): the mean, then cosine and sine of each wave
     variance: np.ndarray  # (..., 2), of the residuals
     residuals: np.ndarray  # (..., 2, n), 0 where unseen
-
-    @property
-    def amplitude(self) -> np.ndarray:
-        """Of the first wave."""
-        return np.hypot(self.coefficients[..., 1], self.coefficients[..., 2])
 
 
 def harmonic_fit(elapsed: np.ndarray, logs: np.ndarray, period: np.ndarray, waves: int = 1) -> Harmonics:

@@ -30,9 +30,7 @@ _BELOW_MEAN = 0.3  # the share of equilibria tried below the mean log count, sin
 
 
 class Starts(NamedTuple):
-    dynamics: (
-        np.ndarray
-    )  # (series, starts, parameters + 2): the model's coordinates, then the log initial state
+    dynamics: np.ndarray  # (series, starts, parameters + 2): the model's coordinates, then the log state
     period: np.ndarray  # (series, starts), roughly
     windowed: np.ndarray  # (starts,): too rough to be fitted to the whole series at once
 
@@ -43,9 +41,8 @@ def rough_starts(problem: Problem, elapsed: np.ndarray, logs: np.ndarray) -> Sta
         return guessed_starts(problem, problem.guess, elapsed, logs)
     closed, variants = has_closed_orbits(problem), [logs]
     if problem.hidden is not None:
-        variants = [
-            _imagined(problem.hidden, elapsed, logs, swing) for swing in (_HIDDEN_SWINGS if closed else [1])
-        ]
+        swings = _HIDDEN_SWINGS if closed else [1]
+        variants = [_imagined(problem.hidden, elapsed, logs, swing) for swing in swings]
     found = [
         orbit_starts(elapsed, one) if closed else shape_starts(problem.curve.coordinates, elapsed, one)
         for one in variants
@@ -71,65 +68,49 @@ def _imagined(hidden: int, elapsed: np.ndarray, logs: np.ndarray, swing: float) 
     imagined = logs.copy()
     for own, period in zip(imagined[:, hidden], dominant_period(elapsed, logs), strict=True):
         seen = own == own
-        later, earlier = (
-            np.interp(elapsed[seen] + side * period / 4, elapsed[seen], own[seen]) for side in (1, -1)
-        )
+        later, earlier = np.interp(elapsed[seen] + [[period / 4], [-period / 4]], elapsed[seen], own[seen])
         own[seen] = swing * (earlier - later if hidden else later - earlier) / 2
     return imagined
 
 
-def orbit_starts(elapsed: np.ndarray, logs: np.ndarray) -> Starts:
-    """Two orbits for each candidate period: from the first harmonic, and from the closed-orbit regression."""
-    periods = candidate_periods(
-        elapsed, logs, *(_ORBIT_PERIODS_IF_LONG if len(elapsed) > LONG else _ORBIT_PERIODS)
-    )
-    logs = logs[:, None]
-    waves = harmonic_fit(elapsed, logs, periods)
-    amplitude = np.clip(waves.amplitude, _LEAST_AMPLITUDE, 3 * np.nanstd(logs, axis=-1) + _LEAST_AMPLITUDE)
+def _small_cycle(mean: np.ndarray, amplitude: np.ndarray) -> ClosedCurve:
+    """From the log counts' means and amplitudes (..., 2)."""
     # In a small cycle the amplitudes' ratio is sqrt(growth/death); a mean count is the equilibrium.
     ratio = amplitude[..., 0] / amplitude[..., 1]
-    log_equilibrium = waves.coefficients[..., 0] + np.log(np.i0(amplitude))
-    harmonic = ClosedCurve(ratio, 1 / ratio, log_equilibrium, amplitude.prod(axis=-1) / 2)
+    return ClosedCurve(ratio, 1 / ratio, mean + np.log(np.i0(amplitude)), amplitude.prod(axis=-1) / 2)
+
+
+def orbit_starts(elapsed: np.ndarray, logs: np.ndarray) -> Starts:
+    """Two orbits for each candidate period: from the first harmonic, and from the closed-orbit regression."""
+    counts = _ORBIT_PERIODS_IF_LONG if len(elapsed) > LONG else _ORBIT_PERIODS
+    periods, logs = candidate_periods(elapsed, logs, *counts), logs[:, None]
+    mean, cosine, sine = np.moveaxis(harmonic_fit(elapsed, logs, periods).coefficients, -1, 0)
+    spread = np.nanstd(logs, axis=-1)
+    amplitude = np.clip(np.hypot(cosine, sine), _LEAST_AMPLITUDE, 3 * spread + _LEAST_AMPLITUDE)
     noise = harmonic_fit(elapsed, logs, periods, waves=3).variance
     regressed = regress_orbit(logs, noise, phase_bins(elapsed, periods))
     # Where the regression finds no believable orbit, a wider and rounder one takes its place.
     with np.errstate(invalid="ignore"):
-        believable = regressed.energy / np.minimum(regressed.growth, regressed.death) < _WIDEST_ORBIT
-    spread = np.sqrt(2) * np.nanstd(logs, axis=-1) + 0 * amplitude
-    ratio = spread[..., 0] / spread[..., 1]
-    wide = ClosedCurve(
-        ratio, 1 / ratio, np.nanmean(logs, axis=-1) + np.log(np.i0(spread)), spread.prod(axis=-1) / 2
-    )
-    second = ClosedCurve(
-        *(
-            np.where(believable if a.ndim == 2 else believable[..., None], a, b)
-            for a, b in zip(regressed, wide, strict=True)
-        )
-    )
-    dynamics = np.concatenate(
-        [place_on_orbit(curve, periods, elapsed, logs) for curve in (harmonic, second)], axis=1
-    )
+        doubtful = ~(regressed.energy / np.minimum(regressed.growth, regressed.death) < _WIDEST_ORBIT)
+    wide = _small_cycle(np.nanmean(logs, axis=-1), np.sqrt(2) * spread + 0 * amplitude)
+    for field, replacement in zip(regressed, wide, strict=True):
+        field[doubtful] = replacement[doubtful]
+    curves = _small_cycle(mean, amplitude), regressed
+    dynamics = np.concatenate([place_on_orbit(curve, periods, elapsed, logs) for curve in curves], axis=1)
     return Starts(dynamics, np.tile(periods, 2), np.zeros(dynamics.shape[1], bool))
-
-
-def _scattered(count: int, dimensions: int) -> np.ndarray:
-    """Evenly scattered points in the unit cube, (dimensions, count), the same in every run."""
-    return (0.5 + np.sqrt([2, 3, 5, 7, 11, 13, 17, 19])[:dimensions, None] * np.arange(1, count + 1)) % 1
 
 
 def shape_starts(coordinates: Coordinates, elapsed: np.ndarray, logs: np.ndarray) -> Starts:
     """Models that oscillate about the mean counts at the candidate periods, in many shapes."""
     count = _SHAPES_IF_LONG if len(elapsed) > LONG else _SHAPES
     candidates = candidate_periods(elapsed, logs, *_SHAPE_PERIODS)
-    choice, ratio, trace, saturation, speed, first, prey_level, predator_level = _scattered(count, 8)
+    # Evenly scattered points in the unit cube, the same in every run.
+    scattered = (0.5 + np.outer(np.sqrt([2, 3, 5, 7, 11, 13, 17, 19]), np.arange(1, count + 1))) % 1
+    choice, ratio, trace, saturation, speed, first, prey_level, predator_level = scattered
     picked = (choice**3 * candidates.shape[1]).astype(int)  # the highest peaks get most
     logs = logs[:, None]
-    waves = harmonic_fit(elapsed, logs, candidates)
-    periods, coefficients, spread = (
-        candidates[:, picked],
-        waves.coefficients[:, picked],
-        np.nanstd(logs, axis=-1),
-    )
+    periods, spread = candidates[:, picked], np.nanstd(logs, axis=-1)
+    coefficients = harmonic_fit(elapsed, logs, candidates).coefficients[:, picked]
     # A wide cycle is slower than the small ones around its equilibrium.
     quickening = 1 + speed * np.minimum(spread.mean(axis=-1), _WIDEST_SPREAD)
     shape = CycleShape(

@@ -9,7 +9,6 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array
 
 from ...data.concrete import in_64_bit
 from ...data.series import Series, check_series
@@ -17,7 +16,7 @@ from ...kernels.batching import chunk_size, map_chunks
 from ...process.observation import check_plain
 from ...runtime.errors import InputError, check_count, check_probability, listing
 from ...runtime.results import Result, Summary, plain
-from .extrema import MAXIMUM, Extrema, gather, mark_extrema
+from .extrema import MAXIMUM, gather, mark_extrema
 from .method import CHOICES, FAILURES, Verdict, analyse
 
 SERIES_WINDOWS, BATCH_WINDOW = (1, 2, 3, 4, 5, 7), 3
@@ -81,9 +80,8 @@ class IsoclineAnalysis(Result):
             if admissible.any():
                 blocks.append(_ratios(estimates)[admissible].rename_axis(columns=name))
             if (refused := ~admissible & ~failed).any():
-                blocks.append(
-                    f"The {name} fit is inadmissible with window {listing(estimates.index[refused])}."
-                )
+                windows = listing(estimates.index[refused])
+                blocks.append(f"The {name} fit is inadmissible with window {windows}.")
         return blocks
 
     def _batch_blocks(self) -> list[str | pd.DataFrame]:
@@ -104,8 +102,7 @@ class IsoclineAnalysis(Result):
         ]
 
     def to_dict(self) -> dict[str, Any]:
-        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return plain(fields | {"limits": _LIMITS})
+        return plain(vars(self) | {"limits": _LIMITS})
 
 
 def _ratios(estimates: pd.DataFrame) -> pd.DataFrame:
@@ -142,7 +139,7 @@ def isocline_analysis(
 
     size = 1 if single else chunk_size(len(counts), on_cpu=int(np.clip(2**16 // len(times), 1, 256)))
     # No window of the series' length is complete, so a longer one need not be compiled.
-    kernels = [functools.partial(_mark_batch, window=min(width, len(times))) for width in windows]
+    kernels = [functools.partial(_mark_batch, min(width, len(times))) for width in windows]
     marks = np.concatenate([map_chunks(kernel, counts, size=size) for kernel in kernels])
     totals = np.count_nonzero(marks, axis=-1)
     # The statistics see the extrema alone, in a few fixed shapes, so most series share one compilation.
@@ -154,21 +151,18 @@ def isocline_analysis(
     index = pd.Index(list(windows), name="window") if single else pd.RangeIndex(len(counts), name="replicate")
     table, estimates = _tables(verdict, totals, index)
     if single and table["failure"].notna().all():
-        raise InputError(_refusal(table))
+        row = table.iloc[0]
+        raise InputError(
+            f"The isocline method finds {row['failure']} (with window {windows[0]}: {row['prey_extrema']} of "
+            f"the prey, {row['predator_extrema']} of the predator). It needs at least two maxima and two "
+            "minima of each species, with noise; fit and compare need fewer cycles."
+        )
     extrema = _extrema_table(times, counts[0], marks, windows) if single else None
     return IsoclineAnalysis(table, estimates, extrema, windows, alpha)
 
 
-@functools.partial(jax.jit, static_argnames="window")
-def _mark_batch(counts: Array, window: int) -> Array:
-    return jax.vmap(functools.partial(mark_extrema, window=window))(counts)
-
-
-@functools.partial(jax.jit, static_argnames="slots")
-def _gather_batch(counts: Array, marks: Array, parts: Array, slots: int) -> Extrema:
-    return jax.vmap(functools.partial(gather, rows=parts, slots=slots))(counts, marks)
-
-
+_mark_batch = jax.jit(jax.vmap(mark_extrema, in_axes=(None, 0)), static_argnums=0)
+_gather_batch = jax.jit(jax.vmap(gather, in_axes=(0, 0, None, None)), static_argnums=3)
 _analyse_batch = jax.jit(jax.vmap(analyse, in_axes=(0, None)))
 
 
@@ -235,15 +229,6 @@ def _tables(
     extrema = {"prey_extrema": totals[:, 0], "predator_extrema": totals[:, 1]}
     table = pd.DataFrame({**extrema, **blanked(verdict.statistics), **labels}, index)
     return table, {name: pd.DataFrame(blanked(columns), index) for name, columns in verdict.estimates.items()}
-
-
-def _refusal(table: pd.DataFrame) -> str:
-    window, row = next(table.iterrows())
-    return (
-        f"The isocline method finds {row['failure']} (with window {window}: {row['prey_extrema']} of the "
-        f"prey, {row['predator_extrema']} of the predator). It needs at least two maxima and two minima of "
-        "each species, with noise; fit and compare need fewer cycles."
-    )
 
 
 def _extrema_table(

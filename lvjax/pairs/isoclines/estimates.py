@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .extrema import Extrema
-from .statistics import Regression, regress
+from .statistics import Regression
 
 # Ordered, because JAX sorts the keys of a plain dictionary and these become columns.
 Columns = OrderedDict[str, Array]
@@ -21,12 +21,6 @@ Columns = OrderedDict[str, Array]
 _STEEPEST_TILT = 6.0
 # Each zoom lays the grid over the two cells around the best point, an eighth of the span.
 _GRID, _ZOOMS = np.linspace(-1, 1, 17), 9
-
-
-def fit_parabola(at_prey: Extrema) -> Regression:
-    """predator = constant + linear prey + quadratic prey^2 through the prey's extrema."""
-    prey = at_prey.prey
-    return regress(at_prey.predator, [jnp.ones_like(prey), prey, prey**2], at_prey.used)
 
 
 def estimate_models(
@@ -47,22 +41,17 @@ def estimate_models(
         "half_saturation": half_saturation,
         "growth/attack": (linear + root) / 2,
     }
-    return OrderedDict(
-        {
-            "lotka-volterra": _columns(
-                {"constant": log_predator, "intercept": log_prey},
-                {"growth/attack": jnp.exp(log_predator), "gain/death": jnp.exp(-log_prey)},
-            ),
-            "holling": _columns(
-                curve | {"intercept": log_prey},
-                logistic | {"gain/death": 1 + half_saturation / jnp.exp(log_prey)},
-            ),
-            "hanski": _columns(
-                curve | {"intercept": log_ratio}, logistic | {"prey_per_predator": jnp.exp(log_ratio)}
-            ),
-            "arditi": _arditi(at_prey, log_ratio, variance, jnp.isfinite(quadratic)),
-        }
+    models = OrderedDict[str, Columns]()
+    models["lotka-volterra"] = _columns(
+        {"constant": log_predator, "intercept": log_prey},
+        {"growth/attack": jnp.exp(log_predator), "gain/death": jnp.exp(-log_prey)},
     )
+    holling = logistic | {"gain/death": 1 + half_saturation / jnp.exp(log_prey)}
+    models["holling"] = _columns(curve | {"intercept": log_prey}, holling)
+    hanski = logistic | {"prey_per_predator": jnp.exp(log_ratio)}
+    models["hanski"] = _columns(curve | {"intercept": log_ratio}, hanski)
+    models["arditi"] = _arditi(at_prey, log_ratio, variance, jnp.isfinite(quadratic))
+    return models
 
 
 def _columns(coefficients: dict[str, Array], ratios: dict[str, Array]) -> Columns:

@@ -29,7 +29,7 @@ class Extrema(NamedTuple):
         return self.kind == MINIMUM
 
 
-def mark_extrema(counts: Float[Array, "2 n"], window: int) -> Int8[Array, "2 n"]:
+def mark_extrema(window: int, counts: Float[Array, "2 n"]) -> Int8[Array, "2 n"]:
     """MAXIMUM where a count exceeds its species' mean and `window` neighbours on each side; MINIMUM likewise.
 
     The window must be complete, since a missing neighbour could be the true extremum, and the other
@@ -39,16 +39,14 @@ def mark_extrema(counts: Float[Array, "2 n"], window: int) -> Int8[Array, "2 n"]
     missing = jnp.isnan(counts)
 
     def peaks(values: Array) -> Array:
-        padded = jnp.pad(
-            jnp.where(missing, jnp.inf, values), [(0, 0), (window, window)], constant_values=jnp.inf
-        )
+        known = jnp.where(missing, jnp.inf, values)
+        padded = jnp.pad(known, [(0, 0), (window, window)], constant_values=jnp.inf)
         highest = jax.lax.reduce_window(padded, -jnp.inf, jax.lax.max, (1, window), (1, 1), "VALID")
         return values > jnp.maximum(highest[:, :length], highest[:, window + 1 :])
 
     mean = jnp.nanmean(counts, axis=1, keepdims=True)
-    kinds = jnp.select(
-        [peaks(counts) & (counts > mean), peaks(-counts) & (counts < mean)], [MAXIMUM, MINIMUM]
-    )
+    maxima, minima = peaks(counts) & (counts > mean), peaks(-counts) & (counts < mean)
+    kinds = jnp.select([maxima, minima], [MAXIMUM, MINIMUM])
     return jnp.where(missing.any(axis=0, keepdims=True), 0, kinds).astype(jnp.int8)
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .estimates import Columns, estimate_models, fit_parabola
+from .estimates import Columns, estimate_models
 from .extrema import Extrema
 from .statistics import regress, size, t_pvalue, variance, welch, wilcoxon_pvalue
 
@@ -47,13 +47,13 @@ def analyse(found: Extrema, alpha: Array) -> Verdict:
 
     log_prey, log_predator = jnp.log(at_predator.prey), jnp.log(at_predator.predator)
     line = regress(log_prey, [jnp.ones_like(log_prey), log_predator], at_predator.used)
-    parabola = fit_parabola(early_prey)
+    parabola = regress(early_prey.predator, [early_prey.prey**power for power in range(3)], early_prey.used)
     (intercept, slope), (intercept_se, slope_se) = line.coefficients, line.errors
     tests = [
         (slope / slope_se, line.freedom),
         ((slope - 1) / slope_se, line.freedom),
         (parabola.coefficients[2] / parabola.errors[2], parabola.freedom),
-        welch(log_prey, at_predator.maxima, at_predator.minima),
+        welch(log_prey, groups[2:]),
     ]
     p_slope_0, p_slope_1, p_curvature, p_t = t_pvalue(*map(jnp.stack, zip(*tests, strict=True)))
 
@@ -64,7 +64,7 @@ def analyse(found: Extrema, alpha: Array) -> Verdict:
         ~(line.residual_sd > 1e-10),
     ]
     return Verdict(
-        status=_first([~jnp.stack(faults).any(), *faults]),
+        status=jnp.select(faults, [1, 2, 3, 4], default=0),
         statistics=OrderedDict(
             variance=variances.mean(),
             pooled_variance=jnp.average(variances, weights=sizes - 1),
@@ -78,10 +78,6 @@ def analyse(found: Extrema, alpha: Array) -> Verdict:
             p_slope_1=p_slope_1,
             p_curvature=p_curvature,
         ),
-        choice=_first([p_slope_0 >= alpha, p_slope_1 < alpha, p_curvature < alpha, jnp.array(True)]),
+        choice=jnp.select([p_slope_0 >= alpha, p_slope_1 < alpha, p_curvature < alpha], [0, 1, 2], default=3),
         estimates=estimate_models(early_prey, early_predator, parabola, variances.mean()),
     )
-
-
-def _first(conditions: list[Array]) -> Array:
-    return jnp.argmax(jnp.stack(conditions))

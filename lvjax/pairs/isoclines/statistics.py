@@ -70,12 +70,10 @@ def t_pvalue(statistic: Array, freedom: Array) -> Array:
     return special.betainc(freedom / 2, 0.5, freedom / (freedom + statistic**2))
 
 
-def welch(values: Values, first: Chosen, second: Chosen) -> tuple[Array, Array]:
+def welch(values: Values, groups: Bool[Array, "2 slots"]) -> tuple[Array, Array]:
     """The two-sample t statistic for unequal variances, and its degrees of freedom."""
-    sizes, means, variances = jax.vmap(
-        lambda group: (size(group), jnp.mean(values, where=group), variance(values, group))
-    )(jnp.stack([first, second]))
-    shares = variances / sizes
+    sizes, both = jax.vmap(size)(groups), jnp.stack([values, values])
+    means, shares = jnp.mean(both, axis=1, where=groups), jax.vmap(variance)(both, groups) / sizes
     return (means[0] - means[1]) / jnp.sqrt(shares.sum()), shares.sum() ** 2 / jnp.sum(
         shares**2 / (sizes - 1)
     )
@@ -85,9 +83,8 @@ def wilcoxon_pvalue(values: Values, first: Chosen, second: Chosen) -> Array:
     """Two-sided rank-sum test: exact for small groups without ties, else normal with both corrections."""
     both = first | second
     ordered = jnp.sort(jnp.where(both, values, jnp.inf))
-    below, through = (
-        jnp.searchsorted(ordered, values, side=side).astype(float) for side in ("left", "right")
-    )
+    below = jnp.searchsorted(ordered, values, side="left").astype(float)
+    through = jnp.searchsorted(ordered, values, side="right").astype(float)
     m, n = size(first), size(second)
     wins = jnp.sum((below + through + 1) / 2, where=first) - m * (m + 1) / 2
     fewer = jnp.minimum(wins, m * n - wins)

@@ -17,7 +17,7 @@ from ...fitting.result.seasons import season_cautions
 from ...fitting.result.undetermined import undetermined_cautions
 from ...fitting.sampling import stray_time_cautions
 from ...runtime.errors import listing
-from ..regressions.autoregression import LEAST_OVERLAP, synchrony_note
+from ..regressions.autoregression import LEAST_OVERLAP, pair_correlations, synchrony_note
 from .search import Fits
 from .sharing import SiteProblem
 from .site_stack import SiteStack
@@ -78,6 +78,5 @@ def site_cautions(stack: SiteStack, fits: Fits) -> Iterator[str]:
     if aliased:
         yield f"The period at {listing(aliased)} is under two sampling gaps: it may be an alias."
     yield from (f"At {listing(sites)}: {message}" for message, sites in seasonal.items())
-    correlation = pd.DataFrame(residuals).corr(min_periods=2 * LEAST_OVERLAP).to_numpy()
-    if note := synchrony_note(correlation[np.triu_indices(len(residuals), 1)]):
+    if note := synchrony_note(pair_correlations(residuals, 2 * LEAST_OVERLAP)):
         yield f"{note} The standard errors are too small."

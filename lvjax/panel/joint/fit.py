@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,8 +12,8 @@ from ...dynamics.pace import Pace
 from ...engine.solution import CAUSES
 from ...fitting.batches import describe_failures
 from ...fitting.path_counts import with_path_counts
-from ...fitting.setup import ModelChoice
-from ...inference.hypothesis import HypothesisTest, bootstrap_pvalue, outcome
+from ...fitting.setup import ModelChoice, posing_options
+from ...inference.hypothesis import HypothesisTest, Resampled, outcome
 from ...inference.nested import METHODS
 from ...inference.resampling import Calibration, Source, null_distribution
 from ...process.observation import Observation
@@ -77,18 +76,13 @@ def joint_fit(
     >>> list(lv.joint_fit(sites).params.index)
     ['growth', 'death']
     """
-    fitted = fit_panel(
-        panel, share, start, testing=False, model=model, fixed=fixed, independent=independent,
-        sigma_per_species=sigma_per_species, process_noise=process_noise, observation=observation, pace=pace,
-        estimate_pace=estimate_pace,
-    )  # fmt: skip
-    fit = joint_result(fitted)
-    if np.ndim(fit.llf) == 0 and np.isnan(fit.llf):
-        raise InputError(f"The joint fit failed: {fit.status}.")
-    if np.ndim(fit.llf) and fit.failures:
-        warn(describe_failures(fit.failures, len(fit.llf), "joint fits"))
-    for message in fit.warnings:
-        warn(message)
+    stack, fits, skipped = fit_panel(panel, share, testing=False, **posing_options(locals()))
+    replicates = stack.series[0].replicates
+    if replicates is None and np.isnan(fits.joint.llf[0]):
+        raise InputError(f"The joint fit failed: {CAUSES[fits.joint.status[0]]}.")
+    fit = joint_result(stack, fits, skipped)
+    if replicates and fit.failures:
+        warn(describe_failures(fit.failures, replicates, "joint fits"))
     return fit
 
 
@@ -127,44 +121,28 @@ def joint_test(
 
     The test leaves out a culture that has too few counts to be fitted alone.
     """
-    from scipy.special import chdtrc
-
     check_choice("method", method, METHODS)
     how = Calibration(replicates, seed, first_replicate, progress).checked()
-    stack, fits, _ = fitted = fit_panel(
-        panel, share, start, testing=True, model=model, fixed=fixed, independent=independent,
-        sigma_per_species=sigma_per_species, process_noise=process_noise, observation=observation, pace=pace,
-        estimate_pace=estimate_pace,
-    )  # fmt: skip
+    stack, fits, skipped = fit_panel(panel, share, testing=True, **posing_options(locals()))
     data = stack.series[0]
     if data.replicates is None and fits.status[0]:
         which = "joint fit" if fits.joint.status[0] else "separate fits"
         raise InputError(f"The test needs the {which}, which failed: {CAUSES[fits.status[0]]}.")
-    fit = joint_result(fitted)
-    for message in fit.warnings:
-        warn(message)
-    fields: dict[str, Any]
-    if method == "bootstrap":
-        resampled = _resampled_ratios(stack, fits, how)
-        pvalue = bootstrap_pvalue(fits.ratio, resampled, "greater")
-        fields = outcome(data, fits.ratio, pvalue, fits.status, resampled) | {"seed": how.seed}
-    else:
-        freedom = stack.free_apart - fit.df_model
-        fields = outcome(data, fits.ratio, chdtrc(freedom, fits.ratio), fits.status)
+    fit = joint_result(stack, fits, skipped)
+    law = _resampled_ratios(stack, fits, how) if method == "bootstrap" else stack.free_apart - fit.df_model
     shared = "rates and noise" if stack.problem.shares_all else "rates"
     return JointTest(
         title=f"Test of shared {shared} at {len(stack.names)} sites",
         hypothesis=f"Null: {describe_sharing(stack)}",
         method=method,
-        alternative="greater",
         estimate=fit.params,
         fit=fit,
-        **fields,
+        **outcome(data, fits.ratio, fits.status, "greater", law),
     )
 
 
-def _resampled_ratios(stack: SiteStack, fits: Fits, how: Calibration) -> np.ndarray:
-    """(panels, replicates): the statistic of panels drawn from each joint fit."""
+def _resampled_ratios(stack: SiteStack, fits: Fits, how: Calibration) -> Resampled:
+    """The statistic of panels drawn from each joint fit."""
     points = fits.joint.sites.point
     sites = zip(stack.names, stack.problems, stack.series, points.swapaxes(0, 1), strict=True)
     sources = [
@@ -177,9 +155,8 @@ def _resampled_ratios(stack: SiteStack, fits: Fits, how: Calibration) -> np.ndar
     def match(rows: np.ndarray, *batches: Series) -> np.ndarray:
         return with_matched_noise(dataclasses.replace(stack, series=batches), points[rows])
 
-    return null_distribution(
-        sources, fits.status == 0, ratio, how, match if stack.problem.shares_all else None
-    )
+    matching = match if stack.problem.shares_all else None
+    return Resampled(null_distribution(sources, fits.status == 0, ratio, how, matching), how.seed)
 
 
 def _site_seed(seed: int, site: str) -> int:

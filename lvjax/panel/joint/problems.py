@@ -52,10 +52,10 @@ def _common_problems(
     sites: dict[str, Series], starts: Mapping[str, Any], shares_all: bool, options: dict[str, Any]
 ) -> dict[str, SiteProblem]:
     whole = [site for site, data in sites.items() if counted_species(data).any(axis=1).all()]
-    if sites and not whole:
-        raise InputError("A joint fit needs a site where both species are present and counted.")
     if not sites:
         return {}
+    if not whole:
+        raise InputError("A joint fit needs a site where both species are present and counted.")
     if starts and (missing := [site for site in whole if starts.get(site) is None]):
         raise InputError(f"start has nothing for {listing(map(repr, missing))}.")
     options = _settled(options, sites, [starts.get(site) for site in whole])

@@ -1,7 +1,6 @@
 """`JointFit`: the estimates of a joint fit, and their summary."""
 
 import dataclasses
-import statistics
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,27 +9,32 @@ import pandas as pd
 
 from ...dynamics.catalogue import model_name
 from ...engine.parameters.scales import Memory
-from ...fitting.batches import as_rows, causes, count_failures, counted_species, describe_failures, per_series
+from ...fitting.batches import as_rows, counted_species, describe_failures, per_series
 from ...fitting.result.diagnostics import if_few_counts
 from ...fitting.result.estimation import Estimation
-from ...fitting.result.quantities import UNLIMITED, Working, interval_table, natural, standard_errors
+from ...fitting.result.fit import Maximum, spread
+from ...fitting.result.quantities import (
+    UNLIMITED,
+    Working,
+    value_table,
+    values_of,
+)
 from ...fitting.result.undetermined import undetermined, without_errors
 from ...fitting.setup import precision_for
 from ...process.process import Process
-from ...runtime.errors import InputError, check_probability, listing
-from ...runtime.results import Result, Summary, plain
+from ...runtime.errors import InputError, listing, warn
+from ...runtime.results import Summary, plain
 from ..regressions.common_structure import skipped_blocks
 from .cautions import shared_cautions, site_cautions
 from .controls import ROLES, undetermined_alone
 from .ridges import pooled
 from .search import Fits
-from .setup import FittedPanel
 from .sharing import SiteProblem
-from .site_stack import SiteStack
+from .site_stack import Joint, SiteStack
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class JointFit(Result):
+class JointFit(Maximum):
     """The result of `joint_fit`.
 
     For batches, attributes gain a leading axis of replicates, in which a failed fit is NaN.
@@ -50,23 +54,28 @@ class JointFit(Result):
     def _replicates(self) -> int | None:
         return self._stack.series[0].replicates
 
+    @property
+    def _problem(self) -> SiteProblem:  # type: ignore[override]
+        return self._stack.problem
+
+    @property
+    def _solution(self) -> Joint:
+        return self._fits.joint
+
     def _each(self, values: np.ndarray) -> Any:
         return per_series(self._stack.series[0], values)
-
-    def _table(self, values: np.ndarray) -> Any:
-        table = pd.DataFrame(values, columns=self._shared.names).rename_axis("replicate")
-        return table if self._replicates else table.iloc[0].rename(None)
 
     @property
     def params(self) -> Any:
         """What the sites share, the fixed values among it too."""
-        values = _shared_values(self._stack.problem, self._fits.joint.sites.point[:, 0])
-        return self._table(np.where(np.isnan(self._fits.joint.llf)[:, None], np.nan, values))
+        values = values_of(self._problem, self._solution.sites.point[:, 0], self._shared.names)
+        values[np.isnan(self._solution.llf)] = np.nan
+        return value_table(self._shared.names, self._each(values))
 
     @property
     def bse(self) -> Any:
         """Standard errors from the Fisher information: 0 if fixed, infinite if the data set no limit."""
-        return self._table(standard_errors(self._stack.problem, self._shared))
+        return self._standard_errors(self._shared)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald intervals, formed on the same scales as a `Fit`'s. In short series they are too narrow.
@@ -74,10 +83,7 @@ class JointFit(Result):
         Args:
             alpha: 0.05 gives 95% intervals.
         """
-        quantile = statistics.NormalDist().inv_cdf(1 - check_probability("alpha", alpha) / 2)
-        names, estimate, error = self._shared
-        ends = (natural(self._stack.problem, names, estimate + z * error) for z in (-quantile, quantile))
-        return interval_table(names, *map(self._each, ends))
+        return self._wald_intervals(self._shared, alpha)
 
     @property
     def controls(self) -> dict[str, str]:
@@ -95,19 +101,15 @@ class JointFit(Result):
         values = np.stack([one.values(joint.point[:, k]) for k, one in enumerate(stack.problems)], axis=1)
         leads = [np.flatnonzero(weights)[-1] for weights in shared.values()]
         own = {name: values[..., k] for k, name in enumerate(stack.problem.names) if k not in leads}
-        lost = np.isnan(self._fits.joint.llf)[:, None]
+        lost = np.isnan(self._solution.llf)[:, None]
         columns = {
-            name: np.where(lost, np.nan, column) for name, column in (own | {"llf": joint.llf}).items()
+            name: np.where(lost, np.nan, column) for name, column in (*own.items(), ("llf", joint.llf))
         }
-        alone, unknown = (
-            _shared_values(stack.problem, apart.point),
-            list(map(undetermined_alone, stack.problems)),
-        )
+        alone = values_of(stack.problem, apart.point, shared)
         for k, name in enumerate(shared):
             if name not in stack.problem.fixed:
-                columns[f"{name}_alone"] = np.where(
-                    [name in names for names in unknown], np.nan, alone[..., k]
-                )
+                unknown = [name in undetermined_alone(problem) for problem in stack.problems]
+                columns[f"{name}_alone"] = np.where(unknown, np.nan, alone[..., k])
         columns["llf_alone"] = apart.llf
         index = pd.MultiIndex.from_product([stack.panels, stack.names], names=["replicate", "site"])
         table = pd.DataFrame({name: column.ravel() for name, column in columns.items()}, index)
@@ -125,11 +127,6 @@ class JointFit(Result):
         return {site: problem.process(point) for site, problem, point in sites if not problem.is_control}
 
     @property
-    def llf(self) -> Any:
-        """The log-likelihood of all sites' log counts, constants included."""
-        return self._each(self._fits.joint.llf)
-
-    @property
     def nobs(self) -> Any:
         """The number of counts at all sites. The zeros of an absent species are not among them."""
         seen = [np.isfinite(as_rows(data)).sum(axis=(0, 2)) for data in self._stack.series]
@@ -140,26 +137,6 @@ class JointFit(Result):
         """The number of estimated parameters, the noise's included."""
         own = sum(int(problem.tied.free.sum()) for problem in self._stack.problems)
         return len(self._stack.problem.sharing.names) + own
-
-    @property
-    def aic(self) -> Any:
-        """Akaike's information criterion. Lower is better."""
-        return 2 * self.df_model - 2 * self.llf
-
-    @property
-    def converged(self) -> Any:
-        """Whether the fit reached a maximum."""
-        return self._each(self._fits.joint.status == 0)
-
-    @property
-    def status(self) -> Any:
-        """The word "converged", or the cause of failure."""
-        return self._each(causes(self._fits.joint.status))
-
-    @property
-    def failures(self) -> dict[str, int]:
-        """The number of failed fits, by cause."""
-        return count_failures(self._fits.joint.status)
 
     def summary(self) -> Summary:
         stack = self._stack
@@ -184,16 +161,6 @@ def site_fits(fit: JointFit) -> dict[str, Estimation]:
     return fit._stack.estimations(fit._fits.joint.sites)
 
 
-def _shared_values(problem: SiteProblem, points: np.ndarray) -> np.ndarray:
-    columns = [
-        problem.fixed[name] + 0 * points[..., 0]  # to the last digit
-        if name in problem.fixed
-        else problem.scale(name).value(points @ weights, problem.spacing)
-        for name, weights in problem.shared.items()
-    ]
-    return np.stack(columns, axis=-1)
-
-
 def _lacking(stack: SiteStack, is_control: bool) -> dict[str, str]:
     return {
         site: ROLES[problem.hidden]
@@ -204,16 +171,13 @@ def _lacking(stack: SiteStack, is_control: bool) -> dict[str, str]:
 
 def describe_sharing(stack: SiteStack) -> str:
     problem = stack.problem
+    sentences = [f"The sites share {listing(problem.shared)}."]
     if problem.shares_all:
         sentences = ["The sites share every rate and the noise. Each has its own initial state."]
     elif problem.rescaling is not None:
-        sentences = [
-            f"The sites share {listing(problem.shared)}.",
-            "Each has its own scale for each species, initial state and noise.",
-        ]
+        sentences += ["Each has its own scale for each species, initial state and noise."]
     else:
-        sentences = [
-            f"The sites share {listing(problem.shared)}.",
+        sentences += [
             "Each has its own initial state and noise, but no scales, so all must count in the same units.",
             "Scales need the units of every parameter, and no signed one.",
         ]
@@ -231,13 +195,8 @@ def describe_sharing(stack: SiteStack) -> str:
 def estimate_blocks(fit: JointFit) -> list[str | pd.DataFrame]:
     """The part of a summary that the fit and the test have in common."""
     if fit._replicates:
-        fitted = fit.params[fit.converged]
-        spread = pd.DataFrame({"mean": fitted.mean(), "sd": fitted.std(), "median": fitted.median()})
-        return [
-            spread,
-            describe_failures(fit.failures, fit._replicates, "fits"),
-            *skipped_blocks(fit.skipped),
-        ]
+        failures = describe_failures(fit.failures, fit._replicates, "fits")
+        return [spread(fit.params[fit.converged]), failures, *skipped_blocks(fit.skipped)]
     sites, stack = fit.sites, fit._stack
     apart = 2 * stack.free_apart - 2 * sites["llf_alone"].sum(skipna=False)
     alone = [name for name in sites if name.endswith("_alone")]
@@ -277,9 +236,11 @@ def _working(stack: SiteStack, fits: Fits) -> Working:
     return Working(list(problem.shared), *np.transpose(columns, (1, 2, 0)))
 
 
-def joint_result(fitted: FittedPanel) -> JointFit:
-    stack, fits, skipped = fitted
+def joint_result(stack: SiteStack, fits: Fits, skipped: Mapping[str, str]) -> JointFit:
+    """Warns of what the result holds in `warnings`."""
     shared, cautions = _working(stack, fits), []
     if not stack.series[0].replicates:
         cautions = [*shared_cautions(stack.problem, fits, shared), *site_cautions(stack, fits)]
+    for message in cautions:
+        warn(message)
     return JointFit(stack, fits, shared, skipped, tuple(cautions))

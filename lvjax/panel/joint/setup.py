@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from ...fitting.periods import equilibria
 from ...fitting.setup import Start, precision_for, starting_points
 from ...process.process import Process
 from ...runtime.errors import InputError, check_choice, listing, warn
-from ..regressions.autoregression import left_out
+from ..regressions.autoregression import left_out, need_two_sites
 from .problems import pose_sites
 from .search import Fits, highest_fits, site_peaks
 from .sharing import SHARES, SiteProblem
@@ -27,19 +27,18 @@ Sites: TypeAlias = Panel | Mapping[Any, Series] | pd.DataFrame | str | os.PathLi
 Starts = Start | Mapping[Any, Start]
 
 
-class FittedPanel(NamedTuple):
-    stack: SiteStack
-    fits: Fits
-    skipped: dict[str, str]
-
-
-def fit_panel(panel: Sites, share: str, start: Starts, *, testing: bool, **options: Any) -> FittedPanel:
-    """Fit every site that can be fitted, apart and jointly. Warns of the others."""
+def fit_panel(
+    panel: Sites, share: str, *, start: Starts, testing: bool, **options: Any
+) -> tuple[SiteStack, Fits, dict[str, str]]:
+    """The sites that can be fitted, their fits apart and jointly, and why the others are left out."""
     shares_all = check_choice("share", share, SHARES) == "all"
     sites, unread = _sites_of(panel, "keep" if shares_all or options["observation"] is not None else "refuse")
-    starts = _starts_by_site(start, sites)
+    if isinstance(start, Mapping):
+        starts = dict.fromkeys(sites) | {str(site): value for site, value in start.items()}
+    else:
+        starts = {} if start is None else dict.fromkeys(sites, start)
     stack, skipped = pose_sites(sites, starts, shares_all, testing or not shares_all, options)
-    _need_two(list(stack.names), unread | skipped)
+    need_two_sites(stack.names, unread | skipped)
     if not stack.whole:
         raise InputError(f"No site with both species is usable.{left_out(unread | skipped)}")
     if not stack.problem.sharing.names:
@@ -59,48 +58,35 @@ def fit_panel(panel: Sites, share: str, start: Starts, *, testing: bool, **optio
     usable |= stack.series[0].replicates is not None and usable.sum() < 2
     for k in np.flatnonzero(~usable).tolist():
         skipped[stack.names[k]] = f"Its own fit failed: {CAUSES[peaks[0].status[0, k]]}."
-    _need_two([site for site in stack.names if site not in skipped], unread | skipped)
+    need_two_sites([site for site in stack.names if site not in skipped], unread | skipped)
     if skipped:  # the reader has warned of its own
         warn(left_out(skipped).strip())
     stack, peaks = stack.only(np.flatnonzero(usable)), [peak.take(np.s_[:, usable]) for peak in peaks]
-    return FittedPanel(stack, highest_fits(stack, peaks, start is None, precision), unread | skipped)
+    return stack, highest_fits(stack, peaks, start is None, precision), unread | skipped
 
 
 def _sites_of(panel: Any, zeros: Zeros) -> tuple[dict[str, Series], dict[str, str]]:
-    if isinstance(panel, Mapping):
+    if isinstance(panel, pd.DataFrame | str | os.PathLike):
+        from ...reading.reader import read_panel
+
+        panel = read_panel(panel, zeros=zeros)
+    if isinstance(panel, Panel):
+        sites, skipped = dict(panel.sites), dict(panel.skipped)
+    elif isinstance(panel, Mapping):
         batches = {site: data for site, data in panel.items() if isinstance(data, Series) and data.replicates}
         # A Panel checks the names and the types, but holds no batches.
         names = Panel({**panel, **{site: data[0] for site, data in batches.items()}}).sites
-        sites = dict(zip(names, panel.values(), strict=True))
+        sites, skipped = dict(zip(names, panel.values(), strict=True)), {}
         if len({data.replicates for data in sites.values()}) > 1:
             counts = (f"{site!r} has {data.replicates or 'none'}" for site, data in sites.items())
             raise InputError(f"All sites need the same number of replicates, but {listing(counts)}.")
-        skipped = {}
     else:
-        if not isinstance(panel, Panel | pd.DataFrame | str | os.PathLike):
-            raise InputError(
-                f"Expected a Panel, a mapping from sites to Series, or a table, not {type(panel).__name__}."
-            )
-        if not isinstance(panel, Panel):
-            from ...reading.reader import read_panel
-
-            panel = read_panel(panel, zeros=zeros)
-        sites, skipped = dict(panel.sites), dict(panel.skipped)
+        raise InputError(
+            f"Expected a Panel, a mapping from sites to Series, or a table, not {type(panel).__name__}."
+        )
     if all(np.isnan(data.predator).all() for data in sites.values()):
         raise InputError("A joint fit needs counts of prey and predator, and this panel has one species.")
     return sites, skipped
-
-
-def _starts_by_site(start: Any, sites: Mapping[str, Series]) -> dict[str, Any]:
-    if not isinstance(start, Mapping):
-        return {} if start is None else dict.fromkeys(sites, start)
-    return dict.fromkeys(sites) | {str(site): value for site, value in start.items()}
-
-
-def _need_two(usable: list[str], skipped: dict[str, str]) -> None:
-    if len(usable) < 2:
-        found = f"only {listing(usable)} is" if usable else "none is"
-        raise InputError(f"Two usable sites are needed, but {found} usable.{left_out(skipped)}")
 
 
 def _starting_points(stack: SiteStack, starts: list[Any]) -> list[np.ndarray]:

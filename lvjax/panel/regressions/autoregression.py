@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,15 +64,11 @@ class Sites:
     response: str
     level: str  # the term that a threshold divides
     equation: str
-    correlation: pd.DataFrame  # between the sites' residuals from a linear fit, at shared times
+    correlations: np.ndarray  # of each pair's residuals from a linear fit
 
     def stacked(self, whole_series: bool) -> Groups:
         groups = stack(list(self.regressions.values()))
         return groups._replace(series=np.array(self.series, object)) if whole_series else groups
-
-    @property
-    def pair_correlations(self) -> np.ndarray:
-        return self.correlation.to_numpy()[np.triu_indices(len(self.regressions), 1)]
 
 
 def choose_lags(lags: Any, species: int) -> int:
@@ -124,9 +121,8 @@ def is_consecutive(times: np.ndarray, step: float) -> np.ndarray:
 def site_regressions(panel: Panel, *, threshold: bool, lags: int | None, standardize: bool) -> Sites:
     """Prepare every site that can be fitted. Warns of those that cannot, and of synchrony."""
     check_count("sites", len(panel.sites), least=0)  # the work and the memory grow with their square
-    logs = {
-        site: log_counts(check_plain(series, "A panel regression")) for site, series in panel.sites.items()
-    }
+    plain = (check_plain(series, "A panel regression") for series in panel.sites.values())
+    logs = dict(zip(panel.sites, map(log_counts, plain), strict=True))
     observed = np.any([np.isfinite(values).any(axis=0) for values in logs.values()], axis=0)
     if not observed.any():
         raise InputError("The panel holds no counts.")
@@ -151,9 +147,7 @@ def site_regressions(panel: Panel, *, threshold: bool, lags: int | None, standar
         off_line = least_squares(regression._replace(level=None)).residuals
         residuals[site] = pd.Series(off_line, series.times[lags:][complete])
 
-    if len(regressions) < 2:
-        found = f"only {listing(regressions)} is" if regressions else "none is"
-        raise InputError(f"Two usable sites are needed, but {found} usable.{left_out(skipped)}")
+    need_two_sites(regressions, skipped)
     # The reader has warned of the sites that it skipped.
     if unfitted := {site: reason for site, reason in skipped.items() if site not in panel.skipped}:
         warn(left_out(unfitted).strip())
@@ -165,11 +159,16 @@ def site_regressions(panel: Panel, *, threshold: bool, lags: int | None, standar
         + (f", in two regimes divided by {level}" if threshold else "")
         + f" ({'standardised ' * bool(standardize)}log counts, time step {step:.4g})"
     )
-    correlation = pd.DataFrame(residuals).corr(min_periods=LEAST_OVERLAP)
-    sites = Sites(regressions, usable, skipped, terms, response, level, equation, correlation)
-    if note := synchrony_note(sites.pair_correlations):
+    correlations = pair_correlations(residuals, LEAST_OVERLAP)
+    if note := synchrony_note(correlations):
         warn(note)
-    return sites
+    return Sites(regressions, usable, skipped, terms, response, level, equation, correlations)
+
+
+def need_two_sites(usable: Collection[str], skipped: dict[str, str]) -> None:
+    if len(usable) < 2:
+        found = f"only {listing(usable)} is" if usable else "none is"
+        raise InputError(f"Two usable sites are needed, but {found} usable.{left_out(skipped)}")
 
 
 def left_out(skipped: dict[str, str]) -> str:
@@ -186,6 +185,12 @@ def _refuse_flat(values: np.ndarray, names: list[str]) -> None:
             raise InputError(f"it has no counts of {name}")
         if seen.size > 1 and np.ptp(seen) == 0:
             raise InputError(f"{name} is constant")
+
+
+def pair_correlations(residuals: dict[str, pd.Series], least_overlap: int) -> np.ndarray:
+    """For each pair of sites, over the times that they share."""
+    matrix = pd.DataFrame(residuals).corr(min_periods=least_overlap).to_numpy()
+    return matrix[np.triu_indices(len(residuals), 1)]
 
 
 def synchrony_note(correlations: np.ndarray) -> str:

@@ -1,7 +1,5 @@
 """The test of all sites at once, on many replicate panels: the form that a simulation study needs."""
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -10,16 +8,7 @@ from ...runtime.errors import InputError, check_choice, check_count, check_seed
 from .autoregression import SiteSeries, choose_lags, is_consecutive, lagged, standardized, usual_step
 from .linear import MODELS, linear_kernel
 from .regression import pad, rows_needed
-from .resampling import HYPOTHESES, Status, run_tests, select
-
-
-class PanelTests(NamedTuple):
-    """One entry for each panel. The statistic and p-value are NaN unless the status is `Status.OK`."""
-
-    statistic: np.ndarray
-    pvalue: np.ndarray
-    status: np.ndarray
-    failed: np.ndarray  # resamples that could not be fitted
+from .resampling import HYPOTHESES, Status, Tests, run_tests, select
 
 
 @in_64_bit
@@ -35,7 +24,7 @@ def common_structure_batch(
     lags: int | None = None,
     standardize: bool = True,
     replicates: int = 400,
-) -> PanelTests:
+) -> Tests:
     """Test each panel of an array (panels, sites, n, species), in which NaN means not observed.
 
     Panel i's draws depend on the seed and `numbers[i]` alone; number 0 gives those of
@@ -64,10 +53,7 @@ def common_structure_batch(
         panels = panels._replace(series=np.array(series, object))
     kernel = linear_kernel((hypothesis,), threshold if two_regimes else "search")
     tests = run_tests(kernel, lambda panel: select(panels, panel), numbers, seed, replicates)
-    short = (panels.rows < needed).any(axis=1)
-    return PanelTests(
-        np.where(short, np.nan, tests.statistic[:, 0]),
-        np.where(short, np.nan, tests.pvalue[:, 0]),
-        np.where(short, Status.UNUSABLE_GROUP, tests.status[:, 0]),
-        tests.failed[:, 0],
-    )
+    tests, short = Tests(*(part[:, 0] for part in tests)), (panels.rows < needed).any(axis=1)
+    tests.statistic[short] = tests.pvalue[short] = tests.similarity[short] = np.nan
+    tests.status[short] = Status.UNUSABLE_GROUP
+    return tests

@@ -65,11 +65,9 @@ class CommonStructureTest(Result):
 
     def summary(self) -> Summary:
         divided = "" if self.threshold is None else f", with threshold {number(self.threshold)}"
-        corrected = (
-            ""
-            if self.kurtosis_pvalue is None
-            else f", or {number(self.kurtosis_pvalue)} allowing for kurtosis; both need long series"
-        )
+        corrected = ""
+        if self.kurtosis_pvalue is not None:
+            corrected = f", or {number(self.kurtosis_pvalue)} allowing for kurtosis; both need long series"
         return Summary.of(
             f"Test for equal {self.of} in {len(self.rows)} groups ({self.model} model)",
             f"Likelihood ratio {number(self.statistic)}, p = {number(self.pvalue)} from {self.replicates} "
@@ -139,31 +137,29 @@ def common_structure_test(
     replicates, seed = check_count("replicates", replicates), check_seed(seed)
     kind = "user's" if callable(model) else check_choice("model", model, MODELS)
     two_regimes, is_panel = kind == "threshold", isinstance(groups, Panel)
-    _refuse_unused("threshold", threshold != "search", two_regimes, 'model="threshold"')
     from_pairs = two_regimes and lags is None and not is_panel
-    _refuse_unused(
-        "threshold_column", threshold_column is not None, from_pairs, "a threshold model of (X, y)"
-    )
-    _refuse_unused("start", start is not None, callable(model), "a model that is a function")
-    _refuse_unused("standardize", standardize is not None, is_panel, "a Panel")
+    for name, given, applies, where in (
+        ("threshold", threshold != "search", two_regimes, 'model="threshold"'),
+        ("threshold_column", threshold_column is not None, from_pairs, "a threshold model of (X, y)"),
+        ("start", start is not None, callable(model), "a model that is a function"),
+        ("standardize", standardize is not None, is_panel, "a Panel"),
+    ):
+        if given and not applies:
+            raise InputError(f"{name}= applies only to {where}.")
 
-    skipped, notes = {}, []
+    standardize = is_panel and standardize is not False
+    whole_series = standardize and not callable(model) and threshold != "frozen"
+    notes = [level_note(of, standardize, whole_series)]
+    notes += ["The asymptotic laws ignore standardising."] * standardize
     if isinstance(groups, Panel):
-        sites = site_regressions(
-            groups, threshold=two_regimes, lags=lags, standardize=standardize is not False
-        )
+        sites = site_regressions(groups, threshold=two_regimes, lags=lags, standardize=standardize)
         regressions, skipped, terms = sites.regressions, sites.skipped, sites.terms
-        notes.append(f"Regression of {sites.equation}.")
-        whole_series = standardize is not False and not callable(model) and threshold != "frozen"
         padded = sites.stacked(whole_series)
-        notes.append(level_note(of, standardize is not False, whole_series))
-        if standardize is not False:
-            notes.append("The asymptotic laws ignore standardising.")
+        notes.insert(0, f"Regression of {sites.equation}.")
     else:
         column = (-1 if threshold_column is None else threshold_column) if two_regimes else None
         regressions, terms = _given_regressions(groups, lags, column)
-        padded = stack(list(regressions.values()))
-        notes.append(level_note(of, standardized=False, whole_series=False))
+        padded, skipped = stack(list(regressions.values())), {}
 
     if callable(model):
         starts = check_starts(start)
@@ -178,15 +174,15 @@ def common_structure_test(
     statistic, pvalue, similarity, failed, status = (part.item() for part in summarise(outcome))
     if status != Status.OK:
         advice = " Try another start, and check that the data determine every parameter." * callable(model)
-        raise InputError(
-            f"Groups {listing(regressions)} cannot be compared: {Status(status).message}.{advice}"
-        )
+        cause = Status(status).message
+        raise InputError(f"Groups {listing(regressions)} cannot be compared: {cause}.{advice}")
     if failed:
         warn(f"{failed} of {replicates} resamples could not be fitted; the p-value rests on the others.")
 
-    differing = (
-        outcome.coefficients.size + (two_regimes and threshold != "common") if of == "coefficients" else 1
-    )
+    if of == "coefficients":
+        differing, corrected = outcome.coefficients.size + (two_regimes and threshold != "common"), None
+    else:
+        differing, corrected = 1, kurtosis_pvalue(statistic, padded.rows, outcome.kurtosis[0])
     df = (len(regressions) - 1) * differing
     if two_regimes:
         notes += [THRESHOLD_NOTES[threshold], "No asymptotic law covers an estimated threshold."]
@@ -196,9 +192,7 @@ def common_structure_test(
         statistic=statistic,
         pvalue=pvalue,
         asymptotic_pvalue=float(chdtrc(df, statistic)),
-        kurtosis_pvalue=kurtosis_pvalue(statistic, padded.rows, outcome.kurtosis[0])
-        if of == "variances"
-        else None,
+        kurtosis_pvalue=corrected,
         df=df,
         similarity=similarity,
         resampled=np.where(np.isfinite(outcome.resampled[0, 0]), outcome.resampled[0, 0], np.nan),
@@ -209,13 +203,8 @@ def common_structure_test(
         replicates=replicates,
         failed_resamples=failed,
         seed=seed,
-        notes=tuple(filter(None, notes)),
+        notes=tuple(notes),
     )
-
-
-def _refuse_unused(name: str, given: bool, applies: bool, where: str) -> None:
-    if given and not applies:
-        raise InputError(f"{name}= applies only to {where}.")
 
 
 def _check_each(regressions: Mapping[str, Regression], check: Callable[[Regression], Any]) -> None:

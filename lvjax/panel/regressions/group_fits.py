@@ -1,5 +1,6 @@
 """The groups that a user names, and the least-squares fit of each group's pooled rows."""
 
+import itertools
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import pandas as pd
 from ...data.panel import Panel
 from ...runtime.errors import InputError, check_choice
 from .autoregression import Sites, left_out
-from .regression import concatenate, least_squares
+from .regression import Regression, least_squares
 
 
 class FittedRows(NamedTuple):
@@ -46,10 +47,10 @@ def refuse_empty_groups(group_of: dict[str, str], usable: Iterable[str], skipped
 
 
 def pooled_fits(sites: Sites, labels: np.ndarray, groups: Iterable[Any]) -> tuple[pd.DataFrame, FittedRows]:
-    regressions, rows, points = list(sites.regressions.values()), [], []
-    column = sites.terms.index(sites.level)
+    column, rows, points = sites.terms.index(sites.level), [], []
     for group in groups:
-        pooled = concatenate([regressions[k] for k in np.flatnonzero(labels == group)])
+        members = zip(*itertools.compress(sites.regressions.values(), labels == group), strict=True)
+        pooled = Regression._make(None if parts[0] is None else np.concatenate(parts) for parts in members)
         try:
             fit = least_squares(pooled)
         except InputError as error:
@@ -58,19 +59,14 @@ def pooled_fits(sites: Sites, labels: np.ndarray, groups: Iterable[Any]) -> tupl
         shared = ({"threshold": fit.threshold} if len(regimes) == 2 else {}) | {"variance": fit.variance}
         for k, regime in enumerate(regimes):
             row = {"group": group, "regime": regime, "rows": fit.regime_rows[k]}
-            for term, value, spread in zip(
-                sites.terms, fit.coefficients[k], fit.standard_errors[k], strict=True
-            ):
-                row |= {term: value, f"{term}_se": spread}
+            for j, term in enumerate(sites.terms):
+                row |= {term: fit.coefficients[k, j], f"{term}_se": fit.standard_errors[k, j]}
             rows.append(row | shared)
 
         level = pooled.X[:, column]
         upper = (level > fit.threshold).astype(int)
         held = np.where(np.arange(len(sites.terms)) == column, pooled.X, pooled.X.mean(axis=0))
-        values = {
-            "level": level,
-            "fitted": (held * fit.coefficients[upper]).sum(axis=1),
-            "residual": fit.residuals,
-        }
+        fitted = (held * fit.coefficients[upper]).sum(axis=1)
+        values = {"level": level, "fitted": fitted, "residual": fit.residuals}
         points.append(pd.DataFrame({"group": group, "upper": upper, **values}))
     return pd.DataFrame(rows), FittedRows(pd.concat(points), sites.level, sites.response)

@@ -13,7 +13,7 @@ from ...data.panel import Panel
 from ...runtime.errors import InputError, check_choice, check_count, check_seed, listing, warn
 from ...runtime.progress import progress_bar
 from ...runtime.results import Result, Summary, plain
-from .autoregression import Sites, site_regressions, synchrony_note
+from .autoregression import site_regressions, synchrony_note
 from .cautions import THRESHOLD_NOTES, level_note
 from .common_structure import skipped_blocks
 from .group_fits import FittedRows, check_named_groups, pooled_fits, refuse_empty_groups
@@ -92,9 +92,8 @@ class SiteGroups(Result):
         return table
 
     def to_dict(self) -> dict[str, Any]:
-        return plain(
-            {"groups": self.groups} | {name: value for name, value in vars(self).items() if name[0] != "_"}
-        )
+        fields = {name: value for name, value in vars(self).items() if name[0] != "_"}
+        return plain({"groups": self.groups} | fields)
 
 
 @in_64_bit
@@ -168,7 +167,7 @@ def group_sites(
         )
     if (tests.status[:, hypothesis] != Status.OK).all() and not group_of:
         raise InputError(f"No pair of sites can be compared: {Status(tests.status[0, hypothesis]).message}.")
-    pairs = _pair_table(names, members, tests, sites)
+    pairs = _pair_table(names, members, tests, sites.correlations)
     failures = _failure_notes(pairs, tests, replicates)
     for note in failures:
         warn(note)
@@ -184,10 +183,7 @@ def group_sites(
     table = pd.DataFrame({"group": labels, "rows": padded.rows}, names)
     if panel.coordinates:
         table[["longitude", "latitude"]] = [panel.coordinates.get(site, (np.nan, np.nan)) for site in names]
-    cautions = (
-        synchrony_note(sites.pair_correlations),
-        f"In no group, and so left out: {listing(unnamed)}." if unnamed else "",
-    )
+    left_over = f"In no group, and so left out: {listing(unnamed)}." if unnamed else ""
     return SiteGroups(
         sites=table,
         fits=fits,
@@ -195,7 +191,7 @@ def group_sites(
         similarity=pd.DataFrame(squareform(similarity) + np.eye(len(names)), names, names),
         linkage=tree,
         skipped=sites.skipped,
-        notes=tuple(filter(None, [*cautions, *failures])),
+        notes=tuple(filter(None, [synchrony_note(sites.correlations), left_over, *failures])),
         equation=sites.equation,
         of=of,
         model=model,
@@ -216,13 +212,13 @@ def _only(panel: Panel, sites: Mapping[str, str]) -> Panel:
     )
 
 
-def _pair_table(names: pd.Index, members: np.ndarray, tests: Tests, sites: Sites) -> pd.DataFrame:
+def _pair_table(names: pd.Index, members: np.ndarray, tests: Tests, correlations: np.ndarray) -> pd.DataFrame:
     columns = {"site": names[members[:, 0]], "other": names[members[:, 1]]}
     for k, hypothesis in enumerate(HYPOTHESES):
         for field in ("statistic", "pvalue", "similarity", "failed"):
             columns[f"{hypothesis}_{field}"] = getattr(tests, field)[:, k]
     problems = np.array([status.message for status in Status], object)[tests.status.max(axis=1)]
-    return pd.DataFrame({**columns, "correlation": sites.pair_correlations, "problem": problems})
+    return pd.DataFrame({**columns, "correlation": correlations, "problem": problems})
 
 
 def _failure_notes(pairs: pd.DataFrame, tests: Tests, replicates: int) -> list[str]:
@@ -240,21 +236,18 @@ def _failure_notes(pairs: pd.DataFrame, tests: Tests, replicates: int) -> list[s
 
 def _cut(tree: np.ndarray, pvalues: np.ndarray, groups: int | None, replicates: int) -> np.ndarray:
     """Undo the last merges, and number the groups by size. Cutting at a height would fail on ties."""
-    count = len(pvalues)
-    branches = [[site] for site in range(count)]
-    merges = tree[:, :2].astype(int)
-    for left, right in merges:
-        branches.append(branches[left] + branches[right])
-    tops = {len(branches) - 1}
-    for left, right in merges[::-1]:
-        between = pvalues[np.ix_(branches[left], branches[right])]
+    from scipy.cluster.hierarchy import to_tree
+
+    tops = [to_tree(tree)]  # in the order of their merges
+    while len(tops) != groups and not (last := tops[-1]).is_leaf():
+        between = pvalues[np.ix_(last.left.pre_order(), last.right.pre_order())]
         # Among many like sites some site always stands out, so a small branch needs stronger evidence.
         level = max(LEVEL * min(between.shape) / max(between.shape), 1 / (1 + replicates))
-        alike = np.median(between) > level
-        if len(tops) == groups or (groups is None and alike):
+        if groups is None and np.median(between) > level:
             break
-        tops = tops - {max(tops)} | {left, right}
-    labels = np.empty(count, int)
-    for label, top in enumerate(sorted(tops, key=lambda top: (-len(branches[top]), min(branches[top]))), 1):
-        labels[branches[top]] = label
+        tops = sorted([*tops[:-1], last.left, last.right], key=lambda top: top.id)
+    branches = sorted((top.pre_order() for top in tops), key=lambda sites: (-len(sites), min(sites)))
+    labels = np.empty(len(pvalues), int)
+    for label, sites in enumerate(branches, 1):
+        labels[sites] = label
     return labels

@@ -32,7 +32,6 @@ def weighted_chi_square_tail(value: float, weights: np.ndarray) -> float:
     counts = np.arange(int(scaled / 2 + 10 * np.sqrt(scaled)) + 50)  # beyond these the tail is 1
     chances = np.ones(1)
     for weight in weights:
-        chances = signal.convolve(chances, stats.nbinom.pmf(counts, 0.5, weights.min() / weight))[
-            : len(counts)
-        ]
+        own = stats.nbinom.pmf(counts, 0.5, weights.min() / weight)
+        chances = signal.convolve(chances, own)[: len(counts)]
     return float(np.clip(1 - chances @ stats.chi2.cdf(scaled, len(weights) + 2 * counts), 0, bound))

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from ...data.series import as_numbers
 from ...kernels.lapack import with_small_lapack_calls
 from ...runtime.errors import InputError
-from .regression import EXACT_LINE, Groups, Regression, rows_needed
+from .regression import EXACT_LINE, Groups, Regression, check_response, rows_needed
 from .resampling import Kernel, Outcome, Status, centre, draw, kurtosis, present_rows, variance_statistic
 
 Function = Callable[[Any, Any], Any]  # (X, parameters) -> one prediction for each row of X
@@ -43,10 +43,7 @@ def check_starts(start: Any) -> np.ndarray:
 def check_function(function: Function, starts: np.ndarray, regression: Regression) -> None:
     """Raise an InputError whose message is a clause, as `least_squares` does."""
     X, y, _ = regression
-    if len(y) < (needed := rows_needed(starts.shape[1], False)):
-        raise InputError(f"it is too short, with {len(y)} usable rows where the model needs {needed}")
-    if np.ptp(y) == 0:
-        raise InputError("its response is constant")
+    check_response(y, rows_needed(starts.shape[1], False))
     try:
         shape = jax.eval_shape(function, X, starts[0]).shape
     except (TypeError, ValueError, IndexError, AttributeError) as error:
@@ -77,11 +74,8 @@ def _minimise(function: Function, groups: Groups, start: Array) -> _Fit:
         weighted = (rows / squares)[:, None, None] * jacobian
         inexact = (squares > EXACT_LINE * (groups.y**2).sum(axis=1)).all()
         objective = jnp.where(inexact, rows @ jnp.log(squares), jnp.nan)
-        return (
-            objective,
-            jnp.einsum("kni,knj->ij", weighted, jacobian),
-            jnp.einsum("kni,kn->i", weighted, residuals),
-        )
+        curvature = jnp.einsum("kni,knj->ij", weighted, jacobian)
+        return objective, curvature, jnp.einsum("kni,kn->i", weighted, residuals)
 
     def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         parameters, (objective, curvature, slope), damping, _, count = state
@@ -113,8 +107,7 @@ def _minimise(function: Function, groups: Groups, start: Array) -> _Fit:
 
 def _best_fit(function: Function, groups: Groups, starts: Float[Array, "starts d"]) -> _Fit:
     fits = jax.vmap(functools.partial(_minimise, function, groups))(starts)
-    best = fits.objective.argmin()
-    return _Fit(fits.parameters[best], fits.objective[best])
+    return jax.tree.map(lambda part: part[fits.objective.argmin()], fits)
 
 
 def _own_fits(function: Function, groups: Groups, starts: Float[Array, "groups starts d"]) -> _Fit:

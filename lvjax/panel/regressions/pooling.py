@@ -53,21 +53,17 @@ def weighted_coefficients(grams: Array, own: Array, weights: Array) -> Float[Arr
     return jnp.linalg.solve(weighted.sum(axis=0), (weighted @ own[..., None]).sum(axis=0))[..., 0]
 
 
-def _keep_better(best: Pooled, other: Pooled, considered: Array) -> Pooled:
+def _keep_better(best: Pooled, other: Pooled, considered: Array | bool = True) -> Pooled:
     """A failure (NaN) in either stays, since the minimum is then unknown."""
     better = considered & ((other.objective < best.objective) | jnp.isnan(other.objective))
-    return Pooled(
-        jnp.where(better, other.objective, best.objective),
-        jnp.where(better, other.candidate, best.candidate),
-        jnp.where(better[None], other.weights, best.weights),
+    return jax.tree.map(
+        lambda new, old: jnp.where(jnp.broadcast_to(better, old.shape), new, old), other, best
     )
 
 
 def nothing_pooled(fits: Fits) -> Pooled:
-    groups, _, responses = fits.line.shape
-    return Pooled(
-        jnp.full(responses, jnp.inf, float), jnp.zeros(responses, int), jnp.ones((groups, responses))
-    )
+    weights = jnp.ones_like(fits.line[:, 0])
+    return Pooled(jnp.full_like(weights[0], jnp.inf), jnp.zeros_like(weights[0], int), weights)
 
 
 class _Tradeoff(NamedTuple):
@@ -196,9 +192,7 @@ def _pool_many(design: Design, fits: Fits, allowed: Array) -> Pooled:
         own = coefficients_at(design, fits, splits)
         grams, least = at_splits(design.grams, splits), at_splits(fits.squares, splits)
         objective, weights = _reweight_from_every_start(design.rows.astype(float), grams, own, least)
-        return _keep_better(
-            best, Pooled(objective, jnp.full(len(objective), candidate), weights), jnp.array(True)
-        )
+        return _keep_better(best, Pooled(objective, jnp.full(len(objective), candidate), weights))
 
     order = jnp.argsort(~allowed)
     return jax.lax.fori_loop(0, allowed.sum(), visit, nothing_pooled(fits))
@@ -230,7 +224,7 @@ def _reweight_from_every_start(rows: Array, grams: Array, own: Array, least: Arr
             (jnp.where(included[:, None], rows[:, None] / least, 0), jnp.ones(least.shape, bool), 0),
         )
         objective = jnp.where(moving.any(axis=0), jnp.nan, rows @ jnp.log(rows[:, None] / weights))
-        return _keep_better(best, Pooled(objective, best.candidate, weights), jnp.array(True)), None
+        return _keep_better(best, Pooled(objective, best.candidate, weights)), None
 
     nothing = Pooled(jnp.full(responses, jnp.inf, float), jnp.zeros(responses, int), jnp.ones_like(least))
     best = jax.lax.scan(descend, nothing, jnp.arange(groups + 1))[0]

@@ -85,9 +85,8 @@ def _fit(products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     into its residual. NaN if collinear or exact."""
     size, eliminated = np.trace(products), []
     while len(products) > 1:
-        eliminated.append(
-            products[0, 1:] / np.where(products[0, 0] > SINGULAR * size, products[0, 0], np.nan)
-        )
+        pivot = np.where(products[0, 0] > SINGULAR * size, products[0, 0], np.nan)
+        eliminated.append(products[0, 1:] / pivot)
         products = products[1:, 1:] - eliminated[-1][:, None] * products[:1, 1:]
     weights = np.ones_like(products[0])
     for row in eliminated[::-1]:

@@ -60,10 +60,9 @@ def pad(X: np.ndarray, y: np.ndarray, level: np.ndarray | None) -> Groups:
     order = np.argsort(keys, axis=-1, kind="stable")
     # Lengths are rounded up, so that similar data share one compiled program.
     widths = [(0, 0)] * (y.ndim - 1) + [(0, -y.shape[-1] % 8)]
+    X = np.take_along_axis(np.where(present[..., None], X, 0), order[..., None], -2)
     return Groups(
-        np.pad(
-            np.take_along_axis(np.where(present[..., None], X, 0), order[..., None], -2), [*widths, (0, 0)]
-        ),
+        np.pad(X, [*widths, (0, 0)]),
         np.pad(np.take_along_axis(np.where(present, y, 0), order, -1), widths),
         None if level is None else np.pad(np.sort(keys), widths, constant_values=np.inf),
         present.sum(axis=-1),
@@ -83,21 +82,18 @@ def stack(regressions: Sequence[Regression]) -> Groups:
     return pad(stacked(X), stacked(y), None if level[0] is None else stacked(level))
 
 
-def concatenate(regressions: Sequence[Regression]) -> Regression:
-    X, y, level = zip(*regressions, strict=True)
-    return Regression(
-        np.concatenate(X), np.concatenate(y), None if level[0] is None else np.concatenate(level)
-    )
+def check_response(y: np.ndarray, needed: int) -> None:
+    if len(y) < needed:
+        raise InputError(f"it is too short, with {len(y)} usable rows where the model needs {needed}")
+    if np.ptp(y) == 0:
+        raise InputError("its response is constant")
 
 
 def least_squares(regression: Regression) -> LeastSquares:
     """Fit one regression, or raise an InputError whose message is a clause that gives the cause."""
     X, y, level = regression
     rows, columns = X.shape
-    if rows < (needed := rows_needed(columns, level is not None)):
-        raise InputError(f"it is too short, with {rows} usable rows where the model needs {needed}")
-    if np.ptp(y) == 0:
-        raise InputError("its response is constant")
+    check_response(y, rows_needed(columns, level is not None))
     lengths = np.linalg.norm(X, axis=0)
     if not lengths.all() or np.linalg.matrix_rank(X / lengths, tol=1e-10) < columns:
         raise InputError("its regressors are collinear")

@@ -50,7 +50,7 @@ class Outcome(NamedTuple):
 
 
 class Tests(NamedTuple):
-    """Shape (tests, hypotheses) throughout. The numbers are NaN unless the status is OK."""
+    """Shape (tests, hypotheses), or (tests,) for one. The numbers are NaN unless the status is OK."""
 
     statistic: np.ndarray
     pvalue: np.ndarray
@@ -135,9 +135,8 @@ def summarise(outcome: Outcome) -> Tests:
     fitted = np.isfinite(outcome.resampled)
     count = fitted.sum(axis=-1)
     failed = fitted.shape[-1] - count
-    status = np.where(
-        (outcome.status == Status.OK) & (failed > count), Status.RESAMPLES_FAILED, outcome.status
-    )
+    mostly_failed = (outcome.status == Status.OK) & (failed > count)
+    status = np.where(mostly_failed, Status.RESAMPLES_FAILED, outcome.status)
     statistic = np.where(status == Status.OK, np.maximum(outcome.statistic, 0), np.nan)
     resampled = np.where(fitted, outcome.resampled, 0)
     # Ties are common with few distinct residuals, and rounding must not break them.

@@ -54,9 +54,8 @@ def running_sum(values: Array) -> Array:
     """Along axis 1. On a CPU `cumsum` is slow; a product is fastest for short series, a scan for long."""
     groups, n = values.shape[:2]
     if n <= 64:
-        return (jnp.broadcast_to(jnp.tri(n), (groups, n, n)) @ values.reshape(groups, n, -1)).reshape(
-            values.shape
-        )
+        sums = jnp.broadcast_to(jnp.tri(n), (groups, n, n)) @ values.reshape(groups, n, -1)
+        return sums.reshape(values.shape)
     rows = jnp.moveaxis(values, 1, 0)
     sums = jax.lax.scan(lambda so_far, row: (so_far + row,) * 2, jnp.zeros_like(rows[0]), rows)[1]
     return jnp.moveaxis(sums, 0, 1)

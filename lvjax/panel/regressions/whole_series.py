@@ -12,7 +12,7 @@ import numpy as np
 
 from .autoregression import Layout, SiteSeries, complete_rows, lagged
 from .refits import Sums, likelihood_ratio, own_squares, running_sums
-from .regression import Regression, least_squares, parameter_count
+from .regression import least_squares, parameter_count
 from .resampling import BLOCK
 
 BURN_IN = 15
@@ -75,15 +75,6 @@ def _sums(layouts: Sequence[Layout], simulated: np.ndarray) -> Iterator[list[Sum
         yield [running_sums(layout.regression(values)) for layout, values in parts]
 
 
-def _has_clear_regimes(regression: Regression) -> bool:
-    if regression.level is None:
-        return False
-    line, split = (
-        least_squares(each).residuals.var() for each in (regression._replace(level=None), regression)
-    )
-    return len(regression.y) * np.log(line / split) > CLEAR_REGIMES * (regression.X.shape[1] + 1)
-
-
 def _by_time(residuals: np.ndarray, complete: np.ndarray, lags: int) -> np.ndarray:
     placed = np.full(lags + len(complete), np.nan)
     placed[lags:][complete] = residuals - residuals.mean()
@@ -113,7 +104,11 @@ def _unbiased(equations: list[_Equation]) -> list[_Equation]:
 
 def _response_equation(site: SiteSeries) -> _Equation:
     regression, complete = complete_rows(site.regression())
-    fit = least_squares(regression if _has_clear_regimes(regression) else regression._replace(level=None))
+    fit = least_squares(regression._replace(level=None))
+    if regression.level is not None:
+        split = least_squares(regression)
+        gain = len(regression.y) * np.log(fit.residuals.var() / split.residuals.var())
+        fit = split if gain > CLEAR_REGIMES * (regression.X.shape[1] + 1) else fit
     return _Equation(fit.coefficients, fit.threshold, site.lags, _by_time(fit.residuals, complete, site.lags))
 
 
@@ -135,9 +130,8 @@ def _simulate(site: SiteSeries, equations: list[_Equation], n: int, count: int, 
     errors = np.array([equation.residuals for equation in equations])
     errors = errors[:, np.isfinite(errors[-1])]
     for row, equation in zip(errors, equations, strict=True):
-        row[np.isnan(row)] = generator.choice(
-            equation.residuals[np.isfinite(equation.residuals)], np.isnan(row).sum()
-        )
+        own = equation.residuals[np.isfinite(equation.residuals)]
+        row[np.isnan(row)] = generator.choice(own, np.isnan(row).sum())
 
     lags = max(equation.lags for equation in equations)
     # The lower regime's weights, then the upper's, on the last `lags` times of every species, oldest first.

@@ -1,32 +1,18 @@
 """The built-in analyses by name, and the ways in which users can ask for one."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
-from ...fitting.fit import fit
-from ...inference.change import change_test, rate_change_test
-from ...inference.comparison import compare
-from ...inference.fixed_values import likelihood_ratio_test
-from ...pairs.efficiency import efficiency_test
-from ...pairs.isoclines.analysis import isocline_analysis
 from ...runtime.errors import InputError, check_choice
 from .analysis import Analysis
-from .estimators import COMPARE, FIT, ISOCLINES
-from .hypothesis_tests import CHANGE, EFFICIENCY, JOINT, LIKELIHOOD_RATIO, PANEL, RATE_CHANGE
-from .intervals import BOOTSTRAP, FORECAST, PROFILE
+from .estimators import Comparisons, Fits, Isoclines
+from .hypothesis_tests import Change, Efficiency, Joint, LikelihoodRatio, PanelStructure, RateChange
+from .intervals import Bootstraps, Forecasts, Profiles
 
-_BY_FUNCTION: tuple[tuple[Callable[..., Any], Analysis], ...] = (
-    (fit, FIT),
-    (efficiency_test, EFFICIENCY),
-    (likelihood_ratio_test, LIKELIHOOD_RATIO),
-    (change_test, CHANGE),
-    (rate_change_test, RATE_CHANGE),
-    (compare, COMPARE),
-    (isocline_analysis, ISOCLINES),
-)
-_BY_NAME_ONLY = BOOTSTRAP, PROFILE, FORECAST, PANEL, JOINT  # their functions take a fit or a panel
-BUILT_IN = {analysis.name: analysis for analysis in (*(pair[1] for pair in _BY_FUNCTION), *_BY_NAME_ONLY)}
+_BY_FUNCTION = Fits, Efficiency, LikelihoodRatio, Change, RateChange, Comparisons, Isoclines
+_BY_NAME_ONLY = Bootstraps, Profiles, Forecasts, PanelStructure, Joint  # these take a fit or a panel
+BUILT_IN = {kind.name: kind() for kind in (*_BY_FUNCTION, *_BY_NAME_ONLY)}
 _FLAGS = (
     "independent",
     "sigma_per_species",
@@ -43,7 +29,7 @@ def built_in(request: Any) -> tuple[Analysis | None, dict[str, Any]]:
     if callable(request):
         plain = isinstance(request, functools.partial) and not request.args
         function, options = (request.func, request.keywords) if plain else (request, {})
-        found = next((analysis for known, analysis in _BY_FUNCTION if known is function), None)
+        found = next((kind() for kind in _BY_FUNCTION if kind.function is function), None)
         return found, _given(options) if found else {}
     table = {"name": request} if isinstance(request, str) else request
     if not isinstance(table, Mapping) or "name" not in table:

@@ -22,20 +22,7 @@ from ...runtime.errors import InputError, check_count
 from ..scenario import Scenario
 from ..values import with_values
 from . import unseen
-from .analysis import (
-    OK,
-    READING,
-    Analysis,
-    Columns,
-    arguments_of,
-    fit_cost,
-    fit_options,
-    fit_status,
-    fitted_kind,
-    refit_cost,
-    start_note,
-    start_of,
-)
+from .analysis import OK, Analysis, Columns, fit_cost, fit_options, fit_status, refit_cost, start_note
 
 _RESAMPLES, _PANEL_RESAMPLES = 999, 400  # the tests' own defaults
 # The other methods' intervals take many more fits than the test does.
@@ -44,13 +31,6 @@ _SHORTCUT_NOTE = (
     "Each replicate drew one resample, and was tested against those of its whole scenario. This approximates "
     "the power of the full bootstrap; the standard errors include the error of the pooled critical value."
 )
-
-
-_IGNORED = " It ignored the process noise."
-
-
-def _is_disturbed(scenario: Scenario) -> bool:
-    return scenario.process.process_noise is not None
 
 
 def _regular(process: Process) -> Process:
@@ -76,12 +56,11 @@ def _resamples(scenario: Scenario) -> int:
 def _call(
     test: Callable[..., Any], scenario: Scenario, data: Series, numbers: np.ndarray, **more: Any
 ) -> Any:
-    given = {name: value for name, value in scenario.options.items() if name not in READING}
-    options = more | (given if _method(scenario) == "exact" else fit_options(scenario))
+    options = more | (scenario.analysis_options if _method(scenario) == "exact" else fit_options(scenario))
     options["replicates"] = max(_resamples(scenario), 1)
     options.pop("shortcut", None)
-    if _method(scenario) == "closed-orbit" and start_of(scenario) == "truth":
-        options |= {"model": fitted_kind(scenario), "start": None}
+    if _method(scenario) == "closed-orbit" and scenario.start == "truth":
+        options |= {"model": scenario.fitted_kind, "start": None}
     return test(data, **options, seed=scenario.seed, first_replicate=int(numbers[0]))
 
 
@@ -99,65 +78,80 @@ def _columns(scenario: Scenario, test: HypothesisTest) -> Columns:
     return columns
 
 
-def _cost(scenario: Scenario) -> float:
-    return fit_cost(scenario) + refit_cost(scenario) * _resamples(scenario) // 4
-
-
-def _note(scenario: Scenario) -> str:
-    if _method(scenario) == "exact":
-        known = "the given process" if "known" in scenario.options else "each scenario's own process"
-        return f"The exact test took {known} as known." + _IGNORED * _is_disturbed(scenario)
-    if _method(scenario) == "closed-orbit":
-        return "The closed-orbit method needs no start."
-    pooled = scenario.options.get("shortcut") and _resamples(scenario)
-    return start_note(scenario) + f" {_SHORTCUT_NOTE}" * bool(pooled)
-
-
 def _normal_power(scenario: Scenario, assumed: Process, test: Callable[[Series], Any]) -> float | None:
     """An exact statistic is linear in the log counts, so its mean is its value on the noise-free path. Its
     variance is 1 if the test assumes the true noise."""
     if departure(scenario.process) or scenario.missing or scenario.hidden is not None:
         return None
-    ours, theirs = (
-        [*np.broadcast_to(n.sigma, 2), n.phi, n.rho] for n in (scenario.process.noise, assumed.noise)
-    )
+    noises = scenario.process.noise, assumed.noise
+    ours, theirs = ([*np.broadcast_to(noise.sigma, 2), noise.phi, noise.rho] for noise in noises)
     result = test(Series(scenario.times, *np.exp(scenario.log_path()).T))
-    return (
-        float(normal_power(result.statistic, result.alternative, scenario.alpha)) if ours == theirs else None
-    )
+    power = float(normal_power(result.statistic, result.alternative, scenario.alpha))
+    return power if ours == theirs else None
 
 
-def _efficiency(scenario: Scenario, data: Series, numbers: np.ndarray) -> Any:
-    known = {"known": _regular(scenario.process)} if _method(scenario) == "exact" else {}
-    return _call(efficiency_test, scenario, data, numbers, **known)
+class _FittingTest(Analysis):
+    also: tuple[str, ...] = ("shortcut",)
+
+    def cost(self, scenario: Scenario) -> float:
+        return fit_cost(scenario) + refit_cost(scenario) * _resamples(scenario) // 4
+
+    def note(self, scenario: Scenario) -> str:
+        if _method(scenario) == "exact":
+            known = "the given process" if "known" in scenario.options else "each scenario's own process"
+            ignored = " It ignored the process noise." * (scenario.process.process_noise is not None)
+            return f"The exact test took {known} as known.{ignored}"
+        if _method(scenario) == "closed-orbit":
+            return "The closed-orbit method needs no start."
+        pooled = scenario.options.get("shortcut") and _resamples(scenario)
+        return start_note(scenario) + f" {_SHORTCUT_NOTE}" * bool(pooled)
 
 
-def _run_efficiency(scenario: Scenario, data: Series, numbers: np.ndarray) -> Columns:
-    test, name = _efficiency(scenario, data, numbers), scenario.options.get("of", "efficiency")
-    columns = _columns(scenario, test) | {name: test.estimate}
-    if test.method in _FREE_INTERVALS:
-        columns |= {f"{name}_{end}": ends.to_numpy() for end, ends in test.conf_int(scenario.alpha).items()}
-    return columns
+class Efficiency(_FittingTest):
+    name = "efficiency-test"
+    function = staticmethod(efficiency_test)
+    required = ("null",)
+
+    def _test(self, scenario: Scenario, data: Series, numbers: np.ndarray) -> Any:
+        known = {"known": _regular(scenario.process)} if _method(scenario) == "exact" else {}
+        return _call(efficiency_test, scenario, data, numbers, **known)
+
+    def run(self, scenario: Scenario, data: Series, numbers: np.ndarray) -> Columns:
+        test, name = self._test(scenario, data, numbers), scenario.options.get("of", "efficiency")
+        columns = _columns(scenario, test) | {name: test.estimate}
+        if test.method in _FREE_INTERVALS:
+            for end, ends in test.conf_int(scenario.alpha).items():
+                columns[f"{name}_{end}"] = ends.to_numpy()
+        return columns
+
+    def exact_power(self, scenario: Scenario) -> float | None:
+        if _method(scenario) != "exact":
+            return None
+        known = scenario.options.get("known", scenario.process)
+        return _normal_power(scenario, known, lambda data: self._test(scenario, data, np.zeros(1)))
 
 
-def _efficiency_power(scenario: Scenario) -> float | None:
-    if _method(scenario) != "exact":
-        return None
-    known = scenario.options.get("known", scenario.process)
-    return _normal_power(scenario, known, lambda data: _efficiency(scenario, data, np.zeros(1)))
+class LikelihoodRatio(_FittingTest):
+    name = "likelihood-ratio-test"
+    function = staticmethod(likelihood_ratio_test)
+    required = ("null",)
+
+    def run(self, scenario: Scenario, data: Series, numbers: np.ndarray) -> Columns:
+        return _columns(scenario, _call(likelihood_ratio_test, scenario, data, numbers))
 
 
-def _run_likelihood_ratio(scenario: Scenario, data: Series, numbers: np.ndarray) -> Columns:
-    return _columns(scenario, _call(likelihood_ratio_test, scenario, data, numbers))
+class RateChange(_FittingTest):
+    name = "rate-change-test"
+    function = staticmethod(rate_change_test)
+    caution = staticmethod(unseen.by_rate_change_test)
 
-
-def _run_rate_change(scenario: Scenario, data: Series, numbers: np.ndarray) -> Columns:
-    time = scenario.options.get("time", scenario.change and scenario.change.time)
-    if time is None:
-        raise InputError("A rate-change-test needs a time: its own, or that of the simulated change.")
-    if not isinstance(scenario.options.get("rates", ""), str | list | tuple | None):
-        raise InputError(f"rates must be a list of names, not {scenario.options['rates']!r}.")
-    return _columns(scenario, _call(rate_change_test, scenario, data, numbers, time=time))
+    def run(self, scenario: Scenario, data: Series, numbers: np.ndarray) -> Columns:
+        time = scenario.options.get("time", scenario.change and scenario.change.time)
+        if time is None:
+            raise InputError("A rate-change-test needs a time: its own, or that of the simulated change.")
+        if not isinstance(scenario.options.get("rates", ""), str | list | tuple | None):
+            raise InputError(f"rates must be a list of names, not {scenario.options['rates']!r}.")
+        return _columns(scenario, _call(rate_change_test, scenario, data, numbers, time=time))
 
 
 def _hypotheses(scenario: Scenario) -> tuple[Process, Process]:
@@ -170,82 +164,65 @@ def _hypotheses(scenario: Scenario) -> tuple[Process, Process]:
             raise InputError(f"{name} must be a process, or values by name such as {{growth = 0.6}}.")
         return given if isinstance(given, Process) else with_values(base, given)
 
-    stated = scenario.stated
-    null = process(
-        "null", dataclasses.replace(_regular(scenario.process), model=stated.model, initial=stated.initial)
-    )
+    stated, regular = scenario.stated, _regular(scenario.process)
+    null = process("null", dataclasses.replace(regular, model=stated.model, initial=stated.initial))
     return null, process("alternative", null)
 
 
-def _run_change(scenario: Scenario, data: Series, numbers: np.ndarray) -> Columns:
-    return _columns(scenario, change_test(data, *_hypotheses(scenario)))
+class Change(Analysis):
+    name = "change-test"
+    function = staticmethod(change_test)
+    required = ("alternative",)
+
+    def run(self, scenario: Scenario, data: Series, numbers: np.ndarray) -> Columns:
+        return _columns(scenario, change_test(data, *_hypotheses(scenario)))
+
+    def exact_power(self, scenario: Scenario) -> float | None:
+        null, alternative = _hypotheses(scenario)
+        return _normal_power(scenario, null, lambda data: change_test(data, null, alternative))
+
+    def note(self, scenario: Scenario) -> str | None:
+        return None if scenario.process.process_noise is None else "The exact test ignored the process noise."
 
 
-def _change_power(scenario: Scenario) -> float | None:
-    null, alternative = _hypotheses(scenario)
-    return _normal_power(scenario, null, lambda data: change_test(data, null, alternative))
+class PanelStructure(Analysis):
+    name = "panel-test"
+    function = staticmethod(common_structure_batch)
+    also = required = ("sites",)
+    without = ("log_abundances", "numbers", "times")
+    caution = staticmethod(unseen.by_comparing_sites)
+
+    def run(self, scenario: Scenario, data: Series, numbers: np.ndarray) -> Columns:
+        options = {name: value for name, value in scenario.options.items() if name != "sites"}
+        logs = log_counts(data).reshape(-1, len(numbers), len(data.times), 2).swapaxes(0, 1)
+        tests = common_structure_batch(logs, scenario.seed, numbers, times=data.times, **options)
+        return {
+            "status": np.array([status.message or OK for status in PanelStatus], object)[tests.status],
+            "statistic": tests.statistic,
+            "pvalue": tests.pvalue,
+            "failed_resamples": tests.failed * (tests.status == PanelStatus.OK),
+        }
+
+    def cost(self, scenario: Scenario) -> float:
+        resamples = check_count("replicates", scenario.options.get("replicates", _PANEL_RESAMPLES))
+        return scenario.options["sites"] * (1 + resamples // 50)
 
 
-def _run_panel(scenario: Scenario, data: Series, numbers: np.ndarray) -> Columns:
-    options = {name: value for name, value in scenario.options.items() if name != "sites"}
-    logs = log_counts(data).reshape(-1, len(numbers), len(data.times), 2).swapaxes(0, 1)
-    tests = common_structure_batch(logs, scenario.seed, numbers, times=data.times, **options)
-    return {
-        "status": np.array([status.message or OK for status in PanelStatus], object)[tests.status],
-        "statistic": tests.statistic,
-        "pvalue": tests.pvalue,
-        "failed_resamples": tests.failed * (tests.status == PanelStatus.OK),
-    }
+class Joint(_FittingTest):
+    name = "joint-test"
+    function = staticmethod(joint_test)
+    also = ("sites", "shortcut")
+    without = ("panel",)
+    required = ("sites",)
+    caution = staticmethod(unseen.by_joint_test)
 
+    def run(self, scenario: Scenario, data: Series, numbers: np.ndarray) -> Columns:
+        def test(data: Series, sites: int, **options: Any) -> HypothesisTest:
+            size = len(numbers)
+            panel = {f"site {k + 1}": data[k * size : (k + 1) * size] for k in range(sites)}
+            return joint_test(panel, **options)
 
-def _panel_cost(scenario: Scenario) -> float:
-    resamples = check_count("replicates", scenario.options.get("replicates", _PANEL_RESAMPLES))
-    return scenario.options["sites"] * (1 + resamples // 50)
+        return _columns(scenario, _call(test, scenario, data, numbers))
 
-
-def _run_joint(scenario: Scenario, data: Series, numbers: np.ndarray) -> Columns:
-    def test(data: Series, sites: int, **options: Any) -> HypothesisTest:
-        size = len(numbers)
-        return joint_test({f"site {k + 1}": data[k * size : (k + 1) * size] for k in range(sites)}, **options)
-
-    return _columns(scenario, _call(test, scenario, data, numbers))
-
-
-def _fitting_test(name: str, test: Callable[..., Any], run: Any, **more: Any) -> Analysis:
-    return Analysis(name, arguments_of(test, "shortcut"), run, cost=_cost, note=_note, **more)
-
-
-EFFICIENCY = _fitting_test(
-    "efficiency-test", efficiency_test, _run_efficiency, required=("null",), exact_power=_efficiency_power
-)
-LIKELIHOOD_RATIO = _fitting_test(
-    "likelihood-ratio-test", likelihood_ratio_test, _run_likelihood_ratio, required=("null",)
-)
-RATE_CHANGE = _fitting_test(
-    "rate-change-test", rate_change_test, _run_rate_change, caution=unseen.by_rate_change_test
-)
-CHANGE = Analysis(
-    "change-test",
-    arguments_of(change_test),
-    _run_change,
-    required=("alternative",),
-    exact_power=_change_power,
-    note=lambda scenario: "The exact test ignored the process noise." if _is_disturbed(scenario) else None,
-)
-PANEL = Analysis(
-    "panel-test",
-    arguments_of(common_structure_batch, "sites", without=("log_abundances", "numbers", "times")),
-    _run_panel,
-    required=("sites",),
-    cost=_panel_cost,
-    caution=unseen.by_comparing_sites,
-)
-JOINT = Analysis(
-    "joint-test",
-    arguments_of(joint_test, "sites", "shortcut", without=("panel",)),
-    _run_joint,
-    required=("sites",),
-    cost=lambda scenario: 8 * scenario.options["sites"] * _cost(scenario),
-    note=_note,
-    caution=unseen.by_joint_test,
-)
+    def cost(self, scenario: Scenario) -> float:
+        return 8 * scenario.options["sites"] * super().cost(scenario)

@@ -17,16 +17,15 @@ from ...process.observation import Assay
 from ...runtime.errors import InputError, check_count, listing
 from ..scenario import Scenario
 from ..values import check_number
-from .analysis import Analysis, Columns, arguments_of, fit_status, refit_cost, start_note
-from .estimators import estimate_columns, estimator_cost, fitted, own_estimator_cost
+from .analysis import Analysis, Columns, fit_status, refit_cost, start_note
+from .estimators import Fits, estimate_columns, fitted, own_estimator_cost
 
-_BOOTSTRAP_RESAMPLES, _FORECAST_RESAMPLES = 2000, 1000  # the functions' own defaults
 _PROFILE_COST, _PREDICTION_COST = 32, 64
 
 
 def _for_fit(scenario: Scenario) -> Scenario:
     """With only the options that `fit` takes."""
-    options = {name: value for name, value in scenario.options.items() if name in arguments_of(fit)}
+    options = {name: value for name, value in scenario.options.items() if name in Fits().arguments}
     return dataclasses.replace(scenario, options=options | {"method": _methods(scenario)[0]})
 
 
@@ -59,13 +58,20 @@ def _listed(scenario: Scenario, name: str) -> list[Any] | None:
     return values
 
 
-def _resamples(scenario: Scenario, default: int) -> int:
-    return check_count("replicates", scenario.options.get("replicates", default), least=0)
+class _Intervals(Analysis):
+    function = staticmethod(fit)
+    usual_resamples: int  # the function's own default
+
+    def resamples(self, scenario: Scenario) -> int:
+        return check_count("replicates", scenario.options.get("replicates", self.usual_resamples), least=0)
+
+    def how(self, scenario: Scenario, numbers: np.ndarray) -> Calibration:
+        return Calibration(self.resamples(scenario), scenario.seed, int(numbers[0]), False)
 
 
 def _resampling_cost(scenario: Scenario, refits: int) -> float:
     scenario = _for_fit(scenario)
-    return estimator_cost(scenario) + (refit_cost(scenario) + own_estimator_cost(scenario)) * refits // 4
+    return Fits().cost(scenario) + (refit_cost(scenario) + own_estimator_cost(scenario)) * refits // 4
 
 
 def _note(scenario: Scenario, intervals: str) -> str:
@@ -73,32 +79,45 @@ def _note(scenario: Scenario, intervals: str) -> str:
     return f"{start}Coverage is that of {100 * (1 - scenario.alpha):g}% {intervals}."
 
 
-def _run_bootstrap(scenario: Scenario, data: Series, numbers: np.ndarray) -> Columns:
-    if _methods(scenario)[0] == "closed-orbit" and scenario.options.get("interval") == "studentised":
-        raise InputError("The closed-orbit method has no standard errors to studentise by.")
-    fits = fitted(_for_fit(scenario), data)
-    how = Calibration(_resamples(scenario, _BOOTSTRAP_RESAMPLES), scenario.seed, int(numbers[0]), False)
-    found = batch_intervals(
-        fits, scenario.alpha, _methods(scenario)[1], scenario.options.get("interval"), how
-    )
-    return {
-        "status": fit_status(causes(found.status)),
-        "failed_resamples": found.failed_resamples,
-    } | estimate_columns(fits, found.table)
+class Bootstraps(_Intervals):
+    name = "bootstrap"
+    also = ("replicates", "interval")
+    usual_resamples = 2000
+
+    def run(self, scenario: Scenario, data: Series, numbers: np.ndarray) -> Columns:
+        (method, resampling), interval = _methods(scenario), scenario.options.get("interval")
+        if method == "closed-orbit" and interval == "studentised":
+            raise InputError("The closed-orbit method has no standard errors to studentise by.")
+        fits = fitted(_for_fit(scenario), data)
+        found = batch_intervals(fits, scenario.alpha, resampling, interval, self.how(scenario, numbers))
+        columns = {"status": fit_status(causes(found.status)), "failed_resamples": found.failed_resamples}
+        return columns | estimate_columns(fits, found.table)
+
+    def cost(self, scenario: Scenario) -> float:
+        return _resampling_cost(scenario, self.resamples(scenario))
+
+    def note(self, scenario: Scenario) -> str:
+        return _note(scenario, "bootstrap intervals")
 
 
-def _run_profile(scenario: Scenario, data: Series, numbers: np.ndarray) -> Columns:
-    fits = fitted(_fit_alone(scenario), data)
-    estimates, intervals, status = batch_profiles(fits, _listed(scenario, "of"), scenario.alpha)
-    columns = {"status": fit_status(causes(status))}
-    for name, values in estimates.items():
-        ends = {f"{name}_{end}": intervals[name, end].to_numpy() for end in ("lower", "upper")}
-        columns |= {name: values} | ends
-    return columns
+class Profiles(_Intervals):
+    name = "profile"
+    also = ("of",)
 
+    def run(self, scenario: Scenario, data: Series, numbers: np.ndarray) -> Columns:
+        fits = fitted(_fit_alone(scenario), data)
+        estimates, intervals, status = batch_profiles(fits, _listed(scenario, "of"), scenario.alpha)
+        columns = {"status": fit_status(causes(status))}
+        for name, values in estimates.items():
+            ends = {f"{name}_{end}": intervals[name, end].to_numpy() for end in ("lower", "upper")}
+            columns |= {name: values} | ends
+        return columns
 
-def _profile_cost(scenario: Scenario) -> float:
-    return _resampling_cost(scenario, _PROFILE_COST * len(_listed(scenario, "of") or range(10)))
+    def cost(self, scenario: Scenario) -> float:
+        return _resampling_cost(scenario, _PROFILE_COST * len(_listed(scenario, "of") or range(10)))
+
+    def note(self, scenario: Scenario) -> str:
+        return _note(scenario, "profile-likelihood intervals")
 
 
 def _horizons(scenario: Scenario) -> np.ndarray:
@@ -117,60 +136,39 @@ def _forecast_names(scenario: Scenario) -> list[str]:
     return [f"{role}_ahead_{ahead:.10g}" for ahead in _horizons(scenario) for role in ("prey", "predator")]
 
 
-def _run_forecast(scenario: Scenario, data: Series, numbers: np.ndarray) -> Columns:
-    """Each replicate has a future of its own, so the results are logs of their ratios to it."""
-    fits, times = fitted(_fit_alone(scenario), data), scenario.times[-1] + _horizons(scenario)
-    how = Calibration(_resamples(scenario, _FORECAST_RESAMPLES), scenario.seed, int(numbers[0]), False)
-    logs, status, failed = batch_forecasts(fits, times, scenario.alpha, how)
-    # A longer series begins with the draws of a shorter one.
-    whole = dataclasses.replace(scenario, times=np.r_[scenario.times, times], missing=0, options={}).simulate(
-        numbers
-    )
-    future = log_counts(whole)[:, len(scenario.times) :]
-    status = np.where((status == 0) & np.isnan(future).any(axis=(1, 2)), Status.COLLAPSED, status)
-    columns = {"status": fit_status(causes(status)), "failed_resamples": failed}
-    # Where counts can be 0, the least that can be seen is added. Rounding lets an end equal a whole count.
-    least = Assay.blank(1, scenario.process.observation).log_limit[:, 0]
-    with np.errstate(invalid="ignore"):
-        errors = np.logaddexp(logs, least) - np.logaddexp(future, least)
-    errors = errors.round(12).reshape(len(logs), len(numbers), -1)
-    for name, (median, lower, upper) in zip(
-        _forecast_names(scenario), np.moveaxis(errors, -1, 0), strict=True
-    ):
-        columns |= {name: median, f"{name}_lower": lower, f"{name}_upper": upper}
-    return columns
+class Forecasts(_Intervals):
+    name = "forecast"
+    also = ("replicates", "ahead")
+    usual_resamples = 1000
 
+    def run(self, scenario: Scenario, data: Series, numbers: np.ndarray) -> Columns:
+        """Each replicate has a future of its own, so the results are logs of their ratios to it."""
+        fits, times = fitted(_fit_alone(scenario), data), scenario.times[-1] + _horizons(scenario)
+        logs, status, failed = batch_forecasts(fits, times, scenario.alpha, self.how(scenario, numbers))
+        # A longer series begins with the draws of a shorter one.
+        whole = dataclasses.replace(scenario, times=np.r_[scenario.times, times], missing=0, options={})
+        future = log_counts(whole.simulate(numbers))[:, len(scenario.times) :]
+        status = np.where((status == 0) & np.isnan(future).any(axis=(1, 2)), Status.COLLAPSED, status)
+        columns = {"status": fit_status(causes(status)), "failed_resamples": failed}
+        # Where counts can be 0, the least visible one is added. Rounding lets an end equal a whole count.
+        least = Assay.blank(1, scenario.process.observation).log_limit[:, 0]
+        with np.errstate(invalid="ignore"):
+            errors = np.logaddexp(logs, least) - np.logaddexp(future, least)
+        errors = np.moveaxis(errors.round(12).reshape(len(logs), len(numbers), -1), -1, 0)
+        for name, (median, lower, upper) in zip(_forecast_names(scenario), errors, strict=True):
+            columns |= {name: median, f"{name}_lower": lower, f"{name}_upper": upper}
+        return columns
 
-def _forecast_note(scenario: Scenario) -> str:
-    exact = "" if _resamples(scenario, _FORECAST_RESAMPLES) else " that take the estimates as exact"
-    added = "" if scenario.process.observation is None else " The least visible count is first added to each."
-    return (
-        f"{_note(scenario, f'forecast intervals{exact}')} Each quantity is log(forecast / the count that "
-        f"followed), so its truth is 0 and the width of its interval is log(upper / lower).{added}"
-    )
+    def cost(self, scenario: Scenario) -> float:
+        return _PREDICTION_COST + _resampling_cost(scenario, 2 * self.resamples(scenario))
 
+    def truth(self, scenario: Scenario) -> dict[str, float]:
+        return dict.fromkeys(_forecast_names(scenario), 0.0)
 
-BOOTSTRAP = Analysis(
-    "bootstrap",
-    arguments_of(fit, "replicates", "interval"),
-    _run_bootstrap,
-    cost=lambda scenario: _resampling_cost(scenario, _resamples(scenario, _BOOTSTRAP_RESAMPLES)),
-    note=lambda scenario: _note(scenario, "bootstrap intervals"),
-)
-PROFILE = Analysis(
-    "profile",
-    arguments_of(fit, "of"),
-    _run_profile,
-    cost=_profile_cost,
-    note=lambda scenario: _note(scenario, "profile-likelihood intervals"),
-)
-FORECAST = Analysis(
-    "forecast",
-    arguments_of(fit, "replicates", "ahead"),
-    _run_forecast,
-    cost=lambda scenario: (
-        _PREDICTION_COST + _resampling_cost(scenario, 2 * _resamples(scenario, _FORECAST_RESAMPLES))
-    ),
-    truth=lambda scenario: dict.fromkeys(_forecast_names(scenario), 0.0),
-    note=_forecast_note,
-)
+    def note(self, scenario: Scenario) -> str:
+        exact = "" if self.resamples(scenario) else " that take the estimates as exact"
+        added = " The least visible count is first added to each." if scenario.process.observation else ""
+        return (
+            f"{_note(scenario, f'forecast intervals{exact}')} Each quantity is log(forecast / the count that "
+            f"followed), so its truth is 0 and the width of its interval is log(upper / lower).{added}"
+        )

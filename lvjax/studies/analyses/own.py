@@ -25,14 +25,16 @@ _NOT_FINITE = "the function's result is not finite"
 
 
 @dataclasses.dataclass(frozen=True)
-class OwnFunction:
+class OwnFunction(Analysis):
     """Equal to another if it computes the same. So a worker, which gets a new copy with every block, compiles
     once; and a function whose global variables have changed is compiled again."""
 
     function: Callable[[Series], Any] = dataclasses.field(compare=False)
+    name: str = dataclasses.field(compare=False)
     digest: str
+    unsummarised = ()
 
-    def __call__(self, scenario: Scenario, data: Series, numbers: np.ndarray) -> Columns:
+    def run(self, scenario: Scenario, data: Series, numbers: np.ndarray) -> Columns:
         kernel = functools.partial(compiled(_each, self), data.times)
         size = chunk_size(len(numbers), on_cpu=int(np.clip(2**16 // len(data.times), 1, 256)))
         outputs = map_chunks(lambda counts: kernel(*counts), (data.prey, data.predator), size=size)
@@ -82,4 +84,4 @@ def own_analysis(function: Callable[[Series], Any], lengths: Iterable[int]) -> A
             "The analysis must be a JAX function of one Series: write it with jax.numpy, and with "
             f"jnp.where in place of if. JAX reports: {str(error).splitlines()[0]}"
         ) from error
-    return Analysis(qualified_name(function), (), OwnFunction(function, " ".join(digests)), unsummarised=())
+    return OwnFunction(function, qualified_name(function), " ".join(digests))

@@ -5,7 +5,6 @@ import numpy as np
 from ...dynamics.model import parameter_units
 from ...runtime.errors import listing
 from ..scenario import Scenario
-from .analysis import fitted_kind
 
 _NO_POWER = "so the study does not measure its power to find that change."
 
@@ -39,7 +38,7 @@ def by_joint_test(scenario: Scenario) -> str | None:
     changed, model = _changed(scenario), scenario.process.model
     unseen = [name for name in changed if name == "sigma"]
     units = parameter_units(type(model))
-    if units is not None and not model.signed and fitted_kind(scenario) is type(model):
+    if units is not None and not model.signed and scenario.fitted_kind is type(model):
         scales = np.array(list(units.values()), float)[:, :2]
 
         def is_rescaling(names: list[str]) -> bool:

@@ -1,4 +1,4 @@
-"""Keeps each block from announcing its failures, since the study counts them and reports once."""
+"""The warning filter that keeps blocks from announcing failures, which the study counts and reports once."""
 
 import contextlib
 import threading
@@ -10,7 +10,7 @@ from ..runtime.errors import LvjaxWarning
 _COUNTED_OR_ASKED_FOR = r"(A population collapses in )?\d+ of \d+ |The \w+ is never counted"
 
 
-class _Silence:
+class _SharedFilter:
     """Warning filters belong to the process, so the first thread in sets them and the last out restores."""
 
     def __init__(self) -> None:
@@ -32,4 +32,4 @@ class _Silence:
                     self._restore.close()
 
 
-failures_unannounced = _Silence()
+failures_unannounced = _SharedFilter()

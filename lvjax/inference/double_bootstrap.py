@@ -37,9 +37,7 @@ def plausible_points(
         """Refit one series drawn from each point that has not failed yet."""
         refits, alive = Solution.failed(problem, status), np.flatnonzero(status == 0)
         advance(len(status) - len(alive))
-        twice = np.tile(points.reshape(-1, replicates, points.shape[1]), (1, 2, 1)).reshape(
-            -1, points.shape[1]
-        )
+        twice = np.tile(points.reshape(-1, replicates * points.shape[1]), 2).reshape(-1, points.shape[1])
 
         def analyse(rows: np.ndarray, batch: Series) -> Solution:
             return estimator(problem, batch, twice[rows], advance=advance)
