@@ -23,9 +23,10 @@ def _tableau(method: str) -> Any:
     return getattr(diffrax, method).tableau
 
 
-def _combined(weights: Sequence[float], slopes: list[Vector]) -> Vector:
-    terms = (float(weight) * slope for weight, slope in zip(weights, slopes, strict=True) if weight)
-    return functools.reduce(jnp.add, terms)
+def _moved(start: Any, length: Array, weights: Sequence[float], slopes: list[Vector]) -> Vector:
+    """Each term is one fused multiply-add, since the length times a weight is the same in every step."""
+    terms = (float(weight) * length * slope for weight, slope in zip(weights, slopes, strict=True) if weight)
+    return functools.reduce(jnp.add, terms, start)
 
 
 def stages(method: str, velocity: Velocity, start: Vector, length: Array) -> tuple[Vector, list[Vector]]:
@@ -33,14 +34,14 @@ def stages(method: str, velocity: Velocity, start: Vector, length: Array) -> tup
     tableau, slopes, state = _tableau(method), list[Vector](), start
     for weights, node in zip(tableau.a_lower, (0, *tableau.c), strict=False):
         slopes.append(velocity(float(node) * length, state))
-        state = start + length * _combined(weights, slopes)
+        state = _moved(start, length, weights, slopes)
     return state, slopes
 
 
 def unrolled_step(method: str, velocity: Velocity, start: Vector, length: Array) -> tuple[Vector, Vector]:
     """The state at the end of the step, and an estimate of its error."""
     end, slopes = stages(method, velocity, start, length)
-    return end, length * _combined(_tableau(method).b_error, [*slopes, velocity(length, end)])
+    return end, _moved(0, length, _tableau(method).b_error, [*slopes, velocity(length, end)])
 
 
 def looped_step(method: str, velocity: Velocity, start: Vector, length: Array) -> tuple[Vector, Vector]:

@@ -153,9 +153,7 @@ def _compiled(program: _Program) -> Kernel | None:
     try:
         closed, _, names = _traced(program)
         return Kernel(closed, names, program.repeats)
-    except (
-        Exception
-    ):  # not only `Unsupported`: JAX and LLVM change between versions. XLA raises a real fault.
+    except Exception:  # not only `Unsupported`, as JAX and LLVM change. XLA then raises any real fault.
         return None
 
 

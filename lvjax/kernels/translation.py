@@ -44,7 +44,9 @@ def translate(closed: Any, lengths: Sequence[str], width: int) -> Translation:
         for place, array in zip(outputs, translator.run(closed, inputs), strict=True):
             translator.store(place, array)
     code = translator.code
-    header = f"define private void @member(ptr %buffers, ptr %lengths, {translator.live}) noinline {{"
+    # On a stack that is not aligned, many of the vectors that spill would straddle two lines of the cache.
+    arguments = f"ptr %buffers, ptr %lengths, {translator.live}"
+    header = f"define private void @member({arguments}) noinline alignstack(64) {{"
     text = "\n".join([*code.definitions.values(), header, *code.blocks[0], "ret void", "}"])
     return Translation(text, translator.buffers, code.symbols)
 
