@@ -2,8 +2,10 @@
 
     python scripts/process_noise.py PART [--series N]
 
-likelihood  the filter beside the regular likelihood, the linearised dense normal, a particle filter and a
-            Gaussian filter that does not linearise
+likelihood  the filter beside the regular likelihood and the linearised dense normal
+particles   its gap to a particle filter, and that of a filter which takes the rates at the mean
+bias        the bias and the coverage of the rates under strong drift, in series that NumPy simulates
+spreads     the coverage of the intervals for tau and sigma
 search      how often the search does as well as a start at the truth, on random systems
 short       how well short series tell the two noises apart
 check       how often `analyze` reports drift
@@ -25,10 +27,13 @@ from lvjax.inference.drift import find_drift, is_suspect
 
 sys.path.insert(0, str(pathlib.Path(__file__).parents[1] / "tests"))
 from drift.drift_reference import (
+    CROWDED,
+    HOLLING,
     dense_log_likelihood,
     disturbed,
     gaussian_log_likelihood,
     particle_log_likelihood,
+    wander,
 )
 
 TIMES = np.arange(64.0)
@@ -53,20 +58,67 @@ def likelihood(series=20):
         print(
             f"tau = sigma = {size}:", process.log_likelihood(data) - dense_log_likelihood(process, data, -1)
         )
-    process, rng = disturbed(0.1, 0.3, origin=-1), np.random.default_rng(0)
-    batch = process.simulate(TIMES, seed=0, replicates=series)
-    runs = np.array([[particle_log_likelihood(process, one, 20_000, rng) for _ in range(2)] for one in batch])
-    print(f"particles: their own error {np.sqrt(np.mean(np.diff(runs) ** 2)) / 2:.2f}")
-    filters = {
-        "lvjax": np.asarray(process.log_likelihood(batch)),
-        "first order, in NumPy": np.array([gaussian_log_likelihood(process, one, False) for one in batch]),
-        "not linearised": np.array([gaussian_log_likelihood(process, one, True) for one in batch]),
-    }
-    for name, values in filters.items():
-        misses = values - runs.mean(axis=1)
-        print(f"{name} less particles: {mean_and_error(misses)}; in size {mean_and_error(np.abs(misses))}")
-        print(f"  within 0.5: {np.sum(np.abs(misses) < 0.5)} of {series}; largest {np.abs(misses).max():.2f}")
-    print("lvjax less NumPy's:", np.abs(filters["lvjax"] - filters["first order, in NumPy"]).max())
+
+
+def by_heun(process, times, series, rng):
+    """A batch from a simulator that shares no code with lvjax's, for independent errors."""
+    logs, path = np.log(process.initial)[:, None].repeat(series, axis=1), []
+    for gap in np.diff(times, prepend=process.origin):
+        path.append(logs := wander(process, logs, gap, rng, steps=50))
+    return lv.Series(times, *np.exp(rng.normal(np.stack(path, axis=-1), process.noise.sigma)))
+
+
+def particles(series=8):
+    jax.config.update("jax_enable_x64", True)
+    rng, times = np.random.default_rng(0), 1.25 * np.arange(40)
+    print("model, tau: the mean size of the gap at the first order, and of lvjax's; the particles' own error")
+    for model, initial in ((CROWDED, (50, 12)), (HOLLING, (150, 120))):
+        for tau in (0.05, 0.1, 0.2, 0.3, 0.4):
+            process = dataclasses.replace(disturbed(tau, 0.3, initial=initial, origin=-1.25), model=model)
+            batch = by_heun(process, times, series, rng)
+            runs = [[particle_log_likelihood(process, one, 20_000, rng) for _ in range(2)] for one in batch]
+            first = [gaussian_log_likelihood(process, one, averaged=False) for one in batch]
+            gaps = (
+                np.abs(np.array(one) - np.mean(runs, axis=1))
+                for one in (first, process.log_likelihood(batch))
+            )
+            own = np.sqrt(np.mean(np.diff(runs) ** 2)) / 2
+            print(type(model).__name__, tau, *map(mean_and_error, gaps), f"{own:.2f}", flush=True)
+
+
+def coverage(fit, truths):
+    """A fit that failed does not cover."""
+    ends = fit.conf_int()
+    held = {name: (ends[name, "lower"] <= x) & (x <= ends[name, "upper"]) for name, x in truths.items()}
+    return ", ".join(f"{name} {100 * hits.mean():.1f}" for name, hits in held.items())
+
+
+def bias(series=1000):
+    process = dataclasses.replace(disturbed(0.3, 0.45, initial=(50, 12)), model=CROWDED)
+    fit = lv.fit(by_heun(process, 1.25 * np.arange(300), series, np.random.default_rng(0)), start=process)
+    truths = {name: getattr(CROWDED, name) for name in ("growth", "capacity", "attack", "gain", "death")}
+    print("median bias of the log:", np.log(fit.params[[*truths]] / truths).median().round(3).to_dict())
+    print(
+        "coverage:",
+        coverage(fit, truths | {"sigma": 0.45, "tau_prey": 0.3, "tau_predator": 0.3}),
+        fit.failures,
+    )
+
+
+def spreads(series=1000):
+    designs = (
+        (64, 0.15, 0.2),
+        (64, 0.05, 0.2),
+        (64, 0.1, 0.25, 0.5, 0.3),
+        (64, 0, 0.2),
+        (64, 0.15, 0),
+        (21, 0.15, 0.2),
+    )
+    for count, tau, sigma, *correlations in designs:
+        process = disturbed(tau, sigma, *correlations)
+        fit = lv.fit(process.simulate(range(count), seed=7, replicates=series), start=process)
+        truths = {"sigma": sigma, "tau_prey": tau, "tau_predator": tau}
+        print(f"{count} pairs, tau {tau}, sigma {sigma}:", coverage(fit, truths), fit.failures, flush=True)
 
 
 def search(series=100):
@@ -110,8 +162,10 @@ def check(series=200):
 
 def real(*files):
     for file in files:
-        table = pd.read_csv(file).iloc[:, :3].astype(float).dropna()
-        data = lv.Series(*table[(table.iloc[:, 1:] > 0).all(axis=1)].to_numpy().T)
+        table = pd.read_csv(file).iloc[:, :3].astype(float)
+        if len(table.dropna()) > len(table) / 2:  # unless the species were counted in turn
+            table = table[(table.iloc[:, 1:] > 0).all(axis=1)]
+        data = lv.Series(*table.to_numpy().T)
         fits = [
             lv.fit(data),
             *(lv.fit(data, model, process_noise=True) for model in ("lotka-volterra", "logistic")),
@@ -125,7 +179,9 @@ def real(*files):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (likelihood, search, short, check, real)}
+    parts = {
+        part.__name__: part for part in (likelihood, particles, bias, spreads, search, short, check, real)
+    }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("part", choices=parts)
     parser.add_argument("files", nargs="*")

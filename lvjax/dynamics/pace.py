@@ -85,13 +85,16 @@ def clock(pace: Pace | None, origin: Scalar, elapsed: Any, origin_dropped: Any =
     if not is_traced((pace, origin, elapsed)):
         span = min(np.min(elapsed), 0), max(np.max(elapsed), 0)
         _check_function(pace, origin + np.linspace(*span, _CHECKED_TIMES))
-    field = eqx.Partial(_pace_field, pace, jnp.asarray(origin, float))
-    clocked, stalled = integrate(field, jnp.zeros(2), jnp.asarray(elapsed, float), _LEAST_STEPS).T
+    field: Any = eqx.Partial(_pace_field, pace)
+    origin = jnp.asarray(origin, float)
+    if is_traced(origin):  # the function may close over a traced value, which the solver must be told of
+        field = eqx.filter_closure_convert(field, origin, jnp.zeros(2))
+    clocked, stalled = integrate(field, jnp.zeros(2), jnp.asarray(elapsed, float), _LEAST_STEPS, origin).T
     return jnp.where(stalled == 0, clocked, jnp.nan)
 
 
-def _pace_field(pace: Pace, origin: Scalar, elapsed: Scalar, state: Array) -> Array:
-    kappa = jnp.asarray(pace(origin + elapsed), state.dtype)
+def _pace_field(pace: Pace, time: Scalar, state: Array) -> Array:
+    kappa = jnp.asarray(pace(time), state.dtype)
     return jnp.stack([kappa, jnp.minimum(kappa, 0)])
 
 

@@ -93,6 +93,11 @@ class Problem:
     def holding(self, *names: str) -> Self:
         return dataclasses.replace(self, held=(*self.held, *names))
 
+    def solved_by(self, solver: Any) -> Self:
+        if solver is None:
+            return self
+        return dataclasses.replace(self, curve=dataclasses.replace(self.curve, solver=solver))
+
     def at_times(self, times: np.ndarray, assay: Assay | None = None) -> Self:
         """The problem at other times from the same first one. Points keep their meaning."""
         return dataclasses.replace(self, times=times, typical_gap=self.gap, spacing_of=self, assay=assay)
@@ -328,6 +333,7 @@ class Problem:
         fields: dict[str, Any] = self.likelihood.fields_for(values) | {
             "_origin_dropped": first.dropped,
             "observation": self.observation,
+            "_solver": self.curve.solver,
         }
         return Process(
             self.curve.coordinates.model_with(vector), initial, origin=first.value, pace=pace, **fields

@@ -40,6 +40,7 @@ SINGLE = Precision(1e-3, 1e-2)  # the best that 32 bits can hold
 # A level stands for 2^(level/2) solver steps to a typical gap.
 USUAL_LEVEL = 2  # enough for a moderate cycle of ten gaps
 _MOST_LEVEL, _MOST_PATH_LEVEL = 16, 20  # beyond them a path counts as too stiff, for a fit and at all
+MOST_GAP_STEPS = 2 ** (_MOST_LEVEL // 2)
 _FIRST_PATH_LEVEL = USUAL_LEVEL + 2  # a path is wanted more exactly than a fit needs it
 _CHEAP_LEVEL = 6  # up to here the rest of an iteration costs about as much as its steps
 # Tsit5's error goes as the fifth power of the step, so a squared error falls 32-fold with each level. That

@@ -187,7 +187,7 @@ def _solve(
         return rows[~solution.converged[rows]]
 
     left, shared = rows, None
-    if len(rows) >= LARGE_BATCH and precision.accuracy >= BATCH.accuracy:
+    if len(rows) >= LARGE_BATCH and precision.accuracy >= BATCH.accuracy and not problem.curve.solver:
         if shared := SharedPath.of(problem, data, rows, starts):
             left, starts = in_blocks(shared.fit, rows, False), solution.point
         elif not (batching.uses_xla() or problem.likelihood.random_path or problem.hidden is not None):

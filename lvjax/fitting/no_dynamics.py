@@ -40,14 +40,14 @@ def _without_model(problem: Problem) -> Problem:
 def constant_means(problem: Problem, data: Series, points: np.ndarray | None = None) -> Solution:
     """The best constant means, with the problem's kind of noise.
 
-    Any curve can stand still. With fitted `points` their own does, as it has been compiled already.
+    A curve stands still if it takes no steps. With fitted `points` their own does, as it has been compiled.
     """
     logs = rough_logs(problem, data)
     means, psi = (
         np.nanmean(logs, axis=-1),
         problem.likelihood.guess(np.nanstd(logs, axis=-1), problem.spacing),
     )
-    if points is None:
+    if points is None or problem.curve.solver:
         return solve(_without_model(problem), data, np.hstack([means, psi]), ROUGH)
     dynamics = tuple(name for name in problem.curve.names if name not in INITIAL)
     still = dataclasses.replace(problem, fixed=problem.fixed_noise, held=dynamics, still=True)

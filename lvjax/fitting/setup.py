@@ -11,16 +11,19 @@ import numpy as np
 from ..data.series import Series, check_series
 from ..data.spacing import observed_gap
 from ..dynamics.catalogue import DEFAULT_MODEL, MODELS
+from ..dynamics.diffrax_solve import for_stiff_models
 from ..dynamics.forcing import check_forces
 from ..dynamics.model import Model, check_rates, check_units, is_searchable
 from ..dynamics.pace import CosinePace, Pace
+from ..dynamics.stepping import is_stiff
 from ..engine.likelihoods.filtered import TAUS, with_both_taus
 from ..engine.likelihoods.selection import likelihood_for
 from ..engine.parameters.coordinates import Coordinates
 from ..engine.parameters.curve import INITIAL, Curve
 from ..engine.problem import Problem, check_fixed
-from ..engine.refinement import BATCH, TIGHT, Precision
+from ..engine.refinement import BATCH, MOST_GAP_STEPS, TIGHT, Precision
 from ..engine.solution import CAUSES, LEAST_COUNTS, Solution, Status, least_observations
+from ..kernels.batching import current
 from ..process.observation import Assay, Observation, Poisson, has_repeats, observation_for
 from ..process.process import Process
 from ..runtime.errors import InputError, check_choice
@@ -35,6 +38,8 @@ from .search.starts import first_logs
 
 ModelChoice = type[Model] | str | None
 Start = Process | Model | None
+
+_STIFFNESS_PROBES = 8
 
 
 def pose(
@@ -78,7 +83,10 @@ def pose(
         raise InputError("Independent errors have phi = rho = 0, so these cannot be fixed at other values.")
     if independent:
         fixed |= {"phi": 0.0, "rho": 0.0}
-    curve, gap = Curve(coordinates, paced=estimate_pace), observed_gap(data.times, counted_species(data))
+    curve, gap = (
+        Curve(coordinates, paced=estimate_pace, solver=current().solver),
+        observed_gap(data.times, counted_species(data)),
+    )
     refuse_too_long(data, gap)
     if curve.forced:  # a force may act for only a part of the time
         within = np.r_[data.times, data.times[1:] - np.diff(data.times) / 2]
@@ -107,7 +115,21 @@ def pose(
     starts = starting_points(problem, data, start)
     if isinstance(start, Model) and curve.size <= MOST_FOR_SCORING:
         problem = dataclasses.replace(problem, guess=starts[0, : curve.initial_part.stop])
-    return problem, starts
+    return problem.solved_by(_solver_for(problem, data, start, starts[0])), starts
+
+
+def _solver_for(problem: Problem, data: Series, start: Process | Model, point: np.ndarray) -> Any:
+    """That of `computing` or of the start; or an implicit one, if the model is too stiff at the start."""
+    if solver := problem.curve.solver or getattr(start, "_solver", None):
+        return solver
+    rows = np.linspace(0, len(problem.times) - 1, _STIFFNESS_PROBES).astype(int)
+    logs = rough_logs(problem, data, [0])[0].T[rows]  # they show where the path goes
+    states, times = np.where(np.isnan(logs), point[problem.curve.initial_part], logs), problem.times[rows]
+    return (
+        for_stiff_models()
+        if is_stiff(problem.model(point), states, times, problem.gap / MOST_GAP_STEPS)
+        else None
+    )
 
 
 def _with_hidden_species(problem: Problem, data: Series) -> Problem:

@@ -10,12 +10,18 @@ from jaxtyping import Array
 
 from ..data.rounding import Precise, dropped_part
 from ..data.series import Series, as_numbers, check_series
+from ..process.process import Process, check_process
+from ..process.specification import solved_by
 from ..runtime.errors import InputError
 from ..runtime.tracing import is_traced
 
 
 def as_array(name: str, value: Any) -> Array:
     return jnp.asarray(value if is_traced(value) else as_numbers(name, value), float)
+
+
+def solved_process(name: str, process: Any, solver: Any) -> Process:
+    return solved_by(check_process(name, process), solver)
 
 
 def design_times(times: Any) -> Precise:

@@ -13,12 +13,12 @@ from ..process.noise import Errors
 from ..process.process import Process, check_process
 from ..process.specification import error_law, process_log_path
 from ..runtime.errors import InputError, check_choice
-from .arguments import as_array, design_times, for_each_replicate
+from .arguments import as_array, design_times, for_each_replicate, solved_process
 
 _SAME_NOISE = 1e-6  # relative: more than 32 bits round by
 
 
-def efficiency_statistic(data: Series, null: Any, known: Process) -> Array:
+def efficiency_statistic(data: Series, null: Any, known: Process, *, solver: Any = None) -> Array:
     """The exact test of the conversion efficiency, as in `lvjax.efficiency_test(..., known=)`.
 
     Args:
@@ -26,11 +26,12 @@ def efficiency_statistic(data: Series, null: Any, known: Process) -> Array:
         null: gain/attack under the null hypothesis.
         known: a Lotka-Volterra process. Only its growth, death, pace, noise and scaled initial state
             (gain x prey0, attack x predator0) count.
+        solver: any Diffrax solver, in place of the usual steps.
 
     Returns:
         A statistic that is standard normal under the null, and positive where the estimate is above it.
     """
-    arithmetic.check_exact_model(check_process("known", known))
+    arithmetic.check_exact_model(known := solved_process("known", known, solver))
     return for_each_replicate(
         lambda one: _efficiency_statistic(one, as_array("null", null), known), _plain(data)
     )
@@ -60,32 +61,36 @@ def efficiency_power(
     return arithmetic.normal_power(shift, alternative, as_array("alpha", alpha))
 
 
-def change_statistic(data: Series, null: Process, alternative: Process) -> Array:
+def change_statistic(data: Series, null: Process, alternative: Process, *, solver: Any = None) -> Array:
     """The most powerful test of one known process against another, as in `lvjax.change_test`.
 
     Args:
         data: one series or a batch.
         null, alternative: two processes with the same noise.
+        solver: any Diffrax solver, in place of the usual steps.
 
     Returns:
         A statistic that is standard normal under the null; low values speak against it. It is NaN if the
         processes differ in their noise, or not in their path.
     """
-    processes = check_process("null", null), check_process("alternative", alternative)
+    processes = solved_process("null", null, solver), solved_process("alternative", alternative, solver)
     return for_each_replicate(
         lambda one: _change(log_counts(one), precise_times(one), *processes)[0], _plain(data)
     )
 
 
-def change_power(null: Process, alternative: Process, times: Any, alpha: Any = 0.05) -> Array:
+def change_power(
+    null: Process, alternative: Process, times: Any, alpha: Any = 0.05, *, solver: Any = None
+) -> Array:
     """The chance that the change test rejects, when `alternative` is the truth.
 
     Args:
         null, alternative: two processes with the same noise; otherwise the power is NaN.
         times: at which both species are counted.
         alpha: the level of the test.
+        solver: any Diffrax solver, in place of the usual steps.
     """
-    processes = check_process("null", null), check_process("alternative", alternative)
+    processes = solved_process("null", null, solver), solved_process("alternative", alternative, solver)
     times = design_times(times)
     distance = _change(jnp.zeros((len(times.value), 2)), times, *processes)[1]
     return arithmetic.normal_power(distance, "greater", as_array("alpha", alpha))

@@ -25,10 +25,10 @@ from ..engine.scoring import Cultures
 from ..engine.solution import LEAST_COUNTS, Solution, Status, least_observations, unusable
 from ..process.density import Foresight, foresight
 from ..process.observation import Assay, DetectionLimit, Observation, Poisson
-from ..process.process import Process, check_process
+from ..process.process import Process
 from ..runtime.errors import InputError
 from ..runtime.tracing import is_traced
-from .arguments import as_array, for_each_replicate
+from .arguments import as_array, for_each_replicate, solved_process
 from .implicit import Optimum, differentiable
 
 _ROUNDING = 1e-6  # by which a count at its detection limit may seem to be below it
@@ -58,7 +58,9 @@ class LocalFit(eqx.Module):
         return self.status == int(Status.CONVERGED)
 
 
-def fit(data: Series, start: Process, fixed: Mapping[str, Any] | None = None) -> LocalFit:
+def fit(
+    data: Series, start: Process, fixed: Mapping[str, Any] | None = None, *, solver: Any = None
+) -> LocalFit:
     """The maximum of the likelihood that is nearest to `start`, with its solver steps checked.
 
     The result is differentiable in the counts, the times, the fixed values and the pace, in both modes. It
@@ -69,6 +71,7 @@ def fit(data: Series, start: Process, fixed: Mapping[str, Any] | None = None) ->
         start: a process with roughly the right period. It also sets the model, a known pace, whether
             each species has its own sigma, the observation model, and whether there is tau or omega.
         fixed: values to hold, by name, as in `lvjax.fit`.
+        solver: any Diffrax solver, in place of the usual steps.
 
     Returns:
         A pytree with `process`, `llf`, `covariance`, `status` and `converged`.
@@ -80,7 +83,8 @@ def fit(data: Series, start: Process, fixed: Mapping[str, Any] | None = None) ->
     >>> bool(end.converged), round(float(end.llf), 1)
     (True, 10.7)
     """
-    curve = Curve(Coordinates.of(check_rates(check_process("start", start).model)))
+    start = solved_process("start", start, solver)
+    curve = Curve(Coordinates.of(check_rates(start.model)), solver=start._solver)
     values = {name: as_array(name, value) for name, value in check_fixed(fixed).items()}
     if wrong := [name for name, value in values.items() if value.ndim]:
         raise InputError(f"{wrong[0]} must be fixed at one number. To map over many values, use jax.vmap.")

@@ -15,17 +15,17 @@ from ..engine.parameters.curve import Curve
 from ..engine.problem import Problem
 from ..process.density import foresight
 from ..process.noise import expected_log_density, whiten
-from ..process.process import Process, check_process
+from ..process.process import Process
 from ..process.specification import error_law, process_log_path
 from ..runtime.errors import InputError
-from .arguments import design_times
+from .arguments import design_times, solved_process
 from .implicit import terms
 from .simulate import drawn_counts
 
 _SERIES = 64  # each takes as long as a gradient
 
 
-def information(process: Process, times: Any) -> Array:
+def information(process: Process, times: Any, *, solver: Any = None) -> Array:
     """The expected Fisher information, when both species are counted at these times.
 
     Args:
@@ -33,6 +33,7 @@ def information(process: Process, times: Any) -> Array:
             there is no formula. The result is then the mean over 64 simulated series, which never change.
             With an observation model it cannot be differentiated.
         times: shape (n,), at least two.
+        solver: any Diffrax solver, in place of the usual steps.
 
     Returns:
         A square matrix in the parameters' own units, in the order of `Fit.params`: the model's parameters,
@@ -44,7 +45,8 @@ def information(process: Process, times: Any) -> Array:
     >>> information(process, range(20)).shape
     (9, 9)
     """
-    curve, times = Curve(Coordinates.of(check_process("process", process).model)), design_times(times)
+    process, times = solved_process("process", process, solver), design_times(times)
+    curve = Curve(Coordinates.of(process.model), solver=process._solver)
     if len(times.value) < 2:
         raise InputError("The information needs at least two times.")
     return _information(curve, process, times)

@@ -9,14 +9,14 @@ from jaxtyping import Array
 from ..data.rounding import Precise
 from ..data.series import Series, unchecked_series
 from ..process.noise import colour
-from ..process.process import Process, check_process
+from ..process.process import Process
 from ..process.simulation import counts_of, disturbed_course
 from ..process.specification import error_law, process_log_path
 from ..runtime.errors import InputError
-from .arguments import design_times
+from .arguments import design_times, solved_process
 
 
-def simulate(process: Process, times: Any, key: Array) -> Series:
+def simulate(process: Process, times: Any, key: Array, *, solver: Any = None) -> Series:
     """Draw one series of counts. For a fixed key they are differentiable in the process and the times.
 
     Poisson counts and those with a detection limit are not, and raise an error if they are differentiated.
@@ -26,6 +26,7 @@ def simulate(process: Process, times: Any, key: Array) -> Series:
         times: shape (n,); the series has them in increasing order.
         key: a JAX random key. `jax.random.fold_in(jax.random.key(seed), i)` gives replicate i of
             `process.simulate(times, seed=seed, ...)`, if JAX is set to 64 bits.
+        solver: any Diffrax solver, in place of the usual steps.
 
     Returns:
         A `Series`, whose counts are NaN where the path cannot be followed, or a population has collapsed.
@@ -39,7 +40,7 @@ def simulate(process: Process, times: Any, key: Array) -> Series:
     if not eqx.is_array(key):
         raise InputError(f"key must be a JAX random key, such as jax.random.key(0), not {key!r}.")
     times = design_times(times)
-    return unchecked_series(times, *drawn_counts(check_process("process", process), times, key))
+    return unchecked_series(times, *drawn_counts(solved_process("process", process, solver), times, key))
 
 
 @eqx.filter_jit

@@ -15,7 +15,7 @@ from ..fitting.path_counts import describe_paths, no_fits, with_path_counts
 from ..fitting.result import quantities
 from ..fitting.result.diagnostics import if_short
 from ..fitting.result.estimation import Estimation
-from ..fitting.result.fit import Fit, describe_fit, estimation_of, estimation_of_batch
+from ..fitting.result.fit import Fit, describe_fit, estimation_of, estimation_of_batch, with_spreads
 from ..fitting.result.undetermined import undetermined_cautions, working_scales
 from ..runtime.errors import InputError, check_choice, check_probability, warn
 from ..runtime.progress import progress_bar
@@ -92,6 +92,7 @@ class Bootstrap(Result):
             alpha: 0.05 gives 95% intervals.
             method: "studentised", "basic" or "percentile". The default is studentised, which alone holds
                 its level in short series, or percentile for an estimator without standard errors.
+                With process noise it leaves tau and sigma to `Fit.conf_int`, which holds their level better.
             derived: add the efficiency and Lotka-Volterra's period.
         """
         fitted = estimation_of(self.fit)
@@ -101,7 +102,8 @@ class Bootstrap(Result):
                 f"{usable} successful refits are too few for alpha = {alpha:g}, which needs {least}."
             )
         names, lower, upper = _ends(fitted, self._refits, self._matched, alpha, method, derived)
-        return quantities.interval_table(names, lower[0], upper[0])
+        table = quantities.interval_table(names, lower[0], upper[0])
+        return with_spreads(self.fit, table, alpha) if method == "studentised" else table
 
     def summary(self) -> Summary:
         source = f"{self.replicates} {self.method.removesuffix('s')} resamples, seed {self.seed}"
@@ -109,8 +111,6 @@ class Bootstrap(Result):
         if self._refits.converged.sum() < LEAST_FOR_INTERVAL:
             return Summary.of(f"Bootstrap: {source}", failures, "That is too few for 95% intervals.")
         note = f"95% {self._default_interval} bootstrap intervals from {source}."
-        if self.fit.process.process_noise is not None:
-            note += " Those of tau often end too low."
         notes = [note, failures, describe_paths(self.path_counts)]
         if self._matched is not None and (again := count_failures(self._matched.status)):
             notes.insert(2, describe_failures(again, self._matched.status.size, "refits with matched noise"))
@@ -279,6 +279,8 @@ def batch_intervals(
     names, lower, upper = _ends(fitted, refits, matched, alpha, interval, derived=True)
     lower[status != 0] = upper[status != 0] = np.nan
     table = quantities.interval_table(names, lower, upper)
+    if interval == "studentised":
+        table = with_spreads(fit, table, alpha)
     if matched is not None:
         failed[:, :_MOST_MATCHED] |= matched.status != 0
     return BatchIntervals(table, interval, status, failed.sum(axis=1) * drawn)

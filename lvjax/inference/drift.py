@@ -47,7 +47,7 @@ class Drift(Result):
 
     @property
     def table(self) -> pd.DataFrame:
-        """Both fits' estimates, with Wald intervals for the one with process noise."""
+        """Both fits' estimates, with intervals for the one with process noise."""
         fits = self.regular, self.fit
         regular, disturbed = (estimates_table(fit, fit.conf_int(derived=True)) for fit in fits)
         table = disturbed.drop(columns="std_error").rename(columns={"estimate": "process_noise"})
@@ -57,7 +57,7 @@ class Drift(Result):
         return table
 
     def summary(self) -> Summary:
-        note = "95% Wald intervals, for the fit with process noise."
+        note = "95% intervals, for the fit with process noise."
         return Summary.of(textwrap.fill(self.verdict, 100), self.table, note)
 
     def to_dict(self) -> dict[str, Any]:

@@ -16,11 +16,11 @@ from ..fitting.batches import causes, repeated
 from ..fitting.driver import constrained_starts, solve
 from ..fitting.result.diagnostics import if_short
 from ..fitting.result.fit import Fit, estimation_of, estimation_of_batch
+from ..fitting.result.inversion import invert, profiled_spreads
 from ..fitting.result.quantities import critical_value, interval_table, working_of
 from ..fitting.result.undetermined import undetermined, undetermined_cautions
 from ..runtime.errors import InputError, check_choice, check_count, warn
 from ..runtime.results import Result, Summary, number, plain
-from .inversion import invert
 
 # In units of the signed root of the likelihood ratio, which is nearly a normal deviate.
 _STRIDE, _REACH = 0.35, 3.4
@@ -48,12 +48,15 @@ class Profile(Result):
         """The values that a likelihood-ratio test keeps.
 
         An end that the profile does not reach is NaN, or the limit of the parameter's range if the profile
-        has come to that. A parameter that the design cannot determine gets its whole range.
+        has come to that. A parameter that the design cannot determine gets its whole range. With process
+        noise, tau and sigma get the interval of `Fit.conf_int`, whose profile is adjusted for their bias.
 
         Args:
             alpha: 0.05 gives 95% intervals.
         """
         cutoff, fitted = critical_value(alpha), estimation_of(self.fit)
+        if self.name in profiled_spreads(fitted):
+            return self.fit.conf_int(alpha).loc[self.name]
         scale, spacing = fitted.problem.scale(self.name), fitted.problem.spacing
         rows = self.table[self.table["status"] == "converged"]
         values, roots = np.r_[self.estimate, rows["value"]], np.sqrt(np.r_[0, rows["deviance"].clip(lower=0)])
@@ -164,9 +167,8 @@ def batch_profiles(
 
     def end(name: str, side: int) -> np.ndarray:
         whole = np.broadcast_to(vague.get(name, False), len(solution.llf))
-        found, _ = invert(
-            problem, name, data, solution, np.where(whole, np.nan, -side * critical_value(alpha))
-        )
+        target = np.where(whole, np.nan, -side * critical_value(alpha))
+        found, _ = invert(problem, name, data, solution, target, adjusted=name in profiled_spreads(fitted))
         return problem.scale(name).from_working(np.where(whole, side * np.inf, found), problem.spacing)
 
     lower, upper = (np.column_stack([end(name, side) for name in estimates]) for side in (-1, 1))

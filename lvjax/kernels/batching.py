@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ..runtime.errors import InputError, check_choice, check_count, check_memory
+from ..runtime.errors import InputError, check_choice, check_count, check_memory, check_solver
 from ..runtime.progress import Advance, ignore_progress
 
 Returned = TypeVar("Returned")
@@ -35,10 +35,12 @@ class Compute:
     dtype: str = "float64"  # of the engine's fits; draws and summaries stay 64-bit
     path: str = "auto"
     backend: str | None = None
+    solver: Any = None
 
     def __post_init__(self) -> None:
         check_choice("dtype", self.dtype, DTYPES)
         check_choice("path", self.path, PATHS)
+        check_solver(self.solver)
         if self.backend is not None:
             check_choice("backend", self.backend, BACKENDS)
         for name in ("threads", "chunk"):
@@ -66,6 +68,7 @@ def computing(
     dtype: str | None = None,
     path: str | None = None,
     backend: str | None = None,
+    solver: Any = None,
 ) -> Iterator[None]:
     """Choose where and how the analyses inside the `with` block run, in this thread.
 
@@ -79,16 +82,10 @@ def computing(
         backend: "fused" runs the fits as kernels of lvjax's own on the CPU, and "xla" runs them under
             `jax.vmap`. By default a CPU takes the first and an accelerator the second. A model that no kernel
             can hold goes to XLA in any case. A result's `backend` says which ran.
+        solver: any Diffrax solver, such as `diffrax.Kvaerno5()`. Every path is then solved by
+            `diffrax.diffeqsolve`, which is far slower than the usual steps unless the model is stiff.
     """
-    given: dict[str, Any] = {
-        "devices": devices,
-        "threads": threads,
-        "chunk": chunk,
-        "dtype": dtype,
-        "path": path,
-        "backend": backend,
-    }
-    changes = {name: value for name, value in given.items() if value is not None}
+    changes = {name: value for name, value in locals().items() if value is not None}
     token = _compute.set(dataclasses.replace(_compute.get(), **changes))
     try:
         yield

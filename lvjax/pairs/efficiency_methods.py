@@ -15,11 +15,11 @@ from ..fitting.paths import log_paths
 from ..fitting.result.diagnostics import cautions, chance_evidence, cycle_evidence, if_short
 from ..fitting.result.estimation import Estimation
 from ..fitting.result.fit import estimation_of_batch
+from ..fitting.result.inversion import invert
 from ..fitting.result.quantities import critical_value, log_ratio
 from ..fitting.setup import maximum
 from ..inference.bootstrap import check_replicates
 from ..inference.hypothesis import outcome
-from ..inference.inversion import invert
 from ..inference.known import known_law, level_difference
 from ..inference.nested import Fits, Nesting
 from ..inference.resampling import Calibration

@@ -13,8 +13,9 @@ from ..data.rounding import Precise
 from ..data.series import Series, log_counts, precise_times
 from ..data.spacing import observed_gap
 from ..dynamics.pace import clock, pace_at
+from ..dynamics.solve import Adaptive
 from ..runtime.errors import InputError
-from ..runtime.tracing import is_traced
+from ..runtime.tracing import array_library, is_traced
 from ..statespace import filter as gaussian
 from ..statespace.linalg import equicorrelation
 from ..statespace.rules import Rule, Update, log_count_rule
@@ -105,21 +106,25 @@ def _filtered(process: Specification, data: Series) -> gaussian.Reading:
     assay = (jnp.asarray(field, float).T for field in Assay.of(data, observation))
     counts, rule = gaussian.Counts(jnp.asarray(logs, float), None, *assay), RULES[kind_of(observation)]
     if process.process_noise is None:
-        return _run_each(rule, noise, between, counts._replace(path=process_log_path(process, times)), None)
+        return _run_each(
+            rule, noise, between, counts._replace(path=process_log_path(process, times)), None, None
+        )
     # An origin that is early enough is where the lead starts. Otherwise the filter finds its way back.
     early, back = since >= gap, gap * pace_at(process.pace, first.value)
     from_origin = clock(process.pace, origin.value, jnp.asarray(since, float)[None], origin.dropped)[0]
     way = jnp.where(early, 0, back), jnp.where(early, from_origin, back), jnp.where(early, since, gap)
-    there, lead = log_state(process, since), gaussian.Lead(*way, forcing_times(process, first.value))
-    drift = [process.model], jnp.where(early, jnp.log(process.initial), there), there, lead
-    return _run_each(rule, noise._replace(disturbance=taus(process) ** 2), between, counts, drift)
+    start = log_state(process, array_library(since, early).where(early, 0, since))
+    drift = [process.model], start, gaussian.Lead(*way, forcing_times(process, first.value))
+    noise = noise._replace(disturbance=taus(process) ** 2)
+    return _run_each(rule, noise, between, counts, drift, Adaptive(process._solver))
 
 
 @eqx.filter_jit
 def _run_each(
-    rule: Rule, noise: gaussian.Noise, gaps: gaussian.Gap, counts: gaussian.Counts, drift: Any
+    rule: Rule, noise: gaussian.Noise, gaps: gaussian.Gap, counts: gaussian.Counts, drift: Any, steps: Any
 ) -> gaussian.Reading:
     def one(logs: Array) -> gaussian.Reading:
-        return gaussian.run(rule, noise, lambda row: row, (gaps, counts._replace(logs=logs)), drift).readings
+        rows = gaps, counts._replace(logs=logs)
+        return gaussian.run(rule, noise, lambda row: row, rows, drift, steps).readings
 
     return one(counts.logs) if counts.logs.ndim == 2 else jax.vmap(one)(counts.logs)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from ..data.series import Series, as_pytree
 from ..dynamics.model import Model
 from ..dynamics.pace import Pace
+from ..dynamics.solve import Adaptive
 from ..kernels.batching import using_cpu
 from ..runtime.tracing import array_library
 from .noise import Errors, colour, replicate_key
@@ -29,13 +30,13 @@ class Course(NamedTuple):
     legs: Legs
     places: Any  # the leg that ends at each time
     errors: Errors
+    steps: Adaptive
 
     def draw(self, key: Array, count: Any = None, most_level: int = MOST_LEVEL) -> Float[Array, "n 2"]:
         """Log counts at the first `count` times. Their errors are those of a process with no disturbances."""
         legs = None if count is None else self.places[count - 1] + 1
-        path = disturbed_path(self.regimes, self.start, self.tau, self.legs, key, legs, most_level)[
-            self.places
-        ]
+        given = self.regimes, self.start, self.tau, self.legs
+        path = disturbed_path(*given, key, legs, most_level, self.steps.solver)[self.places]
         return path + colour(jax.random.normal(key, path.shape), *self.errors)
 
 

@@ -16,7 +16,7 @@ from ..runtime.errors import InputError, check_count, check_seed, warn
 from .density import log_likelihood
 from .disturbed import Disturbed
 from .simulation import simulate_replicates
-from .specification import Specification, as_precise, process_log_path
+from .specification import Specification, as_precise, process_log_path, solved_by
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -60,13 +60,14 @@ class Process(Specification):
     """
 
     @_as_closure
-    def path(self, times: ArrayLike) -> Float[Array, "n 2"]:
+    def path(self, times: ArrayLike, *, solver: Any = None) -> Float[Array, "n 2"]:
         """Noise-free abundances at any times, before `origin` too. NaN where the solver fails.
 
         Args:
             times: shape (n,), in any order. The result has shape (n, 2).
+            solver: any Diffrax solver, such as `diffrax.Kvaerno5()` for a stiff model.
         """
-        return jnp.exp(process_log_path(self, as_precise(times)))
+        return jnp.exp(process_log_path(solved_by(self, solver), as_precise(times)))
 
     @_as_closure
     def log_likelihood(self, data: Series) -> Array:
@@ -81,7 +82,7 @@ class Process(Specification):
         """
         if check_series(data).times.ndim > 1:  # `vmap` has given each replicate its times
             return jax.vmap(self.log_likelihood)(data)
-        return log_likelihood(self, data)
+        return log_likelihood(solved_by(self), data)
 
     @in_64_bit
     def simulate(self, times: ArrayLike, *, seed: int, replicates: int | None = None) -> Series:

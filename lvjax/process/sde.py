@@ -6,20 +6,19 @@ accurate as any other path. Each gap's steps are doubled, along one Brownian pat
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from ..dynamics.forcing import time_in_step
 from ..dynamics.model import Model, Scalar
-from ..dynamics.solve import FARTHEST_LOG
-from ..dynamics.stepping import State, log_rates, rates_and_jacobian, tsit5
+from ..dynamics.solve import FARTHEST_LOG, Adaptive
+from ..dynamics.stepping import State, follow, jacobian, log_rates, tsit5
+from ..kernels.reverse import reversible_loop
 from ..statespace.linalg import root
 
 # A gap at level L has 2^L steps. Up to the second, the Brownian path is drawn at once, which is cheaper.
@@ -49,6 +48,7 @@ def disturbed_path(
     key: Array,
     count: Any = None,
     most_level: int = MOST_LEVEL,
+    solver: Any = None,
 ) -> Float[Array, "legs species"]:
     """The log abundances after each of the first `count` legs; NaN from where a population collapses.
 
@@ -61,13 +61,11 @@ def disturbed_path(
         state, path = carry
         clock, length, changed, begin = jax.tree.map(lambda values: _row(jnp.asarray(values), index), legs)
         arrays = jax.tree.map(functools.partial(jnp.where, changed), after, before)
-        inputs, unravel = ravel_pytree((arrays, state, clock, tau * root(length), begin))
-
-        def solve(inputs: Array, key: Array) -> Array:
-            arrays, start, clock, spread, begin = unravel(inputs)
-            return _checked_gap(eqx.combine(arrays, rest), start, clock, spread, begin, key, most_level)
-
-        state = _in_either_mode(solve)(inputs, jax.random.fold_in(key, index))
+        own = jax.random.fold_in(key, index)
+        rises = jax.random.normal(own, (len(start), 2**_DRAWN_LEVEL), start.dtype) * 2 ** (-_DRAWN_LEVEL / 2)
+        brownian, model = jnp.pad(jnp.cumsum(rises, axis=1), ((0, 0), (1, 0))), eqx.combine(arrays, rest)
+        gap = _Gap(model, clock, tau * root(length), begin, own, brownian, Adaptive(solver))
+        state = _crossed(gap, state, most_level=most_level)
         return state, jax.lax.dynamic_update_index_in_dim(path, state, index, 0, allow_negative_indices=False)
 
     blank = jnp.zeros((size, len(start)), start.dtype)
@@ -79,37 +77,72 @@ def _row(rows: Array, index: Array, axis: int = 0) -> Array:
     return jax.lax.dynamic_index_in_dim(rows, index, axis, keepdims=False, allow_negative_indices=False)
 
 
-def _checked_gap(
-    model: Model, start: Array, clock: Scalar, spread: Array, begin: Scalar, key: Array, most_level: int
-) -> Array:
-    increments = jax.random.normal(key, (len(start), 2**_DRAWN_LEVEL), start.dtype) * 2 ** (-_DRAWN_LEVEL / 2)
-    brownian = jnp.pad(jnp.cumsum(increments, axis=1), ((0, 0), (1, 0)))
-    least_error = _LEAST_ERROR[start.dtype.name] if begin is None else _FORCED_ERROR
-    tolerance = _AGREEMENT * jnp.abs(spread).max() + least_error
+class _Gap(NamedTuple):
+    model: Model
+    clock: Array
+    spread: State  # of the disturbances over the whole gap
+    begin: Scalar
+    key: Array
+    brownian: Array  # at the ends of the steps of `_DRAWN_LEVEL`
+    steps: Adaptive
+
+
+def _pushed(model: Model, clock: Array, push: State, time: Scalar, state: State) -> State:
+    return clock * log_rates(model, state, time) + push
+
+
+def _step(given: tuple[_Gap, Array], old: tuple[Array, State]) -> tuple[tuple[Array, State], bool]:
+    (gap, level), (index, state) = given, old
+    length = jnp.exp2(-level.astype(state.dtype))
+    push = gap.spread * _slope(gap.brownian, gap.key, level, index)
+    if gap.steps.solver is None:
+
+        def velocity(share: Scalar, state: State) -> State:
+            time = time_in_step(gap.begin, index, gap.clock * length, gap.clock * share)
+            return _pushed(gap.model, gap.clock, push, time, state)
+
+        return (index + 1, tsit5(velocity, state, length)), True
+    field = eqx.Partial(_pushed, gap.model, 1.0, push / jnp.where(gap.clock > 0, gap.clock, 1))
+    begin = None if gap.begin is None else gap.begin + index * gap.clock * length
+    return (index + 1, follow(field, state, gap.clock * length, begin, gap.steps)), True
+
+
+def _at_level(gap: _Gap, start: State, level: Array) -> State:
+    first = jnp.zeros_like(level), start
+    return reversible_loop(lambda given, old: old[0] < 1 << given[1], _step, (gap, level), first)[1]
+
+
+def _checked(gap: _Gap, start: State, most_level: int) -> tuple[State, Array]:
+    """The state at the end of the gap, and the level that it needed."""
+    least_error = _LEAST_ERROR[start.dtype.name] if gap.begin is None else _FORCED_ERROR
+    tolerance = _AGREEMENT * jnp.abs(gap.spread).max() + least_error
 
     def finer(carry: Any) -> Any:
         level, coarse, _ = carry
-        length = jnp.exp2(-level.astype(start.dtype))
-
-        def step(index: Array, state: State) -> State:
-            def velocity(share: Scalar, state: State) -> State:
-                return (
-                    clock * log_rates(model, state, time_in_step(begin, index, clock * length, clock * share))
-                    + push
-                )
-
-            push = spread * _slope(brownian, key, level, index)
-            return tsit5(velocity, state, length)
-
-        fine = jax.lax.fori_loop(0, 1 << level, step, start)
-        jacobian = rates_and_jacobian(model, fine, time_in_step(begin, 0, clock, clock))[1]
-        short = length * clock * jnp.sqrt(jnp.abs(jnp.tril(jacobian * jacobian.T))).sum() <= _LONGEST_STEP
+        fine, length = _at_level(gap, start, level), gap.clock * jnp.exp2(-level.astype(start.dtype))
+        slopes = jacobian(gap.model, fine, time_in_step(gap.begin, 0, gap.clock, gap.clock))
+        short = length * jnp.sqrt(jnp.abs(jnp.tril(slopes * slopes.T))).sum() <= _LONGEST_STEP
         return level + 1, fine, short & (jnp.abs(fine - coarse) <= tolerance).all()
 
     first = jnp.array(_FIRST_LEVEL), start + jnp.nan, jnp.isnan(start).any()
-    _, end, agreed = jax.lax.while_loop(lambda carry: ~carry[2] & (carry[0] <= most_level), finer, first)
+    level, end, agreed = jax.lax.while_loop(lambda carry: ~carry[2] & (carry[0] <= most_level), finer, first)
     within = (jnp.abs(end) < FARTHEST_LOG) | (end == start)  # a species that is absent has not collapsed
-    return jnp.where(agreed & within.all(), end, jnp.nan)
+    return jnp.where(agreed & within.all(), end, jnp.nan), level - 1
+
+
+@eqx.filter_custom_jvp
+def _crossed(gap: _Gap, start: State, *, most_level: int) -> State:
+    return _checked(gap, start, most_level)[0]
+
+
+@_crossed.def_jvp
+def _crossed_with_tangent(primals: Any, tangents: Any, *, most_level: int) -> tuple[State, State]:
+    """Only the finest steps are differentiated."""
+    arrays, rest = eqx.partition(primals, eqx.is_inexact_array)
+    gap, start = eqx.combine(jax.lax.stop_gradient(arrays), rest)
+    found, level = _checked(gap, start, most_level)
+    end, tangent = eqx.filter_jvp(functools.partial(_at_level, level=level), primals, tangents)
+    return end + 0 * found, tangent
 
 
 def _slope(brownian: Array, key: Array, level: Array, index: Array) -> Array:
@@ -126,15 +159,3 @@ def _slope(brownian: Array, key: Array, level: Array, index: Array) -> Array:
         return slope + jnp.where(half, -bend, bend) * jnp.exp2(depth.astype(slope.dtype) / 2)
 
     return jax.lax.fori_loop(drawn, level, halved, rise * (1 << drawn).astype(rise.dtype))
-
-
-def _in_either_mode(solve: Callable[[Array, Array], Array]) -> Callable[[Array, Array], Array]:
-    """A loop of unknown length has forward derivatives only, but a product with them can be transposed."""
-    wrapped = jax.custom_jvp(solve)
-
-    @wrapped.defjvp
-    def with_tangent(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-        jacobian, end = jax.jacfwd(lambda *inputs: (solve(*inputs),) * 2, has_aux=True)(*primals)
-        return end, jacobian @ tangents[0]
-
-    return wrapped

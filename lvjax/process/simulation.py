@@ -18,6 +18,7 @@ from ..data.series import as_times
 from ..dynamics.forcing import check_forces
 from ..dynamics.model import Model
 from ..dynamics.pace import clock
+from ..dynamics.solve import Adaptive
 from ..kernels.compiling import compiled, padded, room_for
 from ..runtime.tracing import array_library
 from .disturbed import Course, Disturbed, draw_replicates, stops_for
@@ -32,6 +33,7 @@ from .specification import (
     forcing_times,
     log_state,
     own_variance,
+    solved_by,
     solved_log_path,
     taus,
 )
@@ -119,6 +121,7 @@ def disturbed_course(
         Legs(jnp.diff(clocked), jnp.asarray(xp.diff(stops), float), changed, begins),
         places,
         error_law(process, times.gaps()),
+        Adaptive(process._solver),
     )
 
 
@@ -132,7 +135,7 @@ def disturbed_replicates(
 ) -> Disturbed:
     times = sorted_times(process, times)
     check_forces(process.model, min(times[0], process.origin), max(times[-1], process.origin))
-    course = disturbed_course(process, Precise(padded(times)), change)
+    course = disturbed_course(solved_by(process), Precise(padded(times)), change)
 
     def draw(rows: np.ndarray) -> Any:
         return draw_replicates(course, np.asarray(len(times)), np.asarray(seed, np.uint64), numbers[rows])

@@ -1,6 +1,7 @@
 """What a process is made of, with its path and the law of its errors."""
 
-from typing import Any
+import dataclasses
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,13 +13,15 @@ from numpy.typing import ArrayLike
 from ..data.concrete import in_64_bit
 from ..data.rounding import Precise, dropped_part, in_32_bit, is_double
 from ..data.series import as_times
+from ..dynamics.diffrax_solve import for_stiff_models
 from ..dynamics.forcing import check_forces, is_forced, refuse_pace
 from ..dynamics.model import Model, Scalar, as_leaf, check_positive, with_array_leaves
 from ..dynamics.pace import Pace, clock
-from ..dynamics.solve import FARTHEST_LOG, log_path
-from ..kernels.batching import using_cpu
+from ..dynamics.solve import FARTHEST_LOG, MAX_STEPS
+from ..dynamics.stepping import is_stiff, log_path
+from ..kernels.batching import current, using_cpu
 from ..kernels.compiling import padded
-from ..runtime.errors import InputError
+from ..runtime.errors import InputError, check_solver
 from ..runtime.tracing import is_traced
 from .noise import Errors, OUNoise, ProcessNoise, decay
 from .observation import Observation, Poisson, check_observation, kind_of
@@ -45,6 +48,7 @@ class Specification(eqx.Module):
     # What 32 bits would lose: the origin's last digits, and -log phi for a phi near 0 or 1.
     _origin_dropped: Scalar = eqx.field(kw_only=True, default=None, repr=False)
     _decay_rate: Scalar = eqx.field(kw_only=True, default=None, repr=False)
+    _solver: Any = eqx.field(kw_only=True, default=None, repr=False, static=True)  # see `solved_by`
 
     def __post_init__(self) -> None:
         self._origin_dropped = dropped_part(as_leaf(self.origin), self._origin_dropped)
@@ -67,6 +71,15 @@ class Specification(eqx.Module):
         if not isinstance(self.process_noise, ProcessNoise | None):
             raise InputError(f"process_noise must be a ProcessNoise, not {self.process_noise!r}.")
         check_observation(self.observation)
+
+
+Specified = TypeVar("Specified", bound=Specification)
+
+
+def solved_by(process: Specified, solver: Any = None) -> Specified:
+    """With this solver, or else that of `computing` or of its fit. Compiled code looks only here."""
+    solver = check_solver(solver) or current().solver
+    return process if solver in (None, process._solver) else dataclasses.replace(process, _solver=solver)
 
 
 def departure(process: Specification) -> str | None:
@@ -96,7 +109,18 @@ def as_precise(times: Any) -> Precise:
 def process_log_path(process: Specification, times: Precise) -> Float[Array, "n 2"]:
     origin = Precise(process.origin, process._origin_dropped)
     elapsed = clock(process.pace, origin.value, times.minus(origin), origin.dropped)
-    return log_path(process.model, jnp.log(process.initial), elapsed, process.origin)
+    return _log_path(process, elapsed)
+
+
+def _log_path(process: Specification, elapsed: Any) -> Array:
+    """A concrete path that is too stiff for the usual solver goes to an implicit one."""
+    model, start, origin = process.model, jnp.log(process.initial), process.origin
+    path = log_path(model, start, elapsed, origin, process._solver)
+    if process._solver or is_traced(path) or not np.isnan(path).any():
+        return path
+    if not is_stiff(model, np.asarray(start)[None], np.array([origin]), np.max(elapsed) / MAX_STEPS):
+        return path
+    return log_path(model, start, elapsed, origin, for_stiff_models())
 
 
 def log_state(process: Specification, since: Scalar) -> Array:
@@ -104,7 +128,7 @@ def log_state(process: Specification, since: Scalar) -> Array:
     if not is_traced(since) and since == 0:
         return jnp.log(process.initial)
     elapsed = clock(process.pace, process.origin, jnp.asarray(since, float)[None], process._origin_dropped)
-    return log_path(process.model, jnp.log(process.initial), elapsed, process.origin)[0]
+    return _log_path(process, elapsed)[0]
 
 
 def forcing_times(process: Specification, times: Any) -> Array | None:
@@ -140,7 +164,7 @@ def solved_log_path(process: Specification, times: ArrayLike) -> np.ndarray:
     """The log path in double precision, or an error that says where it was lost."""
     times = as_times(times)
     with using_cpu():
-        path = np.asarray(process_log_path(process, Precise(padded(times))))[: len(times)]
+        path = np.asarray(process_log_path(solved_by(process), Precise(padded(times))))[: len(times)]
     if (lost := ~(np.abs(path) < FARTHEST_LOG).all(axis=1)).any():
         check_forces(process.model, min(times.min(), process.origin), max(times.max(), process.origin))
         first = times[lost][np.abs(times[lost] - process.origin).argmin()]

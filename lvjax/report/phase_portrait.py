@@ -10,8 +10,8 @@ from ..data.concrete import in_64_bit
 from ..data.series import Series, as_numbers, check_series
 from ..dynamics.model import Model
 from ..dynamics.phase_plane import linearise
-from ..dynamics.solve import log_path
 from ..dynamics.stability import Stability, stability
+from ..dynamics.stepping import log_path
 from ..runtime.errors import InputError
 from .style import COLOURS, SPECIES_COLOURS, SQUARE, axes, label, name_axes
 

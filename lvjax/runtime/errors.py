@@ -90,3 +90,12 @@ def check_probability(name: str, value: Any) -> float:
     if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
         raise InputError(f"{name} must lie strictly between 0 and 1, not {value!r}.")
     return float(value)
+
+
+def check_solver(solver: Any) -> Any:
+    if solver is not None:
+        import diffrax
+
+        if not isinstance(solver, diffrax.AbstractSolver):
+            raise InputError(f"solver must be one of Diffrax's, such as diffrax.Kvaerno5(), not {solver!r}.")
+    return solver

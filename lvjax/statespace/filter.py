@@ -1,4 +1,4 @@
-"""The continuous-discrete extended Kalman filter: the state, (z, e) or e alone, is taken as normal.
+"""The continuous-discrete Gaussian filter: the state, (z, e) or e alone, is taken as normal.
 
 `moments` carries z across a gap. At each count the state moves by regression on the one number s = z + e of
 that species. All that the filter needs of an observation model is one of the `rules`.
@@ -13,10 +13,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..dynamics.model import Model, Scalar
-from ..dynamics.stepping import State
+from ..dynamics.stepping import State, Steps
 from .linalg import Matrix, Vector, symmetric
-from .moments import Moments, Steps, cross
+from .moments import Moments, cross
 from .rules import Rule, Update
+
+Regimes = Sequence[tuple[Model, Steps]]  # in one gap; none without process noise
 
 
 class Belief(NamedTuple):
@@ -81,53 +83,47 @@ class Step(NamedTuple):
     updated: Belief
 
 
-def lead_moments(model: Model, start: State, lead: Lead, steps: Steps) -> Moments:
-    def leg(moments: Moments, way: tuple[Array, Scalar]) -> tuple[Moments, None]:
-        return cross(model, Moments.at(moments.state), *way, steps, halting=lead.back), None
-
-    starts = None if lead.end is None else jnp.stack([lead.end, lead.end - lead.onward])
-    return jax.lax.scan(leg, Moments.at(start), (jnp.stack([-lead.back, lead.onward]), starts))[0]
-
-
-def gap_moments(regimes: Sequence[Model], state: State, gap: Gap, steps: Sequence[Steps]) -> Moments:
-    moments = Moments.at(state)
-    for k, model in enumerate(regimes):
-        moments = cross(
-            model, moments, gap.clocks[k], None if gap.starts is None else gap.starts[k], steps[k]
-        )
-    return moments
-
-
 def no_errors(noise: Noise) -> Belief:
     """Before the first time, where there is no process noise. Nothing of it is remembered."""
     return Belief(jnp.zeros_like(noise.errors[0]), jnp.zeros_like(noise.errors))
 
 
-def after_lead(noise: Noise, first: State, lead: Lead, moments: Moments) -> Belief:
-    """The same with process noise, where the noise-free path has the state `first` at the first time."""
-    none, spread = no_errors(noise), _disturbances(noise, moments, lead.length, lead.onward)
-    return Belief(jnp.concatenate([first, none.mean]), jax.scipy.linalg.block_diag(spread, none.covariance))
+def after_lead(noise: Noise, model: Model, start: State, lead: Lead, steps: Steps) -> Belief:
+    """The same with process noise."""
+    none, disturbance = no_errors(noise), _per_clock(noise, lead.length, lead.onward)
+
+    def leg(old: Moments, way: tuple[State, Array, Scalar]) -> tuple[Moments, None]:
+        return cross(model, way[0], Moments.at(old.mean, none.covariance), *way[1:], steps, lead.back), None
+
+    starts = None if lead.end is None else jnp.stack([lead.end, lead.end - lead.onward])
+    ways = jnp.stack([none.mean, disturbance]), jnp.stack([-lead.back, lead.onward]), starts
+    mean, covariance, _ = jax.lax.scan(leg, Moments.at(start, none.covariance), ways)[0]
+    return Belief(
+        jnp.concatenate([mean, none.mean]), jax.scipy.linalg.block_diag(covariance, none.covariance)
+    )
 
 
-def _disturbances(noise: Noise, moments: Moments, length: Array, clock: Array) -> Matrix:
-    return jnp.tensordot(noise.disturbance * (length / jnp.where(clock > 0, clock, 1)), moments.added, 1)  # type: ignore[operator]
+def _per_clock(noise: Noise, length: Array, clock: Array) -> State:
+    """The disturbances go by the time, and the equations by the model's clock."""
+    return noise.disturbance * (length / jnp.where(clock > 0, clock, 1))  # type: ignore[operator]
 
 
-def predict(noise: Noise, old: Belief, gap: Gap, moments: Moments | None) -> tuple[Matrix, Belief]:
+def predict(noise: Noise, old: Belief, gap: Gap, regimes: Regimes) -> tuple[Matrix, Belief]:
     """The transition across a gap, and the belief at its end."""
     size, memory, covariance = len(noise.errors), gap.memory, symmetric(old.covariance)
     errors = memory**2 * covariance[-size:, -size:] + (1 - memory**2) * noise.errors
     decay = memory * np.eye(size, dtype=errors.dtype)
-    if moments is None:
+    if not regimes:
         return decay, Belief(memory * old.mean, errors)
-    flow, added = moments.transition, _disturbances(noise, moments, gap.length, gap.clocks.sum())
-    states, between = (
-        flow @ covariance[:size, :size] @ flow.T + added,
-        covariance[size:, :size] @ flow.T * memory,
-    )
-    mean = jnp.concatenate([moments.state, memory * old.mean[size:]])
-    covariance = symmetric(jnp.block([[states, between.T], [between, errors]]))
-    return jax.scipy.linalg.block_diag(flow, decay), Belief(mean, covariance)
+    moments = Moments.at(old.mean[:size], covariance[:size, :size])
+    disturbance = _per_clock(noise, gap.length, gap.clocks.sum())
+    for k, (model, steps) in enumerate(regimes):
+        start = None if gap.starts is None else gap.starts[k]
+        moments = cross(model, disturbance, moments, gap.clocks[k], start, steps)
+    between = covariance[size:, :size] @ moments.transition.T * memory
+    mean = jnp.concatenate([moments.mean, memory * old.mean[size:]])
+    covariance = symmetric(jnp.block([[moments.covariance, between.T], [between, errors]]))
+    return jax.scipy.linalg.block_diag(moments.transition, decay), Belief(mean, covariance)
 
 
 def read(rule: Rule, noise: Noise, belief: Belief, counts: Counts) -> tuple[Reading, Belief]:
@@ -145,10 +141,8 @@ def read(rule: Rule, noise: Noise, belief: Belief, counts: Counts) -> tuple[Read
     return jax.tree.map(lambda *parts: jnp.stack(parts), *readings), belief
 
 
-def step(
-    rule: Rule, noise: Noise, old: Belief, gap: Gap, counts: Counts, moments: Moments | None = None
-) -> Step:
-    transition, predicted = predict(noise, old, gap, moments)
+def step(rule: Rule, noise: Noise, old: Belief, gap: Gap, counts: Counts, regimes: Regimes = ()) -> Step:
+    transition, predicted = predict(noise, old, gap, regimes)
     return Step(transition, predicted, *read(rule, noise, predicted, counts))
 
 
@@ -157,22 +151,19 @@ def run(
     noise: Noise,
     at: Callable[[Any], tuple[Gap, Counts]],
     rows: Any,
-    drift: tuple[Sequence[Model], State, State, Lead] | None = None,
-    steps: int | None = None,
+    drift: tuple[Sequence[Model], State, Lead] | None = None,
+    steps: Any = None,
 ) -> Step:
     """The step at each of the rows, along a first axis.
 
-    With process noise, `drift` has the regimes, the states before the lead and after it, and the lead.
+    With process noise, `drift` has each regime's model, the state before the lead, and the lead. Each gap
+    is crossed by these `Steps`.
     """
-    first = no_errors(noise)
-    if drift:
-        regimes, start, state, lead = drift
-        first = after_lead(noise, state, lead, lead_moments(regimes[0], start, lead, steps))
+    first = after_lead(noise, drift[0][0], *drift[1:], steps) if drift else no_errors(noise)
+    regimes = [(model, steps) for model in drift[0]] if drift else []
 
     def next_step(old: Belief, row: Any) -> tuple[Belief, Step]:
-        gap, counts = at(row)
-        moments = drift and gap_moments(regimes, old.mean[: len(state)], gap, [steps] * len(regimes))
-        made = step(rule, noise, old, gap, counts, moments)
+        made = step(rule, noise, old, *at(row), regimes)
         return made.updated, made
 
     return jax.lax.scan(next_step, first, rows)[1]

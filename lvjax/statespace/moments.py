@@ -1,98 +1,93 @@
-"""How the normal law of the log abundances z moves across a gap. With J the Jacobian of the rates in z:
+"""How the normal law of the log abundances moves across a gap. With mean m and covariance P,
 
-z' = rates        A' = J A from the identity        Q' = J Q + Q J' + diag(tau^2) from 0
+    m' = E[rates]        J = E[Jacobian]        P' = J P + P J' + diag(tau^2)        A' = J A
 
-Q is linear in tau^2, so it is solved for a unit disturbance of each species. tau needs no derivative.
+The averages are expansions to the second order about the mean abundances, exp(m + diag(P)/2). So they are
+exact where the rates are linear in the abundances.
 """
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from ..dynamics.forcing import LEAST_FORCED_STEPS
 from ..dynamics.model import Model, Scalar
-from ..dynamics.solve import integrate
-from ..dynamics.stepping import State, in_steps, log_rates, rates_and_jacobian, tsit5
-from .linalg import diagonal, inverse, plus_diagonal, symmetric
-
-Steps = Array | int | None  # so many equal ones, or with None as many as an accurate path needs
+from ..dynamics.stepping import State, Steps, follow, per_capita, slope_in_log
+from ..kernels.derivatives import structural
+from .linalg import Matrix, Vector, diagonal, plus_diagonal, symmetric
 
 
 class Moments(NamedTuple):
-    state: State  # z
-    transition: Float[Array, "species species"]  # A
-    added: Float[Array, "disturbed species species"]  # Q
+    mean: State
+    covariance: Matrix
+    transition: Matrix  # A, which carries the covariance with the errors
 
     @classmethod
-    def at(cls, state: State) -> "Moments":
-        return cls(state, jnp.eye(len(state), dtype=state.dtype), jnp.zeros((len(state),) * 3, state.dtype))
+    def at(cls, mean: State, covariance: Matrix) -> "Moments":
+        return cls(mean, covariance, jnp.eye(len(mean), dtype=mean.dtype))
+
+    @property
+    def flat(self) -> Vector:
+        """The covariance enters by its lower triangle."""
+        lower = (row[: k + 1] for k, row in enumerate(self.covariance))
+        return jnp.concatenate([self.mean, *lower, self.transition.ravel()])
+
+    @classmethod
+    def of(cls, flat: Vector, size: int) -> "Moments":
+        firsts = (size + k * (k + 1) // 2 for k in range(size))
+        covariance = symmetric(jnp.stack([flat[first : first + size] for first in firsts]))
+        return cls(flat[:size], covariance, flat[-(size**2) :].reshape(size, size))
 
 
 def cross(
-    model: Model, moments: Moments, duration: Array, start: Scalar, steps: Steps, halting: Scalar = None
+    model: Model,
+    disturbance: State,
+    moments: Moments,
+    duration: Array,
+    start: Scalar,
+    steps: Steps,
+    halting: Scalar = None,
 ) -> Moments:
-    """The moments after a duration on the model's clock. Backwards, only the state moves."""
-    if steps is None:
-        first, unravel = ravel_pytree(moments)
-
-        def velocity(model: Model, halting: Scalar, forward: Array, time: Scalar, flat: Array) -> Array:
-            return ravel_pytree(_moment_rates(model, halting, forward, time, unravel(flat)))[0]
-
-        field = eqx.Partial(velocity, model, halting, (duration > 0).astype(duration.dtype))
-        return unravel(
-            integrate(field, first, duration[None], LEAST_FORCED_STEPS if start is not None else 1, start)[0]
-        )
-
-    # Tsit5 steps the state alone. A and Q are linear, and follow once a step, which is far quicker.
-    def step(time: Callable[[Scalar], Scalar], now: Moments, length: Array) -> Moments:
-        end = tsit5(lambda within, state: _rates(model, halting, time(within), state), now.state, length)
-        return _collocated(model, time, now, end, length if halting is None else jnp.maximum(length, 0))
-
-    return in_steps(step, moments, duration, start, steps)
+    """After a duration on the model's clock, in a unit of which the variances grow by `disturbance`."""
+    field = eqx.Partial(_velocity, model, disturbance, None if halting is None else (halting, duration > 0))
+    return Moments.of(follow(field, moments.flat, duration, start, steps), len(disturbance))
 
 
-def _rates(model: Model, halting: Scalar, time: Scalar, state: State) -> State:
-    """Backwards, a path that attracts its neighbours can run off to infinity. So it halts where disturbances
-    die out within about half of the time `halting`, since it then hardly matters what came before."""
-    if halting is None:
-        return log_rates(model, state, time)
-    rates, jacobian = rates_and_jacobian(model, state, time)
-    excess = jnp.clip(-diagonal(jacobian).sum() * halting - 1, 0, 1)
-    return rates * (1 - excess**3 * (10 - 15 * excess + 6 * excess**2))  # with two smooth derivatives
+def _velocity(model: Model, disturbance: State, lead: Any, time: Scalar, flat: Vector) -> Vector:
+    mean, covariance, transition = Moments.of(flat, len(disturbance))
+    abundances = [*jnp.exp(mean + 0.5 * diagonal(covariance))]
+    averaged = functools.partial(_averaged, functools.partial(per_capita, model, time), covariance)
+    rates, columns = zip(*(slope_in_log(averaged, k, *abundances) for k in range(len(mean))), strict=True)
+    velocity, jacobian = rates[0], structural(jnp.stack(columns, axis=1))
+    if lead is not None:
+        # Backwards only the mean moves, and a path that attracts its neighbours can run off to infinity. So
+        # it halts where disturbances die out within about half of `halting`, as the past then hardly matters.
+        halting, forwards = lead
+        excess = jnp.clip(-diagonal(jacobian).sum() * halting - 1, 0, 1)
+        velocity *= 1 - excess**3 * (10 - 15 * excess + 6 * excess**2)  # with two smooth derivatives
+        jacobian = jnp.where(forwards, jacobian, 0)
+    spread = jacobian @ covariance
+    return Moments(velocity, plus_diagonal(spread + spread.T, disturbance), jacobian @ transition).flat
 
 
-def _moment_rates(model: Model, halting: Scalar, forward: Array, time: Scalar, now: Moments) -> Moments:
-    jacobian, unit = forward * rates_and_jacobian(model, now.state, time)[1], np.eye(len(now.state))
-    spread = jacobian[None] @ now.added
-    added = spread + spread.mT + (unit[:, None] * unit[..., None]).astype(spread.dtype)
-    return Moments(_rates(model, halting, time, now.state), jacobian @ now.transition, added)
+def _averaged(rates: Callable[..., State], covariance: Matrix, *abundances: Array) -> State:
+    """The mean of the rates, where the abundances have these means, and their logs this covariance."""
 
+    def along(function: Callable[..., State], k: int) -> Callable[..., State]:
+        """The derivative in one species' abundance, times its mean."""
 
-def _collocated(
-    model: Model, time: Callable[[Scalar], Scalar], now: Moments, end: State, h: Array
-) -> Moments:
-    """One step by the three-stage Lobatto IIIA method, which is of the fourth order.
+        def slope(*at: Array) -> State:
+            return jax.jvp(lambda own: function(*at[:k], own, *at[k + 1 :]), (at[k],), (abundances[k],))[1]  # type: ignore[no-any-return]
 
-    With J0, Jm and J1 as h times the Jacobians at its start, middle and end, and D as diag(tau^2):
+        return slope
 
-        L = I - J1/6 - Jm/3 + Jm J1/12      R = I + J0/6 + Jm/3 + Jm J0/12
-        L A1 = R A0                         L Q1 L' = R Q0 R' + h (D + Jm D Jm'/12)
-    """
-    at = jax.jit(lambda state, within: rates_and_jacobian(model, state, time(within)))
-    (before, first), (after, last) = at(now.state, 0 * h), at(end, h)
-    middle = at((now.state + end) * 0.5 + h / 8 * (before - after), h / 2)[1] * (h / 3)
-    first, last, half = first * (h / 6), last * (h / 6), middle * 1.5
-    undo = inverse(plus_diagonal(half @ last - last - middle, 1.0))
-    step, lean = undo @ plus_diagonal(half @ first + first + middle, 1.0), undo @ middle
-
-    def added(old: Array, direct: State, leaning: State) -> Array:
-        fresh = jnp.outer(h * direct, direct) + jnp.outer(0.75 * h * leaning, leaning)
-        return symmetric(step @ symmetric(old) @ step.T + fresh)
-
-    return Moments(end, step @ now.transition, jax.vmap(added, (0, 1, 1))(now.added, undo, lean))
+    total = rates(*abundances)
+    for i in range(len(abundances)):
+        for j in range(i + 1):
+            curvature = structural(along(along(rates, i), j)(*abundances))
+            total += curvature * (covariance[i, j] * (0.5 if i == j else 1))
+    return total

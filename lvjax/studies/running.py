@@ -50,7 +50,8 @@ def run_block(analysis: Analysis, scenario: Scenario, block: Block, **compute: A
 
 def jobs(plan: Plan, blocks: Iterable[Block], **compute: Any) -> Iterable[Job]:
     now = batching.current()
-    compute = {"chunk": now.chunk, "path": now.path, "backend": now.backend, "dtype": plan.dtype} | compute
+    compute = {name: getattr(now, name) for name in ("chunk", "path", "backend", "solver")} | compute
+    compute.setdefault("dtype", plan.dtype)
     for block in blocks:
         yield functools.partial(run_block, plan.analysis, plan.scenarios[block.scenario], block, **compute)
 

@@ -1,11 +1,15 @@
-"""Lotka-Volterra with process noise, worked out with SciPy and NumPy alone."""
+"""Process noise, worked out with SciPy and NumPy alone."""
 
 import numpy as np
-from scipy import integrate, special, stats
+from scipy import integrate, linalg, special, stats
 
 import lvjax as lv
 
 RATES = {"growth": 0.55, "attack": 0.028, "gain": 0.024, "death": 0.8}
+
+# Under strong drift, as in docs/drift.md.
+CROWDED = lv.LogisticLotkaVolterra(growth=1.3, capacity=260, attack=0.06, gain=0.02, death=0.7)
+HOLLING = lv.Holling(growth=1.0, capacity=250, attack=0.5, half_saturation=60, gain=1.5, death=0.8)
 
 
 def disturbed(tau=0.15, sigma=0.2, phi=0.0, rho=0.0, initial=(33, 6), rates=RATES, **more):
@@ -14,8 +18,11 @@ def disturbed(tau=0.15, sigma=0.2, phi=0.0, rho=0.0, initial=(33, 6), rates=RATE
 
 
 def velocity(model, logs):
+    """Of Lotka-Volterra, with or without a capacity, or of Holling's model."""
     prey, predator = np.exp(logs)
-    return np.array([model.growth - model.attack * predator, model.gain * prey - model.death])
+    search = 1 / (model.half_saturation + prey) if isinstance(model, lv.Holling) else 1
+    growth = model.growth * (1 - prey / getattr(model, "capacity", np.inf))
+    return np.array([growth - model.attack * search * predator, model.gain * search * prey - model.death])
 
 
 def linearised(process, times, begin):
@@ -82,25 +89,38 @@ def particle_log_likelihood(process, data, particles, rng, steps=10):
     return total
 
 
-def gaussian_log_likelihood(process, data, averaged):
-    """By a Gaussian filter, for independent errors and an origin before the first time. It takes the rates at
-    the mean, or `averaged` over the normal law, for which Lotka-Volterra has a closed form."""
-    model, intensity = process.model, np.diag(np.broadcast_to(process.process_noise.tau, 2) ** 2)
+def gaussian_log_likelihood(process, data, averaged=True):
+    """By a Gaussian filter, for an origin before the first time. It takes the rates and their Jacobian at the
+    mean, or `averaged` over the normal law by Gauss-Hermite quadrature."""
+    model, noise = process.model, process.noise
+    intensity = np.diag(np.broadcast_to(process.process_noise.tau, 2) ** 2)
+    nodes, weights = special.roots_hermitenorm(8 if averaged else 1)
+    nodes, weights = np.reshape(np.meshgrid(nodes, nodes), (2, -1)), np.outer(weights, weights).ravel()
 
     def field(_, state):
-        covariance = state[2:].reshape(2, 2)
-        logs = state[:2] + averaged * np.diag(covariance) / 2
-        half = [[0, -model.attack], [model.gain, 0]] * np.exp(logs) @ covariance
-        return np.r_[velocity(model, logs), (half + half.T + intensity).ravel()]
+        covariance, transition = state[2:].reshape(2, 2, 2)
+        sizes, axes = np.linalg.eigh(covariance)
+        logs, shares = state[:2, None] + axes * np.sqrt(sizes.clip(0)) @ nodes, weights / weights.sum()
+        jacobian = np.column_stack(
+            [velocity(model, logs + 1e-20j * k[:, None]).imag @ shares for k in np.eye(2)]
+        )
+        half = 1e20 * jacobian @ covariance
+        rates = velocity(model, logs) @ shares
+        return np.concatenate([rates, half + half.T + intensity, 1e20 * jacobian @ transition], None)
 
-    state, total = np.r_[np.log(process.initial), np.zeros(4)], 0.0
+    errors, reads = noise.sigma**2 * np.array([[1, noise.rho], [noise.rho, 1]]), np.tile(np.eye(2), 2)
+    mean, covariance, total = np.r_[np.log(process.initial), 0, 0], linalg.block_diag(0 * errors, errors), 0.0
     for gap, seen in zip(
         np.diff(data.times, prepend=process.origin), flat_logs(data).reshape(-1, 2), strict=True
     ):
-        state = integrate.solve_ivp(field, (0, gap), state, method="DOP853", rtol=1e-9, atol=1e-11).y[:, -1]
-        mean, covariance = state[:2], state[2:].reshape(2, 2)
-        predicted = covariance + process.noise.sigma**2 * np.eye(2)
-        total += stats.multivariate_normal(mean, predicted).logpdf(seen)
-        weights = covariance @ np.linalg.inv(predicted)
-        state = np.r_[mean + weights @ (seen - mean), (covariance - weights @ covariance).ravel()]
+        first, memory = np.concatenate([mean[:2], covariance[:2, :2], np.eye(2)], None), noise.phi**gap
+        end = integrate.solve_ivp(field, (0, gap), first, method="DOP853", rtol=1e-9, atol=1e-11).y[:, -1]
+        transition = linalg.block_diag(end[6:].reshape(2, 2), memory * np.eye(2))
+        mean, covariance = np.r_[end[:2], memory * mean[2:]], transition @ covariance @ transition.T
+        covariance[:2, :2] = end[2:6].reshape(2, 2)
+        covariance[2:, 2:] += (1 - memory**2) * errors
+        predicted = reads @ covariance @ reads.T
+        total += stats.multivariate_normal(reads @ mean, predicted).logpdf(seen)
+        gain = covariance @ reads.T @ np.linalg.inv(predicted)
+        mean, covariance = mean + gain @ (seen - reads @ mean), covariance - gain @ reads @ covariance
     return total

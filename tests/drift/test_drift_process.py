@@ -6,6 +6,8 @@ import jax
 import numpy as np
 import pytest
 from drift.drift_reference import (
+    CROWDED,
+    HOLLING,
     RATES,
     dense_log_likelihood,
     disturbed,
@@ -59,10 +61,23 @@ def test_the_likelihood_is_near_a_particle_filters(x64):
     series, rng = [process.simulate(TIMES, seed=seed) for seed in range(6)], np.random.default_rng(0)
     particles = np.array([particle_log_likelihood(process, data, 4000, rng) for data in series])  # to 0.1
     assert np.abs([process.log_likelihood(data) for data in series] - particles).mean() < 0.4
-    assert process.log_likelihood(series[0]) == pytest.approx(
-        gaussian_log_likelihood(process, series[0], False), abs=1e-5
-    )
     assert np.abs([regular(process).log_likelihood(data) for data in series] - particles).mean() > 3
+
+
+@pytest.mark.parametrize(
+    ("model", "initial", "near"), [(CROWDED, (50, 12), 1e-5), (HOLLING, (150, 120), 0.06)]
+)
+def test_the_filter_averages_the_rates_over_the_normal_law(x64, model, initial, near):
+    """Exactly where they are linear in the abundances, and otherwise to the second order."""
+    process = dataclasses.replace(disturbed((0.3, 0.2), 0.4, 0.4, 0.3, initial, origin=-1.5), model=model)
+    data = process.simulate(UNEVEN, seed=0)
+    averaged = gaussian_log_likelihood(process, data)
+    assert process.log_likelihood(data) == pytest.approx(averaged, abs=near)
+    assert abs(gaussian_log_likelihood(process, data, averaged=False) - averaged) > 0.3
+
+
+def test_a_vast_uncertainty_does_not_overflow(x64):
+    assert np.isfinite(disturbed(0.6, origin=-1900).log_likelihood(disturbed().simulate(TIMES, seed=1)))
 
 
 def test_small_disturbances_spread_as_the_linearised_model_says():

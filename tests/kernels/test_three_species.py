@@ -23,7 +23,7 @@ DISTURBED = {"sigma": 0.05, "tau_a": 0.1, "tau_b": 0.14, "tau_c": 0.07}
 # The independent likelihood, the observation model, and the values that are fixed.
 KINDS = {
     "exact": (reference.dense_normal, None, {}),
-    "process noise": (reference.extended_kalman, None, {"sigma": 0.05, "phi": 0.4, "rho": 0.3}),
+    "process noise": (reference.second_order_filter, None, {"sigma": 0.05, "phi": 0.4, "rho": 0.3}),
     "detection limit": (reference.censored, lv.DetectionLimit(reference.LIMIT), INDEPENDENT),
     "Poisson": (reference.poisson_lognormal, lv.Poisson(), INDEPENDENT),
 }

@@ -53,23 +53,25 @@ def dense_normal(values, logs):
     return stats.multivariate_normal.logpdf(errors[seen], cov=error_covariance(values)[np.ix_(seen, seen)])
 
 
-def extended_kalman(values, logs):
+def second_order_filter(values, logs):
     """The state is the log abundances and then the errors. It is known one gap before the first time."""
     disturbance = np.diag([values[f"tau_{name}"] ** 2 for name in SPECIES])
 
     def moments(flat):
-        jacobian, (flow, added) = values["rate"] * RING * np.exp(flat[:3]), flat[3:].reshape(2, 3, 3)
+        flow, added = flat[3:].reshape(2, 3, 3)
+        jacobian = values["rate"] * RING * np.exp(flat[:3] + np.diag(added) / 2)
         spread = jacobian @ added
         return np.concatenate([jacobian.sum(axis=1), jacobian @ flow, spread + spread.T + disturbance], None)
 
     mean, llf = np.r_[log_path(values, [0, -1])[1], 0, 0, 0], 0
     covariance = block_diag(np.zeros((3, 3)), between_species(values))
     for gap, row in zip(np.diff(TIMES, prepend=-1), logs, strict=True):
-        end = solve(moments, np.r_[mean[:3], np.eye(3).ravel(), np.zeros(9)], [0, gap])[1]
+        end = solve(moments, np.r_[mean[:3], np.eye(3).ravel(), covariance[:3, :3].ravel()], [0, gap])[1]
         (flow, added), memory = end[3:].reshape(2, 3, 3), values["phi"] ** gap
         transition, mean = block_diag(flow, memory * np.eye(3)), np.r_[end[:3], memory * mean[3:]]
         covariance = transition @ covariance @ transition.T
-        covariance += block_diag(added, (1 - memory**2) * between_species(values))
+        covariance[:3, :3] = added
+        covariance[3:, 3:] += (1 - memory**2) * between_species(values)
         reads = np.tile(np.eye(3), 2)[~np.isnan(row)]
         miss, spread = row[~np.isnan(row)] - reads @ mean, reads @ covariance @ reads.T
         llf += stats.multivariate_normal.logpdf(miss, cov=spread)

@@ -88,6 +88,10 @@ class FilterLikelihood(Likelihood):
         return self.disturbed
 
     @property
+    def solver(self) -> Any:
+        return self.curve and self.curve.solver
+
+    @property
     def simpler(self) -> ExactLikelihood:
         return ExactLikelihood(self.sigma_per_species, species=self.species)
 
@@ -246,10 +250,10 @@ class FilterLikelihood(Likelihood):
         clock = grid.spacing.gap * self.curve.first_pace(point, grid)
         return Lead(clock, clock, grid.spacing.gap, grid.origin)
 
-    def _drift(self, grid: Grid, point: Vector) -> Any:
+    def drift(self, grid: Grid, point: Vector) -> Any:
         if not self.disturbed:
             return None
-        return self.curve.regimes(point), *[point[self.curve.initial_part]] * 2, self.lead(grid, point)
+        return self.curve.regimes(point), point[self.curve.initial_part], self.lead(grid, point)
 
     def evaluate(
         self,
@@ -325,4 +329,4 @@ class FilterLikelihood(Likelihood):
         """No analysis draws from a change of rates, so there is one regime."""
         clock, begin = jax.tree.map(lambda field: field[:, 0], (gaps.clocks, gaps.starts))
         legs = Legs(clock, gaps.length, jnp.zeros(len(clock), bool), begin)
-        return disturbed_path(self.curve.regimes(point), start, tau, legs, key, count)
+        return disturbed_path(self.curve.regimes(point), start, tau, legs, key, count, solver=self.solver)

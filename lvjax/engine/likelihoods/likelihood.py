@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ...dynamics.solve import Adaptive
+from ...dynamics.stepping import Steps
 from ...process.process import Process
 from ...statespace import filter as gaussian
 from ...statespace.filter import Belief, Counts, Gap, Noise, Step
@@ -86,6 +88,11 @@ class Likelihood(abc.ABC):
     def random_path(self) -> bool:
         """Whether the abundances stray from the noise-free path, and can collapse."""
         return False
+
+    @property
+    def solver(self) -> Any:
+        """Diffrax's, for a random path that the filter is to solve with it."""
+        return None
 
     @property
     def simpler(self) -> "Likelihood | None":
@@ -166,18 +173,21 @@ class Likelihood(abc.ABC):
     def draw(self, grid: Grid, point: Vector, key: Array) -> Logs:
         """Log counts from the process; NaN from where a population collapses."""
 
-    def _drift(self, grid: Grid, point: Vector) -> Any:
+    def drift(self, grid: Grid, point: Vector) -> Any:
         """As `filter.run` takes it."""
         return None
 
-    def filtered(self, grid: Grid, point: Vector, rule: Rule | None = None, steps: int | None = None) -> Step:
-        """With so many `steps` to every gap, it can be differentiated in reverse mode."""
+    def filtered(
+        self, grid: Grid, point: Vector, rule: Rule | None = None, steps: Steps | None = None
+    ) -> Step:
+        """By default the equations are solved accurately."""
 
         def at(row: Row) -> tuple[Gap, Counts]:
             counts = counts_in(row)
             return self.gap(grid, point, row), counts._replace(path=None) if self.random_path else counts
 
-        noise, drift = self.noise(grid, point), self._drift(grid, point)
+        noise, drift = self.noise(grid, point), self.drift(grid, point)
+        steps = Adaptive(self.solver) if steps is None else steps
         return gaussian.run(rule or self.rule, noise, at, grid.rows, drift, steps)
 
     def innovations(self, draws: Row, grid: Grid, point: Vector) -> Logs:

@@ -28,6 +28,7 @@ class Curve:
     coordinates: Coordinates
     changes: bool = False
     paced: bool = False
+    solver: Any = None  # one of Diffrax's, in place of the fast path
 
     @property
     def kind(self) -> type[Model]:

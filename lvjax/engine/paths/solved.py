@@ -1,4 +1,4 @@
-"""The path by equal steps from each time to the next, and its derivatives with the least solving."""
+"""The path solved from each time to the next, and its derivatives with the least solving."""
 
 import functools
 import itertools
@@ -13,7 +13,8 @@ from jaxtyping import Array
 
 from ...dynamics.forcing import LEAST_FORCED_STEPS
 from ...dynamics.model import ClosedOrbits
-from ...dynamics.stepping import State, advance, log_rates, per_capita
+from ...dynamics.solve import Adaptive
+from ...dynamics.stepping import State, field_of, follow, log_rates, per_capita
 from ...kernels.derivatives import along_each, structural
 from ...statespace.linalg import Vector
 from ..grid import Grid, Row
@@ -25,17 +26,23 @@ from .path import Fineness, Logs, Path, Slopes
 # Dense times need few steps to a gap, so a long series gets more nodes. They add a tenth to its work.
 _NODES_PER_STEP, _TIMES_PER_NODE = 10, 12
 _MOST_NODES = 4096  # by then the quadrature is exact to rounding, even for the widest orbits
+_ONE_STEP_ERROR = (
+    1e-3  # a solver's tolerance where Tsit5 would take one step. It falls as Tsit5's error does.
+)
 
 
 @final
 class SolvedPath(Path):
-    """Tsit5 steps. `refinement` checks that they are enough."""
+    """By equal steps of Tsit5, or else by the curve's solver. `refinement` checks that they are enough."""
 
     curve: Curve = eqx.field(static=True)
-    in_logs: bool = eqx.field(static=True, default=True)  # see `advance`
+    in_logs: bool = eqx.field(static=True, default=True)  # see `field_of`
 
     def steps(self, fineness: Fineness | int, lengths: Array) -> Sequence[Any]:
         """In each regime. With an `int` every gap has so many, and reverse mode works too."""
+        if self.curve.solver is not None:
+            usual = fineness if isinstance(fineness, int) else fineness.factor * jnp.exp2(fineness.level / 2)
+            return [Adaptive(self.curve.solver, _ONE_STEP_ERROR / (1.0 * usual) ** 5)] * len(lengths)
         if isinstance(fineness, int):
             return [fineness] * len(lengths)
         return [*fineness.steps(lengths * LEAST_FORCED_STEPS if self.curve.forced else lengths)]
@@ -45,9 +52,8 @@ class SolvedPath(Path):
     ) -> State:
         steps, starts = self.steps(fineness, row.length), grid.starts(row)
         for k, model in enumerate(self.curve.regimes(theta)):
-            state = advance(
-                model, state, clocks[k], None if starts is None else starts[k], steps[k], self.in_logs
-            )
+            start = None if starts is None else starts[k]
+            state = follow(field_of(model, self.in_logs), state, clocks[k], start, steps[k])
         return state
 
     def _from_logs(self, state: State) -> State:

@@ -65,10 +65,11 @@ def _point(constraints: Parameters, start: Array, move: Array) -> Array:
 
 def _log_likelihood(setting: _Setting, steps: int, logs: Array, point: Array) -> Array:
     likelihood, grid = setting.likelihood, setting.grid.with_counts(logs=logs.T)
+    path = SolvedPath(setting.curve)
     if not likelihood.random_path:
-        path = SolvedPath(setting.curve).values(point[: setting.curve.size], grid, steps)
-        grid = grid.with_counts(path=path)
-    return likelihood.filtered(grid, point[likelihood.reads], steps=steps).readings.update.log_density.sum()  # type: ignore[no-any-return]
+        grid = grid.with_counts(path=path.values(point[: setting.curve.size], grid, steps))
+    found = likelihood.filtered(grid, point[likelihood.reads], steps=path.steps(steps, jnp.ones(1))[0])
+    return jnp.sum(found.readings.update.log_density)
 
 
 def _process(setting: _Setting, point: Array) -> Process:

@@ -14,8 +14,9 @@ from ...dynamics.catalogue import model_name
 from ...dynamics.model import model_title
 from ...engine.problem import Problem
 from ...engine.solution import Solution
+from ...kernels.batching import current
 from ...process.process import Process
-from ...runtime.errors import InputError
+from ...runtime.errors import InputError, listing
 from ...runtime.results import Result, Summary, number, plain
 from ..batches import as_rows, causes, count_failures, describe_failures, per_series
 from ..driver import solve
@@ -25,6 +26,7 @@ from ..periods import cycle_periods, equilibria
 from . import quantities
 from .diagnostics import if_short, ljung_box
 from .estimation import Estimation, Estimator
+from .inversion import profiled_spreads, spread_intervals
 from .undetermined import working_scales
 
 
@@ -106,7 +108,9 @@ class Fit(Maximum):
 
     @property
     def _estimation(self) -> Estimation:
-        return Estimation(self._problem, self.data, self._solution, self._estimator)
+        return Estimation(
+            self._problem.solved_by(current().solver), self.data, self._solution, self._estimator
+        )
 
     def _each(self, values: np.ndarray) -> Any:
         return per_series(self.data, values)
@@ -223,11 +227,20 @@ class Fit(Maximum):
     def conf_int(self, alpha: float = 0.05, *, derived: bool = False) -> pd.DataFrame:
         """Wald intervals, formed on the log scale. In short series they are too narrow: use `bootstrap`.
 
+        With process noise, those of tau and sigma come from an adjusted profile likelihood instead.
+
         Args:
             alpha: 0.05 gives 95% intervals.
             derived: add the efficiency and Lotka-Volterra's period.
         """
-        return self._wald_intervals(working_scales(self._estimation, derived), alpha)
+        return with_spreads(
+            self, self._wald_intervals(working_scales(self._estimation, derived), alpha), alpha
+        )
+
+    @functools.cached_property
+    def _spread_intervals(self) -> dict[float, dict[str, np.ndarray]]:
+        """By alpha, as they are asked for."""
+        return {}
 
     def summary(self) -> Summary:
         if self.data.replicates is None:
@@ -274,6 +287,19 @@ def estimation_of_batch(fit: Fit) -> Estimation:
     return fit._estimation
 
 
+@in_64_bit
+def with_spreads(fit: Fit, intervals: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    """The intervals, with the profile's in place of any that it has for tau and sigma."""
+    if alpha not in fit._spread_intervals:
+        fit._spread_intervals[alpha] = spread_intervals(fit._estimation, alpha)
+    for name, ends in fit._spread_intervals[alpha].items():
+        if name in intervals.index:
+            intervals.loc[name] = ends[:, 0]
+        elif name in intervals:
+            intervals[name] = np.where(intervals[name].isna(), np.nan, ends.T)
+    return intervals
+
+
 def spread(estimates: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({"mean": estimates.mean(), "sd": estimates.std(), "median": estimates.median()})
 
@@ -304,6 +330,8 @@ def describe_fit(fit: Fit, intervals: pd.DataFrame, *notes: str) -> Summary:
     table = estimates_table(fit, intervals)
     if fit.preliminary is not None:
         table.insert(0, "step_1", fit.preliminary.params)
+    if spreads := profiled_spreads(fit._estimation):
+        notes += (f"For {listing(spreads)}, the interval is from the adjusted profile likelihood.",)
     fixed = f"Fixed: {', '.join(fit.fixed)}. " if fit.fixed else ""
     prey, predator = map(number, fit.equilibrium)
     pvalues = fit.residual_test()["pvalue"].set_axis(["prey", "predator"]).iloc[fit._problem.counted]

@@ -238,14 +238,16 @@ def _from_simpler_fits(problem: Problem, data: Series, rows: np.ndarray) -> list
         moved = constrained_starts(problem, peaks)
         return [(peaks.point + share * (moved - peaks.point)).reshape(shape) for share in (1, 0.5, 0)]
     if curve.paced:
-        steady = dataclasses.replace(problem, curve=Curve(curve.coordinates), pace=None)
+        steady = dataclasses.replace(problem, curve=Curve(curve.coordinates, solver=curve.solver), pace=None)
         found = _peaks(steady, data, rows).point.reshape(shape)
         variants = [problem.assemble(found[..., steady.theta], found[..., steady.psi]) for _ in _PACE_STARTS]
         for variant, values in zip(variants, _PACE_STARTS, strict=True):
             variant[..., [problem.index("pace_amplitude"), problem.index("pace_phase")]] = values
         return variants
     if curve.kind._limit is not None:
-        limit = dataclasses.replace(problem, curve=Curve(Coordinates.of_kind(curve.kind._limit)))
+        limit = dataclasses.replace(
+            problem, curve=Curve(Coordinates.of_kind(curve.kind._limit), solver=curve.solver)
+        )
         found = _best_peaks(limit, data, rows).reshape(-1, len(limit.names))
         initial, psi = found[:, limit.curve.initial_part], found[:, limit.psi]
         with np.errstate(all="ignore"):
@@ -265,7 +267,9 @@ def _around_a_change(problem: Problem, data: Series, rows: np.ndarray) -> list[n
     assert units is not None  # the model is searchable
     time_powers = np.array([time for _, _, time in units.values()]) * coordinates.logged
     pace = None if problem.curve.paced else problem.pace
-    steady = dataclasses.replace(problem, curve=Curve(coordinates), change_time=None, pace=pace)
+    steady = dataclasses.replace(
+        problem, curve=Curve(coordinates, solver=problem.curve.solver), change_time=None, pace=pace
+    )
     early = problem.times <= problem.change_time
     before = some_rows(data, early)
     starts = []

@@ -6,15 +6,17 @@ estimate's own peak. Once the target is passed, false position closes in. Everyt
 
 import numpy as np
 
-from ..data.series import Series
-from ..engine.problem import Problem
-from ..engine.refinement import BATCH
-from ..engine.solution import Solution
-from ..fitting.driver import constrained_starts, solve
-from ..fitting.result.quantities import working_of
+from ...data.series import Series
+from ...engine.problem import Problem
+from ...engine.refinement import BATCH
+from ...engine.solution import Solution
+from ..driver import constrained_starts, solve
+from .estimation import Estimation
+from .quantities import critical_value, working_of
 
 _MOST_STEPS = 30
 _CLOSE = 2e-3  # in the signed root: the accuracy of the fits allows no better
+_CLOSE_ENOUGH = 0.01  # for an interval whose level is itself approximate
 _NARROW = 0.05  # a bracket of roots this narrow still gives an answer when the steps run out
 _FARTHEST = 12.0  # in a log, from the estimate; an end beyond it counts as 0 or infinity
 _LARGEST_ERROR = 0.5  # that a first step relies on, since the quadratic model holds no further
@@ -30,13 +32,14 @@ def invert(
     target: np.ndarray,
     stride: float = np.inf,
     close: float = _CLOSE,
+    adjusted: bool = False,
 ) -> tuple[np.ndarray, list[tuple[np.ndarray, Solution]]]:
     """For each series, the working value whose signed root is within `close` of `target`, and the positions
     and fits on the way. The root advances by about `stride` at most. The value is infinite if even the end of
     the range falls short, and NaN if the fits fail."""
     held, scale = problem.holding(name), problem.scale(name)
     estimate, error = working_of(problem, free, name)
-    side, wanted = -np.sign(target), np.abs(target)
+    side, wanted, at_estimate = -np.sign(target), np.abs(target), adjusted and _adjustment(problem, free)
     room = np.maximum(side * (np.where(side > 0, *scale.working_range[::-1]) - estimate), 0)
     room = np.minimum(room, _FARTHEST if scale.logged else np.inf)
     # Distances from the estimate that bracket the answer, with the roots found there.
@@ -52,7 +55,8 @@ def invert(
         fits = solve(held, data, np.where(going[:, None], starts, np.nan), BATCH)
         visits.append((position[going], fits.take(going)))
 
-        root = np.sqrt(2 * np.maximum(free.llf - fits.llf, 0))
+        drop = free.llf - fits.llf - (_adjustment(held, fits) - at_estimate if adjusted else 0)
+        root = np.sqrt(2 * np.maximum(drop, 0))
         inside, found = root < wanted, np.abs(root - wanted) < close
         endless = inside & (distance >= room)
         answer = np.where(going & found & fits.converged, distance, np.where(going & endless, np.inf, answer))
@@ -68,3 +72,37 @@ def invert(
         distance = np.where(np.isinf(far), onward, between)
     answer = np.where(going & (far_root - near_root < _NARROW), distance, answer)
     return estimate + side * answer, visits
+
+
+def _adjustment(problem: Problem, fits: Solution) -> np.ndarray:
+    """Cox and Reid's (1987) term for the path's parameters, which take up part of the noise when they are
+    estimated. It does for a variance what a restricted likelihood does in a linear model."""
+    free, size = np.flatnonzero(problem.free), problem.free[problem.theta].sum()
+    covariance = np.nan_to_num(fits.covariance[:, free[:, None], free]) + 1e-14 * np.eye(len(free))
+    return -np.linalg.slogdet(np.linalg.inv(covariance)[:, :size, :size])[1] / 2  # type: ignore[no-any-return]
+
+
+def profiled_spreads(fitted: Estimation) -> list[str]:
+    """With process noise, tau and sigma are biased and far from normal, so their intervals need refits."""
+    problem = fitted.problem
+    wanted = problem.likelihood.random_path and fitted.estimator is solve
+    return [
+        name for name, scale in problem.scales.items() if wanted and scale.is_spread and problem.is_free(name)
+    ]
+
+
+def spread_intervals(fitted: Estimation, alpha: float) -> dict[str, np.ndarray]:
+    """The ends (2, fits) for each of the `profiled_spreads`; NaN where the refits fail."""
+    problem, data, solution, _ = fitted
+    # The last point of a fit that did not converge is taken as its maximum, as it is for its other intervals.
+    solution = solution._replace(status=np.where(np.isnan(solution.llf), solution.status, 0))
+    targets = np.outer([1, -1], np.full(len(solution.llf), critical_value(alpha)))
+
+    def ends(name: str) -> np.ndarray:
+        found = [
+            invert(problem, name, data, solution, end, close=_CLOSE_ENOUGH, adjusted=True)[0]
+            for end in targets
+        ]
+        return problem.scale(name).from_working(np.array(found), problem.spacing)  # type: ignore[no-any-return]
+
+    return {name: ends(name) for name in profiled_spreads(fitted)}
