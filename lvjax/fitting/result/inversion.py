@@ -70,6 +70,8 @@ def invert(
             share = np.nan_to_num((wanted - near_root) / (far_root - near_root), nan=0.5)
             between = near + np.clip(share, _LEAST_SHARE, 1 - _LEAST_SHARE) * (far - near)
         distance = np.where(np.isinf(far), onward, between)
+    # The adjusted root can jump where the noise changes peaks. The interval then ends beyond the jump.
+    answer = np.where(going & adjusted & np.isfinite(far_root), far, answer)
     answer = np.where(going & (far_root - near_root < _NARROW), distance, answer)
     return estimate + side * answer, visits
 
