@@ -166,9 +166,11 @@ def batch_profiles(
     estimates, vague = {name: _estimates(fit, name) for name in names}, undetermined(fitted)
 
     def end(name: str, side: int) -> np.ndarray:
+        if name in profiled_spreads(fitted):
+            return np.asarray(fit.conf_int(alpha)[name, "lower" if side < 0 else "upper"])
         whole = np.broadcast_to(vague.get(name, False), len(solution.llf))
         target = np.where(whole, np.nan, -side * critical_value(alpha))
-        found, _ = invert(problem, name, data, solution, target, adjusted=name in profiled_spreads(fitted))
+        found, _ = invert(problem, name, data, solution, target)
         return problem.scale(name).from_working(np.where(whole, side * np.inf, found), problem.spacing)
 
     lower, upper = (np.column_stack([end(name, side) for name in estimates]) for side in (-1, 1))

@@ -55,7 +55,7 @@ def test_intervals_for_tau_and_sigma_hold_their_level():
     fits = lv.fit(disturbed().simulate(range(64), seed=3, replicates=150), start=disturbed())
     ends = fits.conf_int()
     for name, truth in {"sigma": 0.2, "tau_prey": 0.15, "tau_predator": 0.15}.items():
-        assert 0.89 < np.mean((ends[name, "lower"] <= truth) & (truth <= ends[name, "upper"])) < 0.995
+        assert 0.89 < np.mean((ends[name, "lower"] <= truth) & (truth <= ends[name, "upper"])) <= 0.995
     on_boundary = fits.params["tau_prey"] == 0
     assert on_boundary.any()
     assert (ends["tau_prey", "lower"][on_boundary] == 0).all()

@@ -4,6 +4,8 @@ The quantity is held at ever more distant values, each fit starting from the las
 estimate's own peak. Once the target is passed, false position closes in. Everything is on the working scale.
 """
 
+from typing import Any
+
 import numpy as np
 
 from ...data.series import Series
@@ -98,13 +100,21 @@ def spread_intervals(fitted: Estimation, alpha: float) -> dict[str, np.ndarray]:
     problem, data, solution, _ = fitted
     # The last point of a fit that did not converge is taken as its maximum, as it is for its other intervals.
     solution = solution._replace(status=np.where(np.isnan(solution.llf), solution.status, 0))
-    targets = np.outer([1, -1], np.full(len(solution.llf), critical_value(alpha)))
 
-    def ends(name: str) -> np.ndarray:
-        found = [
-            invert(problem, name, data, solution, end, close=_CLOSE_ENOUGH, adjusted=True)[0]
-            for end in targets
-        ]
-        return problem.scale(name).from_working(np.array(found), problem.spacing)  # type: ignore[no-any-return]
+    def end(name: str, target: float) -> Any:
+        targets = np.full(len(solution.llf), target)
+        found, _ = invert(problem, name, data, solution, targets, close=_CLOSE_ENOUGH, adjusted=True)
+        return problem.scale(name).from_working(found, problem.spacing)
 
-    return {name: ends(name) for name in profiled_spreads(fitted)}
+    return {
+        name: np.array([end(name, _lower_cutoff(problem, name, alpha)), end(name, -critical_value(alpha))])
+        for name in profiled_spreads(fitted)
+    }
+
+
+def _lower_cutoff(problem: Problem, name: str, alpha: float) -> float:
+    """As sigma goes to 0, phi and rho are lost with it. So its lower end allows for them, on a boundary."""
+    from scipy.special import chdtri
+
+    lost = sum(map(problem.is_free, ("phi", "rho"))) if name in problem.likelihood.sigma_names else 0
+    return max(critical_value(alpha), float(chdtri(1 + lost, min(2 * alpha, 1))) ** 0.5)
