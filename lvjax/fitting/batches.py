@@ -8,7 +8,7 @@ from ..data.series import Series, with_counts
 from ..engine.problem import Problem
 from ..engine.solution import CAUSES, Status, least_observations, unusable
 from ..process.disturbed import Disturbed
-from ..process.on_demand import Drawn, drawn_logs
+from ..process.on_demand import Drawn
 
 
 def causes(status: np.ndarray) -> np.ndarray:
@@ -63,14 +63,14 @@ def per_series(data: Series, values: np.ndarray) -> Any:
 def log_rows(data: Series, rows: Any) -> np.ndarray:
     """(rows, 2, n) log counts."""
     if isinstance(data, Drawn) and not data.is_stored:
-        return drawn_logs(data.draw, np.arange(data.replicates)[rows], len(data.times))
+        return data.logs(np.arange(data.replicates)[rows])
     with np.errstate(divide="ignore"):
         return np.log(np.stack([counts[rows] for counts in as_rows(data)], axis=1))
 
 
 def rough_logs(problem: Problem, data: Series, rows: Any = slice(None)) -> np.ndarray:
     """Like `log_rows`, for guesses: a zero is half its limit, and a hidden species swings about 1."""
-    logs = log_rows(data, rows)
+    logs = log_rows(data, rows).copy()
     if problem.observation is not None:
         logs = np.where(logs == -np.inf, problem.full_assay.log_limit - np.log(2), logs)
     if problem.hidden is not None:

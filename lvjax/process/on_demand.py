@@ -16,7 +16,7 @@ _CHUNK_TIMES = 2**16  # in a chunk of long series, so that one series need not p
 
 
 class Drawn(Series):
-    """Drawing a series again costs less than storing it. Counts are stored only if `prey` is asked for.
+    """A series is drawn where it is fitted, in logs. Its counts are stored only if `prey` is asked for.
 
     Attributes:
         draw: from rows to their log counts (rows, 2, `room_for` them), which are 0 after the last time.
@@ -27,10 +27,11 @@ class Drawn(Series):
     stand_in: tuple[np.ndarray, ...]
     names = ("time", "prey", "predator")
     _count: int
+    _kept: dict[bytes, np.ndarray]
 
     def __init__(self, like: Series, count: int, draw: Callable[[np.ndarray], Array]) -> None:
         stand_in = np.atleast_2d(like.prey, like.predator)
-        vars(self).update(times=like.times, draw=draw, stand_in=stand_in, _count=count)
+        vars(self).update(times=like.times, draw=draw, stand_in=stand_in, _count=count, _kept={})
 
     @property
     def replicates(self) -> int:
@@ -39,6 +40,13 @@ class Drawn(Series):
     @property
     def is_stored(self) -> bool:
         return "stored" in vars(self)
+
+    def logs(self, rows: np.ndarray) -> np.ndarray:
+        """(rows, 2, times), kept since a test fits the same rows twice. The batch is one block."""
+        if (key := rows.tobytes()) not in self._kept:
+            self._kept[key] = drawn_logs(self.draw, rows, len(self.times))
+            self._kept[key].flags.writeable = False
+        return self._kept[key]
 
     @functools.cached_property
     def stored(self) -> Series:
