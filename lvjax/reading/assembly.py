@@ -144,9 +144,8 @@ def _batch(
     """On the times of all replicates. At each time they share a limit and a relative error."""
     times = np.unique(np.concatenate([each.times for each in species]))
     limits.check_size("The series", len(times), limits.SERIES_ROWS, "rows")
-    limits.check_size(
-        "On the times of all its replicates, the batch", size * len(times), limits.TABLE_ROWS, "rows"
-    )
+    rows = size * len(times)
+    limits.check_size("On the times of all its replicates, the batch", rows, limits.TABLE_ROWS, "rows")
     counts = np.full((2, size, len(times)), np.nan)
     stated, relative_errors = np.full((2, 2, len(times)), np.nan)
     for each in species:

@@ -1,9 +1,13 @@
 """What a single cell holds: a number, a date, a mark for "missing", or other text."""
 
+import datetime
+import decimal
+import math
+import numbers
 import re
 import unicodedata
 from collections.abc import Iterable
-from typing import Literal
+from typing import Any, Literal
 
 Cell = str | float  # text without surrounding space, or a number that a workbook or DataFrame holds as such
 
@@ -38,6 +42,15 @@ _DATE = re.compile(
     re.IGNORECASE,
 )
 _TYPOGRAPHY = str.maketrans("\u2018\u2019\u201c\u201d\u2010\u2013\u2014", "''\"\"---", "\u200b\u00ad")
+
+
+def as_cell(value: Any) -> Cell:
+    """The cell for a value from a workbook or a DataFrame."""
+    if isinstance(value, datetime.timedelta):
+        value = value / datetime.timedelta(days=1)
+    if isinstance(value, float | numbers.Real | decimal.Decimal) and not isinstance(value, bool):
+        return "" if math.isnan(value) else float(value)
+    return "" if value is None else str(value).strip()
 
 
 def is_missing(cell: Cell) -> bool:

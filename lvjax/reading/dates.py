@@ -37,14 +37,11 @@ def read_dates(
     complete = _with_centuries(local)
     orders = [order] if order else ["dmy", "mdy"] if any(map(_YEAR_LAST.match, complete)) else ["dmy"]
     attempts = [_parse(complete, each) for each in orders]
-    readings = [
-        _as_times(dates, pd.to_timedelta(offsets, unit="s")) for dates in attempts if not dates.hasnans
-    ]
+    leads = pd.to_timedelta(offsets, unit="s")
+    readings = [_as_times(dates, leads) for dates in attempts if not dates.hasnans]
     if not readings:
-        nearest = min(attempts, key=lambda dates: dates.isna().sum())
-        raise InputError(
-            f"{place(nearest.isna().argmax())} is not a date like the others. Write it as 2024-12-31."
-        )
+        misfit = min(attempts, key=lambda dates: dates.isna().sum()).isna().argmax()
+        raise InputError(f"{place(misfit)} is not a date like the others. Write it as 2024-12-31.")
     if not np.array_equal(readings[0][0], readings[-1][0]):
         raise InputError(
             f"{place((attempts[0] != attempts[1]).argmax())} could have the day or the month first. "
@@ -91,9 +88,8 @@ def _parse(texts: Sequence[str], order: str) -> pd.DatetimeIndex:
     ordered = pd.Index([_year_first(text, order) if is_date(text) else None for text in texts], dtype=object)
     if not any(re.search(r"[a-su-y]", text, re.IGNORECASE) for text in texts):
         return pd.to_datetime(ordered, format="ISO8601", errors="coerce", utc=True)
-    return pd.to_datetime(ordered, format="mixed", errors="coerce", utc=True).where(
-        [not re.match(r"\d{4}-(1[3-9]|[23]\d)-", text or "") for text in ordered]
-    )
+    has_month = [not re.match(r"\d{4}-(1[3-9]|[23]\d)-", text or "") for text in ordered]
+    return pd.to_datetime(ordered, format="mixed", errors="coerce", utc=True).where(has_month)
 
 
 def _year_first(text: str, order: str) -> str:

@@ -10,7 +10,7 @@ from typing import Any
 from ..runtime.errors import InputError
 from . import limits
 from .cells import BELOW, PLUS_MINUS, Cell, is_missing, is_text, is_value
-from .grid import Grid
+from .table import Grid
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # rarest in other uses first: commas and spaces occur in numbers
 _SHEET_ERROR = r"N/A|DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?"

@@ -31,7 +31,6 @@ def absolute_errors(errors: np.ndarray, counts: np.ndarray, scale: str | None) -
 
 
 def check_errors(table: Table, roles: Roles, observed: Sequence[Observations], options: Options) -> None:
-    with_errors = {each: each.errors for each in roles.species if each.errors is not None}
     if options.error_scale is None:
         doubts = [_doubt_of_scale(table, *pair) for pair in zip(roles.species, observed, strict=True)]
         if any(doubts):
@@ -39,29 +38,24 @@ def check_errors(table: Table, roles: Roles, observed: Sequence[Observations], o
     if roles.labels is not None and not isinstance(options.errors, list | tuple):
         return  # one column serves both species
     names = {each.role: each.name for each in roles.species}
-    foreign = [
-        (each, column)
-        for each, column in with_errors.items()
-        if _kinship(table.headers[column], names, 1 - each.role)
-        > _kinship(table.headers[column], names, each.role)
-    ]
-    if foreign:
-        found = " and ".join(
-            f"{quoted(each.name)} got the errors in {table.title(column)}" for each, column in foreign
-        )
-        others = {1 - each.role: table.option_name(column) for each, column in foreign}
-        is_swap = len(foreign) == len(with_errors) and len(names) == 2
+    columns = {each.role: each.errors for each in roles.species if each.errors is not None}
+    if foreign := [role for role in columns if _is_foreign(table.headers[columns[role]], names, role)]:
+        found = (f"{quoted(names[role])} got the errors in {table.title(columns[role])}" for role in foreign)
+        others = {1 - role: table.option_name(columns[role]) for role in foreign}
+        is_swap = len(foreign) == len(columns) and len(names) == 2
         advice = f" The prey's column comes first: {spelled_errors(others.get(0), others.get(1))}." * is_swap
-        warn(f"{found}, but by name those belong to the other species.{advice}")
+        warn(f"{' and '.join(found)}, but by name those belong to the other species.{advice}")
 
 
 def _tokens(header: str) -> list[str]:
     return re.findall(r"[^\W\d_]+|\d+|%", folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header)))
 
 
-def _kinship(header: str, names: dict[int, str], role: int) -> tuple[int, bool]:
-    shared = set(_tokens(header)) & set(_tokens(names.get(role, "")))
-    return len(shared), vocabulary.trophic_role(header) == ROLES[role]
+def _is_foreign(header: str, names: dict[int, str], role: int) -> bool:
+    """Whether the header has more in common with the other species' name and role than with this one's."""
+    shared = [len(set(_tokens(header)) & set(_tokens(names.get(each, "")))) for each in (0, 1)]
+    kinship = [(shared[each], vocabulary.trophic_role(header) == ROLES[each]) for each in (0, 1)]
+    return kinship[1 - role] > kinship[role]
 
 
 def _doubt_of_scale(table: Table, species: Species, observed: Observations) -> str:

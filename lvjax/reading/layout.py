@@ -8,9 +8,8 @@ from collections.abc import Sequence
 from ..runtime.errors import InputError
 from . import limits, vocabulary
 from .cells import Cell, folded, is_number, is_text, is_value, label, quoted
-from .grid import Grid
 from .options import spelled_rows
-from .table import Table, column_of, value_columns
+from .table import Grid, Table, column_of, value_columns
 
 _PREAMBLE_ROWS = 200
 _SAMPLE_ROWS = 2000

@@ -1,5 +1,6 @@
 """Columns of numbers, written with a decimal point or a decimal comma and any thousands separator."""
 
+import functools
 import math
 import re
 from collections.abc import Sequence
@@ -74,23 +75,17 @@ def _readings(cells: Sequence[Cell], decimals: Sequence[str]) -> dict[str, np.nd
     """The values under each decimal mark that fits every cell."""
     readings = {}
     for decimal in decimals:
-        values = {}
-        for cell in dict.fromkeys(cells):
-            values[cell] = parse_number(cell, decimal)
-            if values[cell] is None:
-                break
-        else:
-            readings[decimal] = np.array([values[cell] for cell in cells], float)
+        parse = functools.cache(functools.partial(parse_number, decimal=decimal))
+        if None not in map(parse, dict.fromkeys(cells)):
+            readings[decimal] = np.array(list(map(parse, cells)), float)
     return readings
 
 
 def _decimal_elsewhere(table: Table) -> str | None:
     """The mark on which the columns that leave no doubt agree."""
-    marks: set[str] = set()
-    for column in table.value_columns:
-        readings = _readings(_without_signs(column_of(table.rows[:_EVIDENCE_ROWS], column)), list(_NOTATIONS))
-        if len(readings) == 1:
-            marks.update(readings)
+    columns = (column_of(table.rows[:_EVIDENCE_ROWS], column) for column in table.value_columns)
+    fitting = (_readings(_without_signs(cells), list(_NOTATIONS)) for cells in columns)
+    marks = {mark for readings in fitting if len(readings) == 1 for mark in readings}
     return marks.pop() if len(marks) == 1 else None
 
 

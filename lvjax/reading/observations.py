@@ -94,7 +94,6 @@ def _read_counts(table: Table, column: int, options: Options) -> tuple[np.ndarra
             f"A detection limit must be positive and finite, but {table.title(column)} has "
             f"{quoted(cells[row])} in {table.place(row)}."
         )
-    coded = np.isin(counts, _MISSING_CODES)
-    if coded.any():
+    if (coded := np.isin(counts, _MISSING_CODES)).any():
         warn(f"{counts[coded][0]:g} in {table.title(column)} was read as a code for a missing count.")
     return np.select([coded, censored], [np.nan, 0], counts), np.where(censored, counts, np.nan)

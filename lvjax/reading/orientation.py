@@ -8,10 +8,9 @@ from ..runtime.errors import InputError
 from . import limits
 from . import vocabulary as words
 from .cells import Cell, folded, is_date, is_missing, is_text, is_value, label
-from .grid import Grid
 from .layout import is_mostly_ordered
 from .numerals import parse_number
-from .table import column_of
+from .table import Grid, column_of
 
 _SAMPLE_ROWS = 300
 _LONG_RUN = 5  # fewer counts than this often rise or fall in order by chance

@@ -210,6 +210,7 @@ def _without_names(table: Table, counts: dict[int, str], given: Mapping[str, int
     """A column 'Prey' may spell out the species, while another holds its counts."""
     remaining = dict(counts)
     numeric = [each for each in counts if each in table.value_columns and may_count(counts[each])]
+    unclaimed = [each for each in numeric if each not in given.values()]
     for column in counts.keys() - {*table.value_columns, *given.values()}:
         role, cells = words.trophic_role(counts[column]), set(table.cells(column))
         if role is None or any(map(_is_count, cells)) or not any(map(is_text, cells)):
@@ -217,9 +218,7 @@ def _without_names(table: Table, counts: dict[int, str], given: Mapping[str, int
         del remaining[column]
         if role in given or any(words.trophic_role(counts[each]) == role for each in numeric):
             continue
-        others = [
-            each for each in numeric if each not in given.values() and not words.trophic_role(counts[each])
-        ]
+        others = [each for each in unclaimed if not words.trophic_role(counts[each])]
         advice = f" If the {role} is counted in any of {table.titles(others)}, choose with {spelled(role)}."
         raise InputError(f"{table.title(column)} holds text, not counts.{advice if others else ''}")
     return remaining
@@ -243,27 +242,18 @@ def _wide_species(
                 counts[column] += f" {table.headers[_left_of(column, times)[0]]}"
     titles = {column: table.title(column) for column in counts}
     chosen = choose_species(counts, given, titles, options, may_be_one)
-    roles, columns = [ROLES.index(role) for role in chosen], list(chosen.values())
-    for column in columns:
+    by_role = {words.trophic_role(table.headers[time[0]]): time for time in times}
+    species = []
+    for role, column in zip(map(ROLES.index, chosen), chosen.values(), strict=True):
         if words.mentions(table.headers[column], words.LOGARITHM):
             warn(f"{table.title(column)} may hold logarithms, but lvjax expects the counts themselves.")
-    if len(times) == 1:
-        times = times * len(columns)
-    elif in_order:
-        times = [times[role] for role in roles]
-    else:
-        by_role = {words.trophic_role(table.headers[time[0]]): time for time in times}
-        times = [
-            by_role.get(words.trophic_role(counts[each]) or "") or _left_of(each, times) for each in columns
-        ]
-        if len(set(times)) < len(columns):
-            raise InputError(
-                f"There are two columns of times. Name them with {spelled('time', 'predator_time')}."
-            )
-    return [
-        Species(role, table.headers[each], time, each)
-        for role, each, time in zip(roles, columns, times, strict=True)
-    ]
+        likely = by_role.get(words.trophic_role(counts[column]) or "") or _left_of(column, times)
+        species.append(Species(role, table.headers[column], times[role] if in_order else likely, column))
+    if len(times) == len(species) == 2 and species[0].time == species[1].time:
+        raise InputError(
+            f"There are two columns of times. Name them with {spelled('time', 'predator_time')}."
+        )
+    return species
 
 
 def _left_of(column: int, times: list[TimeColumns]) -> TimeColumns:
@@ -283,8 +273,7 @@ def _long_species(
     chosen = choose_species(dict(enumerate(names)), given, dict(enumerate(map(quoted, names))), options)
     taken = [names[place] for place in chosen.values()]
     left = (name for name in names if name not in taken)
-    if alike := [
-        name for name in left if any(each in name or each == name.replace(" ", "") for each in taken)
-    ]:
+    alike = [name for name in left if any(each in name or each == name.replace(" ", "") for each in taken)]
+    if alike:
         warn(f"The rows of {listing(map(quoted, alike))} were left out. Correct the name if it is mistyped.")
     return [Species(ROLES.index(role), names[place], time, count) for role, place in chosen.items()]

@@ -9,14 +9,13 @@ import pandas as pd
 
 from ..runtime.errors import InputError, listing
 from . import limits, vocabulary
-from .cells import Cell, is_value, label, quoted
+from .cells import Cell, as_cell, is_value, label, quoted
 from .decoding import decode_text
 from .delimited import split_text
-from .grid import Grid, as_cell
 from .layout import find_table
 from .options import Options, spelled
 from .orientation import upright
-from .table import Table, find_name
+from .table import Grid, Table, find_name
 from .workbook import Workbook, is_workbook
 
 _PREVIEW_ROWS = 300

@@ -1,8 +1,10 @@
-"""Named columns of cells, and the choice of columns and rows by the user."""
+"""Cells as bare rows and as named columns, and the choice of columns and rows by the user."""
 
+import bisect
 import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -11,6 +13,26 @@ from .cells import Cell, folded, is_number, is_text, is_value, label, quoted
 from .options import Column, spelled, spelled_rows
 
 _SAMPLE_ROWS = 300
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    """Rows of cells as they stand in a file, before anything is known about their meaning."""
+
+    rows: list[list[Cell]]  # none is blank; their lengths may differ
+    row_numbers: list[int]  # as an editor or a spreadsheet shows them
+    separator: str | None = None  # " " for any white space; None for a workbook
+    comment_header: Sequence[Cell] = ()  # the comment above the first row, cut into cells
+    turned: bool = False  # whether these rows are the file's columns
+
+    def span(self, first: int | None, last: int | None) -> tuple[int, int]:
+        """Where the rows from one number to another begin and end in `rows`. None leaves an end open."""
+        numbers = self.row_numbers
+        return bisect.bisect_left(numbers, first or 1), bisect.bisect_right(numbers, last or math.inf)
+
+    def between(self, first: int | None, last: int | None) -> "Grid":
+        span = slice(*self.span(first, last))
+        return dataclasses.replace(self, rows=self.rows[span], row_numbers=self.row_numbers[span])
 
 
 @dataclasses.dataclass(frozen=True)

@@ -78,16 +78,15 @@ def find_times(table: Table, free: Mapping[int, str]) -> list[TimeColumns]:
     if len(year) == len(month) == 1 and not dated:
         return [(*year, *month, *day[:1])]
     mentioned = [column for column, header in values.items() if words.is_time(header)]
-    found = words.meaning(values, words.TIME) or mentioned or dated or words.meaning(free, words.TIME)
+    named = words.meaning(free, words.TIME)
+    found = words.meaning(values, words.TIME) or mentioned or dated or named
     if len(found) == 2:
         first, second = (table.headers[column] for column in found)
         same = words.words(first) == words.words(second)
         if same or {words.trophic_role(first), words.trophic_role(second)} == {"prey", "predator"}:
             return [(column,) for column in found]
     if len(dated) == 1 and set(found) <= {*dated, *year, *month}:
-        clocks = [
-            each for each in words.meaning(free, words.TIME) if re.fullmatch(CLOCK, _first_cell(table, each))
-        ]
+        clocks = [each for each in named if re.fullmatch(CLOCK, _first_cell(table, each))]
         return [(*dated, *clocks[:1])]
     return [(table.only(found or _time_by_order(table, values), "times", "time"),)]
 
@@ -126,18 +125,14 @@ def read_times(table: Table, sources: list[TimeColumns], options: Options) -> tu
     cells = [cell for source in sources for cell in _time_cells(table, source)]
     known = [place for place, cell in enumerate(cells) if not is_missing(cell)]
     if not any(is_date(cells[place]) for place in known[:100]):
-        if unread := sources[0][1:]:
-            warn(
-                f"The cells of {table.titles(unread)} make no dates, so "
-                f"{table.title(sources[0][0])} alone gives the times."
-            )
+        first, *unread = sources[0]
+        if unread:
+            fault = f"The cells of {table.titles(unread)} make no dates"
+            warn(f"{fault}, so {table.title(first)} alone gives the times.")
         return np.array([read_numbers(table, source[0], options.decimal) for source in sources]), None
     times = np.full(len(cells), np.nan)
-    times[known], unit = read_dates(
-        [label(cells[place]) for place in known],
-        lambda date: table.place(known[date] % len(table.rows)),
-        options.date_order,
-    )
+    texts, rows = [label(cells[place]) for place in known], np.mod(known, len(table.rows))
+    times[known], unit = read_dates(texts, lambda date: table.place(rows[date]), options.date_order)
     return times.reshape(len(sources), -1), unit
 
 

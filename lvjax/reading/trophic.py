@@ -4,7 +4,7 @@ from collections.abc import Mapping, Set
 
 from ..runtime.errors import InputError, listing, warn
 from . import vocabulary as words
-from .options import Options, spelled
+from .options import ROLES, Options, spelled
 
 _VOCABULARIES = {
     "prey": (words.PREY, words.PREY_SPECIES),
@@ -69,28 +69,20 @@ def choose_species(
     if is_one:
         return {"prey": [*chosen.values(), *left][0]}
     if len(open_roles) == 2 and any(words.words(names[key]) for key in left):
-        warn(
-            f"The names do not say which is the prey, so {titles[left[0]]} was taken as the prey and "
-            f"{titles[left[1]]} as the predator, by their order. To confirm or change this, use "
-            f"{spelled('prey', 'predator')}."
-        )
+        guess = f"{titles[left[0]]} was taken as the prey and {titles[left[1]]} as the predator"
+        _warn_of_guess(f"The names do not say which is the prey, so {guess}, by their order", *ROLES)
     chosen.update(zip(open_roles, left, strict=False))
     if len(open_roles) == 1:
-        role = open_roles[0]
+        role, title = open_roles[0], titles[left[0]]
         passed_over = [
             key for key, name in names.items() if not may_count(name) and words.trophic_role(name) == role
         ]
         if passed_over and words.trophic_role(names[left[0]]) != role:
-            warn(
-                f"{titles[passed_over[0]]} does not seem to hold counts, so {titles[left[0]]} was taken as "
-                f"the {role}. To confirm or change this, use {spelled(role)}."
-            )
+            reason = f"{titles[passed_over[0]]} does not seem to hold counts"
+            _warn_of_guess(f"{reason}, so {title} was taken as the {role}", role)
         # Many a predator is another's prey, so one known name is weak ground for going against the order.
         elif not given and not only and chosen["predator"] < chosen["prey"]:
-            warn(
-                f"{titles[left[0]]} is not a name that lvjax knows, and was taken as the {role}. "
-                f"To confirm or change this, use {spelled('prey', 'predator')}."
-            )
+            _warn_of_guess(f"{title} is not a name that lvjax knows, and was taken as the {role}", *ROLES)
     return {role: chosen[role] for role in _VOCABULARIES if role in chosen}
 
 
@@ -102,13 +94,15 @@ def may_count(name: str) -> bool:
 
 def warn_if_doubtful(name: str, title: str, known: Set[str], rivals: str, role: str, option: str) -> None:
     """No list holds every word for a rate or an effort, so among rivals only a plain name goes unremarked."""
+    guess = f"{title} was taken as the {role}"
     if words.is_derived(name):
-        doubt = "but may hold a rate, a share, an effort or an error"
+        _warn_of_guess(f"{guess}, but may hold a rate, a share, an effort or an error", option)
     elif rivals and not words.is_plain_count(name, known):
-        doubt = f"for a word in its name, but there is also {rivals}"
-    else:
-        return
-    warn(f"{title} was taken as the {role}, {doubt}. To confirm or change this, use {spelled(option)}.")
+        _warn_of_guess(f"{guess}, for a word in its name, but there is also {rivals}", option)
+
+
+def _warn_of_guess(guess: str, *options: str) -> None:
+    warn(f"{guess}. To confirm or change this, use {spelled(*options)}.")
 
 
 def _undecided(roles: list[str], candidates: list[str], chosen: list[str], measures: list[str]) -> InputError:

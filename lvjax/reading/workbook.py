@@ -11,7 +11,8 @@ from typing import Any
 
 from ..runtime.errors import InputError, warn
 from . import limits
-from .grid import Grid, as_cell
+from .cells import as_cell
+from .table import Grid
 
 _ZIP = b"PK\x03\x04"  # .xlsx and .ods
 _COMPOUND_FILE = b"\xd0\xcf\x11\xe0"  # .xls, and any Excel workbook with a password
@@ -72,9 +73,8 @@ def _from_strict(archive: zipfile.ZipFile) -> bytes:
     """Strict Open XML holds its cells in the usual way, under namespaces that openpyxl does not know."""
     with zipfile.ZipFile(usual := io.BytesIO(), "w") as copy:
         for name in archive.namelist():
-            copy.writestr(
-                name, _STRICT.sub(rb"http://schemas.openxmlformats.org/\1/2006/", archive.read(name))
-            )
+            part = _STRICT.sub(rb"http://schemas.openxmlformats.org/\1/2006/", archive.read(name))
+            copy.writestr(name, part)
     return usual.getvalue()
 
 
