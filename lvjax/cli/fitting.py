@@ -8,6 +8,7 @@ import click
 
 from ..runtime.errors import InputError, check_choice, listing
 from .models import assignments_option, model_option
+from .output import choice_option
 
 Command = Callable[..., Any]
 
@@ -61,8 +62,7 @@ def noise_and_pace_options(command: Command) -> Command:
 
 def estimator_options(command: Command) -> Command:
     """Add --method, --period and --grouped, which reach the command under the names that `lvjax.fit` has."""
-    methods = click.Choice(["maximum-likelihood", "closed-orbit"])
-    method = click.option("--method", type=methods, default="maximum-likelihood", help="The estimator.")
+    method = choice_option("--method", ["maximum-likelihood", "closed-orbit"], "The estimator.")
     period = click.option("--period", type=float, help="For closed-orbit: the period, if it is known.")
     grouped = click.option(
         "--grouped/--ungrouped", default=True, help="For closed-orbit: group the counts by phase."

@@ -14,10 +14,9 @@ import click
 from ..runtime.cache import use_compilation_cache
 from ..runtime.errors import InputError, LvjaxWarning
 from . import commands
-from .interrupt import watch_for_interrupt
 from .output import tell
 from .reporting import COMMAND, WARNINGS
-from .waiting import OwnProcess
+from .waiting import OwnProcess, watch_for_interrupt
 
 
 class _Commands(click.Group):

@@ -14,6 +14,11 @@ if TYPE_CHECKING:
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 
 
+def choice_option(flag: str, choices: list[str], help: str) -> Callable[[Any], Any]:
+    """The first choice is the default."""
+    return click.option(flag, type=click.Choice(choices), default=choices[0], help=help)
+
+
 def resampling_options(help: str, least: int = 1, **default: Any) -> Callable[[Any], Any]:
     """--replicates and --seed. Too many replicates are refused before any data are read or fitted."""
     allowed = click.IntRange(least, MOST["replicates"])

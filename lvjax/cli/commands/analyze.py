@@ -63,9 +63,8 @@ def command(
     if drift and as_json:
         tell(foremost[0])
     elif drift:
-        click.echo(
-            f"{drift.summary()}\n\nTo use it: {remedy}\n\nWhat follows takes the cycle to be regular.\n"
-        )
+        click.echo(f"{drift.summary()}\n\nTo use it: {remedy}\n")
+        click.echo("What follows takes the cycle to be regular.\n")
     resample = functools.partial(bootstrap, fitted, **resampling, progress=True)
     refits = resample() if out is None else attempt("The bootstrap", resample)
     usable = None if isinstance(refits, Failure) else refits

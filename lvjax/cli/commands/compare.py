@@ -8,7 +8,7 @@ from ...dynamics.catalogue import COMPARED
 from ...runtime.errors import InputError
 from ..fitting import noise_and_pace_options
 from ..models import MODEL_CHOICE
-from ..output import emit_json, json_option
+from ..output import choice_option, emit_json, json_option
 from ..reading import series_source
 
 
@@ -21,9 +21,7 @@ from ..reading import series_source
     multiple=True,
     help="A model to include. May be repeated; by default all but logistic.",
 )
-@click.option(
-    "--criterion", type=click.Choice(["aicc", "aic", "bic"]), default="aicc", help="What to rank by."
-)
+@choice_option("--criterion", ["aicc", "aic", "bic"], "What to rank by.")
 @noise_and_pace_options
 @json_option
 def command(

@@ -10,7 +10,7 @@ from ...dynamics.catalogue import DEFAULT_MODEL
 from ...runtime.errors import InputError
 from ..fitting import NOISE_AND_PACE, noise_and_pace_options
 from ..models import MODEL_CHOICE
-from ..output import emit, json_option, resampling_options, typed_flags
+from ..output import choice_option, emit, json_option, resampling_options, typed_flags
 from ..reading import panel_source
 from ..reporting import deliver, out_option
 
@@ -29,20 +29,12 @@ _NEEDS_FEWER = f"One model for all sites needs fewer counts: add --joint {DEFAUL
     multiple=True,
     help="Pool these sites under this name, instead of finding groups. Repeat it for each group.",
 )
-@click.option(
-    "--of",
-    type=click.Choice(["coefficients", "variances"]),
-    default="coefficients",
-    help="What the sites of a group share.",
-)
-@click.option(
-    "--model", type=click.Choice(["threshold", "linear"]), default="threshold", help="The regression."
-)
-@click.option(
+@choice_option("--of", ["coefficients", "variances"], "What the sites of a group share.")
+@choice_option("--model", ["threshold", "linear"], "The regression.")
+@choice_option(
     "--threshold",
-    type=click.Choice(["search", "common", "frozen"]),
-    default="search",
-    help="In the resamples: search again, use one common threshold, or freeze them (rejects too often).",
+    ["search", "common", "frozen"],
+    "In the resamples: search again, use one common threshold, or freeze them (rejects too often).",
 )
 @click.option("--lags", type=click.IntRange(min=1), help="By default 1 for two species and 2 for one.")
 @click.option(

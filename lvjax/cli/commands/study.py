@@ -5,9 +5,9 @@ import sys
 
 import click
 
-from ..interrupt import INTERRUPTED
 from ..output import emit, json_option, tell
 from ..reporting import deliver
+from ..waiting import INTERRUPTED
 
 
 @click.command("study")
