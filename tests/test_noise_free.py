@@ -5,7 +5,7 @@ import pytest
 from reference import standard_process
 
 import lvjax as lv
-from lvjax.fitting.search import excerpt, multistart, starts
+from lvjax.fitting.search import multistart, starts
 
 pytestmark = pytest.mark.filterwarnings("ignore::lvjax.LvjaxWarning")
 
@@ -25,7 +25,7 @@ def test_a_long_series_gives_back_its_rates(span, informed):
 
 def test_an_excerpt_leads_to_a_limit_cycle(monkeypatch):
     """At a length that needs no program of its own, and with hardly any other start."""
-    monkeypatch.setattr(excerpt, "_LENGTH", 40)
+    monkeypatch.setattr(multistart, "_EXCERPT_LENGTH", 40)
     monkeypatch.setattr(starts, "_SHAPES_IF_LONG", 1)
     for module in (multistart, starts):
         monkeypatch.setattr(module, "LONG", 100)
@@ -38,7 +38,7 @@ def test_an_excerpt_leads_to_a_limit_cycle(monkeypatch):
 def test_an_excerpt_keeps_both_species_and_several_cycles():
     times = np.arange(5000.0)
     logs = np.where(times % 2 == np.arange(2)[:, None], np.sin(2 * np.pi * times / 500), np.nan)
-    kept = excerpt.excerpt(times, logs[None])
+    kept = multistart.excerpt(times, logs[None])
     assert kept[0] == 0
     assert kept[-1] > 1000
     assert np.isfinite(logs[:, kept]).sum(axis=1).tolist() == [64, 64]

@@ -8,7 +8,6 @@ Arguments broadcast, and may be NumPy or JAX arrays.
 """
 
 import math
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,21 +24,17 @@ _SLOPE_ENERGY = 1e-9  # over the death rate; below it a slope in the energy woul
 _SERIES_RANGE = 0.03  # of s: inside it Newton's method loses digits, and the Taylor series has them all
 
 
-class Orbit(NamedTuple):
-    """Nodes at equal steps of the angle, along a last axis, starting just after the prey's peak."""
-
-    prey_offset: Scalar
-    predator_offset: Scalar
-    dwell: Scalar  # the time spent around each node
-
-
 def orbit_energy(growth: Scalar, death: Scalar, prey_offset: Scalar, predator_offset: Scalar) -> Scalar:
     """The conserved quantity H above its minimum."""
     expm1 = array_library(prey_offset, predator_offset).expm1
     return death * (expm1(prey_offset) - prey_offset) + growth * (expm1(predator_offset) - predator_offset)
 
 
-def orbit(growth: Scalar, death: Scalar, energy: Scalar, nodes: int = SHOWN_NODES) -> Orbit:
+def orbit(growth: Scalar, death: Scalar, energy: Scalar, nodes: int = SHOWN_NODES) -> tuple[Scalar, ...]:
+    """The prey's and the predator's offsets at nodes along a last axis, and the time spent around each.
+
+    The nodes lie at equal steps of the angle, starting just after the prey's peak.
+    """
     xp = array_library(growth, death, energy)
     growth, death, energy = (value[..., None] for value in xp.broadcast_arrays(growth, death, energy))
     angles = ((np.arange(nodes) + 0.5) * 2 * np.pi / nodes).reshape((1,) * (energy.ndim - 1) + (-1,))
@@ -47,12 +42,13 @@ def orbit(growth: Scalar, death: Scalar, energy: Scalar, nodes: int = SHOWN_NODE
     energy = xp.maximum(energy, 0) + _LEAST_ENERGY * death
     prey, prey_slope = _offset(xp.sqrt(2 * energy / death) * cosine)
     predator, predator_slope = _offset(xp.sqrt(2 * energy / growth) * sine)
-    return Orbit(prey, predator, 2 * math.pi / nodes * prey_slope * predator_slope / xp.sqrt(growth * death))
+    return prey, predator, 2 * math.pi / nodes * prey_slope * predator_slope / xp.sqrt(growth * death)
 
 
 def orbit_period(growth: Scalar, death: Scalar, energy: Scalar, nodes: int = SHOWN_NODES) -> Scalar:
     """The integrand is smooth and periodic, so this midpoint rule converges geometrically."""
-    return orbit(growth, death, energy, nodes).dwell.sum(axis=-1)
+    _, _, dwell = orbit(growth, death, energy, nodes)
+    return dwell.sum(axis=-1)
 
 
 def log_period_slopes(growth: np.ndarray, death: np.ndarray, energy: np.ndarray) -> tuple[np.ndarray, ...]:

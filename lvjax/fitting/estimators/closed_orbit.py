@@ -26,7 +26,7 @@ from ..periods import models_at, natural_period
 from ..result.diagnostics import chance_evidence
 from ..result.fit import Fit
 from ..search import orbit_regression as regression
-from ..search.orbit_regression import ClosedCurve, bin_means, expected_terms
+from ..search.orbit_regression import ClosedCurve, bin_means, expected_terms, place_on_orbit
 from ..search.spectrum import dominant_period, harmonic_fit, typical_gap
 from ..setup import refuse_failed, refuse_unusable
 from .moments import conditional_law, normal_moments
@@ -142,9 +142,8 @@ def _second_curve(
     expected, _ = bin_means(expected_terms(law.mean + 0 * logs, law.variance), *groups)
     variance, _ = bin_means(normal_moments(coefficients, law).variance[:, None], *groups)
     weights = counts.min(axis=1) / np.where(variance[:, 0] > 0, variance[:, 0], np.inf)
-    refined = regression.weighted_regression(
-        observed, np.einsum("rk,rkj->rj", coefficients, expected), weights
-    )
+    conditional_means = np.einsum("rk,rkj->rj", coefficients, expected)
+    refined = regression.weighted_regression(observed, conditional_means, weights)
     # The regression leaves the level open. It is that of Step I's path, over all its times.
     curve = ClosedCurve.of(refined, np.sum(refined * expected_terms(paths).mean(axis=-1), axis=-1))
     return curve._replace(log_equilibrium=curve.log_equilibrium + centre[..., 0])
@@ -157,9 +156,7 @@ def _complete(
 
     Returns the series that have an estimate, and their log paths (rows, 2, n).
     """
-    theta = regression.place_on_orbit(
-        curve, block.period, problem.elapsed[0], block.logs, SHOWN_NODES, refinements=3
-    )
+    theta = place_on_orbit(curve, block.period, problem.elapsed[0], block.logs, SHOWN_NODES, refinements=3)
     # The start is interpolated, so it lies a little off the curve; over many cycles that would tell.
     too_slow = natural_period(problem, theta, SHOWN_NODES) / block.period
     theta[:, problem.curve.model_part] += np.log(too_slow)[:, None]

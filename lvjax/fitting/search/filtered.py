@@ -60,9 +60,8 @@ def filter_starts(problem: Problem, peaks: np.ndarray, rough: Starts, logs: np.n
     """(series, starts, coordinates), from the points (series, peaks) of the `regular_problem`, best first."""
     regular = regular_problem(problem)
     noise = dict(zip(regular.names, np.moveaxis(regular.values(peaks), -1, 0), strict=True))
-    sigmas = np.stack(
-        [noise.get(f"sigma_{role}", noise.get("sigma", 0)) for role in ("prey", "predator")], -1
-    )
+    shared = noise.get("sigma", 0)
+    sigmas = np.stack([noise.get("sigma_prey", shared), noise.get("sigma_predator", shared)], -1)
     as_found = _psi(problem, noise | {"omega": sigmas.mean(axis=-1)})
     psis = [as_found, *(_mixed(problem, sigmas, mixture) for mixture in _MIXTURES)]
     groups = [np.concatenate([peaks[..., regular.theta], psi], axis=-1) for psi in psis]

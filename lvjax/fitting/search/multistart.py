@@ -17,10 +17,9 @@ from ...runtime.progress import Advance, ignore_progress
 from ..batches import counted_species, log_rows, rough_logs, screen
 from ..driver import Iterates, climb, constrained_starts
 from ..periods import has_closed_orbits, models_at, natural_period
-from .excerpt import excerpt
 from .filtered import filter_starts, plain_counts, regular_problem
 from .finish import checked_peaks, final_fits, without_memory
-from .spectrum import dominant_period
+from .spectrum import dominant_period, typical_gap
 from .starts import LONG, Starts, coordinates_of, rough_starts
 
 AGREEMENT = 0.05  # starts within this of the best log-likelihood found the same peak
@@ -37,6 +36,10 @@ _BLOCK_TIMES = 4096  # of all the series that are searched together, which bound
 # a tenth larger than the leader's.
 _HOPELESS = 0.1
 _WINDOW_CYCLES, _WINDOW_MARGIN = 20, 10.0  # with process noise: the cycles searched, and the same lag in all
+_EXCERPT_LENGTH = 128  # so that it shares the program of all short series
+_EXCERPT_DENSITY = (
+    24  # least counts of each species to a cycle, if there are so many: enough for a sharp crash
+)
 _EXCERPT_GROWTH = 4  # from one window to the next. Its fit knows the period well, so they can grow fast.
 _STAGE_SHARE = 1 / 8  # of a search's progress. The starts and the last fit take most of the rest.
 
@@ -194,15 +197,23 @@ def _through_windows(
     return iterates
 
 
+def excerpt(elapsed: np.ndarray, logs: np.ndarray) -> np.ndarray:
+    """The indices of a few times that show a long series' cycle: from the first, and thinned where dense."""
+    cycle = np.median(dominant_period(elapsed, logs)) / typical_gap(elapsed, logs)
+    stride = max(int(min(cycle / _EXCERPT_DENSITY, len(elapsed) / _EXCERPT_LENGTH)), 1)
+    # Each species is thinned by itself, or one that is counted on alternate days could be left out.
+    thinned = [np.flatnonzero(seen)[::stride] for seen in (logs == logs).any(axis=0)]
+    return np.unique(np.concatenate([[0], *thinned]))[:_EXCERPT_LENGTH]
+
+
 def _from_an_excerpt(
     problem: Problem, data: Series, rows: np.ndarray, elapsed: np.ndarray, logs: np.ndarray
 ) -> Iterates:
     """A long series affords few starts. So search a short part of it in full, and extend the best peaks."""
     excerpted = excerpt(elapsed, logs)
     part = Series(data.times[excerpted], *np.exp(log_rows(data, rows)[..., excerpted]).swapaxes(0, 1))
-    short = dataclasses.replace(
-        problem, times=part.times, assay=None, typical_gap=observed_gap(part.times, counted_species(part))
-    )
+    gap = observed_gap(part.times, counted_species(part))
+    short = dataclasses.replace(problem, times=part.times, assay=None, typical_gap=gap)
     points = _best_peaks(short, part, np.arange(len(rows)))
     points[..., problem.psi] = problem.likelihood.guess(np.nanstd(logs, axis=-1), problem.spacing)[:, None]
     iterates = _at_points(problem, rows, points)
@@ -245,9 +256,8 @@ def _from_simpler_fits(problem: Problem, data: Series, rows: np.ndarray) -> list
             variant[..., [problem.index("pace_amplitude"), problem.index("pace_phase")]] = values
         return variants
     if curve.kind._limit is not None:
-        limit = dataclasses.replace(
-            problem, curve=Curve(Coordinates.of_kind(curve.kind._limit), solver=curve.solver)
-        )
+        simpler = Curve(Coordinates.of_kind(curve.kind._limit), solver=curve.solver)
+        limit = dataclasses.replace(problem, curve=simpler)
         found = _best_peaks(limit, data, rows).reshape(-1, len(limit.names))
         initial, psi = found[:, limit.curve.initial_part], found[:, limit.psi]
         with np.errstate(all="ignore"):
@@ -267,11 +277,9 @@ def _around_a_change(problem: Problem, data: Series, rows: np.ndarray) -> list[n
     assert units is not None  # the model is searchable
     time_powers = np.array([time for _, _, time in units.values()]) * coordinates.logged
     pace = None if problem.curve.paced else problem.pace
-    steady = dataclasses.replace(
-        problem, curve=Curve(coordinates, solver=problem.curve.solver), change_time=None, pace=pace
-    )
-    early = problem.times <= problem.change_time
-    before = some_rows(data, early)
+    unchanging = Curve(coordinates, solver=problem.curve.solver)
+    steady = dataclasses.replace(problem, curve=unchanging, change_time=None, pace=pace)
+    before = some_rows(data, problem.times <= problem.change_time)
     starts = []
     for part, slowings in ((data, (0,)), (before, _SLOWINGS)):
         found = _best_peaks(dataclasses.replace(steady, times=part.times, assay=None), part, rows)

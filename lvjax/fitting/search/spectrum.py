@@ -69,9 +69,8 @@ def candidate_periods(elapsed: np.ndarray, logs: np.ndarray, peaks: int, spread:
     plain = peak_periods(frequencies, power, peaks - half)
     of_changes = power * (np.sin(np.pi * frequencies * gap) ** 2 + _SLOW_WEIGHT)
     sharpened = peak_periods(frequencies, of_changes, peaks)
-    repeats = (
-        np.abs(1 / sharpened[..., None] - 1 / plain[..., None, :]).min(axis=-1) < _SAME_PEAK / elapsed[-1]
-    )
+    nearest = np.abs(1 / sharpened[..., None] - 1 / plain[..., None, :]).min(axis=-1)
+    repeats = nearest < _SAME_PEAK / elapsed[-1]
     fresh = np.take_along_axis(sharpened, np.argsort(repeats, axis=-1, kind="stable"), axis=-1)[..., :half]
     even = np.geomspace(_SHORTEST_GAPS * gap, _LONGEST_SPANS * elapsed[-1], spread)
     return np.concatenate([plain, fresh, np.broadcast_to(even, (*plain.shape[:-1], spread))], axis=-1)
