@@ -49,10 +49,10 @@ from .process.process import Process as Process
 from .reading.reader import read as read
 from .reading.reader import read_panel as read_panel
 from .report.fit_plots import plot_fit as plot_fit
+from .report.fit_plots import plot_forecast as plot_forecast
 from .report.fit_plots import plot_phase_plane as plot_phase_plane
 from .report.fit_plots import plot_profile as plot_profile
 from .report.fit_plots import plot_residuals as plot_residuals
-from .report.forecast_plot import plot_forecast as plot_forecast
 from .report.panel_plots import plot_dendrogram as plot_dendrogram
 from .report.panel_plots import plot_group_fits as plot_group_fits
 from .report.panel_plots import plot_similarity as plot_similarity

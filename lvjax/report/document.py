@@ -2,17 +2,21 @@
 
 import base64
 import dataclasses
+import importlib.resources
 import io
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from ..runtime.errors import InputError, warn
+from ..runtime.results import number, printable
 from .style import DOTS_PER_INCH, Plot, draw
 
 _LARGEST_DRAWING = 600_000  # bytes of SVG; with so many points, pixels are smaller and faster
+_MOST_ROWS = 200
 Value = TypeVar("Value")
 
 
@@ -112,3 +116,25 @@ def facts(heading: str, values: Mapping[str, Any], value_heading: str = "value")
     """A table of two columns."""
     cells = pd.Series(list(values.values()), dtype=object)
     return Table(pd.DataFrame({heading: list(values), value_heading: cells}))
+
+
+def render(report: Report, warnings: Sequence[str], command: str, versions: Mapping[str, str]) -> str:
+    """One HTML page that needs no other file and no network."""
+    import jinja2
+
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters |= {"cell": _cell, "kind": lambda block: type(block).__name__}
+    environment.tests["numeric"] = pd.api.types.is_any_real_numeric_dtype
+    source = importlib.resources.files(__package__).joinpath("page.html.jinja")
+    template = environment.from_string(source.read_text(encoding="utf-8"), {"most_rows": _MOST_ROWS})
+    return printable(template.render(report=report, warnings=warnings, command=command, versions=versions))
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return "\N{EN DASH}" if np.isnan(value) else number(value).replace("inf", "∞")
+    return str(value)

@@ -1,4 +1,4 @@
-"""Plots of one series' fit: over time, in the phase plane, its residuals and a profile."""
+"""Plots of one series' fit: over time, in the phase plane, its residuals, a profile and a forecast."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +8,7 @@ from ..data.concrete import in_64_bit
 from ..fitting.batches import counted_times
 from ..fitting.paths import log_paths
 from ..fitting.result.fit import Fit, estimation_of
+from ..inference.forecast import Forecast
 from ..inference.prediction import log_quantiles, predict
 from ..inference.profile import Profile
 from ..process.observation import Poisson
@@ -39,13 +40,13 @@ def plot_fit(fit: Fit, ax: "Axes | None" = None) -> "Axes":
     """
     counted = estimation_of(fit, "plot_fit").problem.counted
     ax = axes(ax)
-    times, path, spread = fine_path(fit)
+    times, path, spread = _fine_path(fit)
     lower, upper = _band(fit, path, spread)
     for species, colour in enumerate(SPECIES_COLOURS):
         if species in counted:
             ax.fill_between(times, lower[:, species], upper[:, species], color=colour, alpha=0.16, lw=0)
         ax.plot(times, path[:, species], color=colour, lw=1.6, ls="-" if species in counted else "--")
-    draw_counts(ax, fit)
+    _draw_counts(ax, fit)
     return name_axes(ax, f"Counts and {_line_name(fit)}, with 95% bands")
 
 
@@ -59,7 +60,7 @@ def plot_phase_plane(fit: Fit, ax: "Axes | None" = None) -> "Axes":
     """
     estimation_of(fit, "plot_phase_plane")
     ax, (_, prey, predator) = axes(ax, style.SQUARE), fit.data.names
-    path = fine_path(fit)[1]
+    path = _fine_path(fit)[1]
     shown = {
         "counts": ax.plot(*_shown_counts(fit).T, "o-", color="0.7", mfc="0.2", mew=0, ms=4.5, lw=0.7)[0],
         _line_name(fit): ax.plot(*path.T, color=COLOURS[0], lw=1.6)[0],
@@ -113,11 +114,52 @@ def plot_profile(profile: Profile, ax: "Axes | None" = None) -> "Axes":
     return name_axes(ax, title, profile.name, "deviance")
 
 
+@in_64_bit
+def plot_forecast(forecast: Forecast, ax: "Axes | None" = None) -> "Axes":
+    """Draw both species on a log scale: counts as dots, the fitted path thin, the forecast's median bold.
+
+    Intervals are bands, or bars where the times are few or scattered.
+
+    Args:
+        forecast: the result of `forecast`.
+        ax: where to draw; a new figure by default.
+    """
+    if not isinstance(forecast, Forecast):
+        raise InputError(f"plot_forecast needs the result of lvjax.forecast, not {type(forecast).__name__}.")
+    ax, data = axes(ax), forecast.fit.data
+    times, path, _ = _fine_path(forecast.fit, until=forecast.times.max())
+    for species, colour in enumerate(SPECIES_COLOURS):
+        ax.plot(times, path[:, species], color=colour, lw=0.7, alpha=0.6)
+        _draw_forecast(ax, forecast, species, colour)
+    if forecast.times.max() > data.times[-1]:
+        ax.axvline(data.times[-1], color="0.6", lw=0.8, ls=":")
+    _draw_counts(ax, forecast.fit)
+    kind = "One step ahead" if forecast.one_step else "Forecast"
+    kind = "Abundances" + ", one step ahead" * forecast.one_step if forecast.abundances else kind
+    return name_axes(ax, f"{kind}: median and {100 * (1 - forecast.alpha):g}% interval")
+
+
+def _draw_forecast(ax: "Axes", forecast: Forecast, species: int, colour: str) -> None:
+    times, order = np.unique(forecast.times, return_index=True)
+    median, lower, upper = (
+        np.where(part == 0, zero_levels(forecast.fit)[-1], part)[order, species]
+        for part in (forecast.median, forecast.lower, forecast.upper)
+    )
+    # A line between distant times would cut across the cycles.
+    widest = 1.5 * np.diff(forecast.fit.data.times).max()
+    if len(times) > 2 and np.diff(times).max() <= widest:
+        ax.fill_between(times, lower, upper, color=colour, alpha=0.2, lw=0)
+        ax.plot(times, median, color=colour, lw=2)
+    else:
+        ax.vlines(times, lower, upper, color=colour, alpha=0.4, lw=4)
+        ax.plot(times, median, "D", color=colour, ms=5, mfc="white")
+
+
 def _line_name(fit: Fit) -> str:
     return "fitted path" if fit.process.process_noise is None else "smoothed abundances"
 
 
-def fine_path(fit: Fit, until: float = -np.inf) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _fine_path(fit: Fit, until: float = -np.inf) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Times close enough for a smooth line, the fitted path at them, and the spread of the logs around it.
 
     The path goes on to `until`. With process noise the smoothed abundances take its place, and end with the
@@ -160,7 +202,7 @@ def _shown_counts(fit: Fit) -> np.ndarray:
     return np.where(counts == 0, zero_levels(fit), counts)
 
 
-def draw_counts(ax: "Axes", fit: Fit) -> None:
+def _draw_counts(ax: "Axes", fit: Fit) -> None:
     """Both species' counts over time, on a log scale. Call it last."""
     data, levels = fit.data, zero_levels(fit)
     counts, whole = np.column_stack([data.prey, data.predator]), isinstance(fit.process.observation, Poisson)

@@ -13,8 +13,7 @@ from typing import Any
 from ..runtime.errors import InputError, listing
 from ..runtime.files import as_csv, atomic, try_writing, versions, write_json, writing_in
 from ..runtime.results import plain
-from .document import Report
-from .page import render
+from .document import Report, render
 
 FORMAT, VERSION = "lvjax-report", 1
 PAGE, RECORD = "report.html", "report.json"

@@ -20,8 +20,7 @@ from ..process.observation import DetectionLimit
 from ..reading.options import ROLES
 from ..runtime.results import number
 from .document import Block, Code, Failure, Report, Table, attempt, picture, section
-from .fit_plots import plot_fit, plot_phase_plane, plot_residuals, zero_levels
-from .forecast_plot import plot_forecast
+from .fit_plots import plot_fit, plot_forecast, plot_phase_plane, plot_residuals, zero_levels
 from .wording import ESTIMATE_HEADINGS, columns_read, full_title, meanings
 
 TABLES = ("estimates.csv", "fitted.csv", "residual_test.csv", "comparison.csv", "forecast.csv")

@@ -14,7 +14,7 @@ from lvjax.engine.solution import Solution, Status
 from lvjax.fitting.setup import pose
 from lvjax.inference.double_bootstrap import plausible_points
 from lvjax.inference.prediction import mixture_quantile
-from lvjax.report.forecast_plot import plot_forecast
+from lvjax.report.fit_plots import plot_forecast
 from lvjax.runtime.progress import ignore_progress
 
 PROCESS = standard_process()

@@ -57,7 +57,7 @@ def command(
     fitted = fit(data, **options, **rest, progress=is_long(data))
     result = forecast(fitted, **forecasting, progress=forecasting["replicates"] > 0)
     if plot is not None:
-        from ...report.forecast_plot import plot_forecast
+        from ...report.fit_plots import plot_forecast
         from ...report.style import save_plot
 
         save_plot(plot_forecast, result, plot)
