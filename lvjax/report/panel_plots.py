@@ -68,11 +68,9 @@ def plot_dendrogram(result: SiteGroups, ax: "Axes | None" = None) -> "Axes":
     groups = list(_numbers(result))
     for (left, right), height in zip(result.linkage[:, :2].astype(int), result.linkage[:, 2], strict=True):
         group = groups[left] if groups[left] == groups[right] else 0
-        ax.plot(
-            [places[left], places[left], places[right], places[right]],
-            [heights[left], height, height, heights[right]],
-            color=_colour(group) if group else _BETWEEN_GROUPS,
-        )
+        across = [places[left], places[left], places[right], places[right]]
+        up = [heights[left], height, height, heights[right]]
+        ax.plot(across, up, color=_colour(group) if group else _BETWEEN_GROUPS)
         places.append((places[left] + places[right]) / 2)
         heights.append(height)
         groups.append(group)

@@ -105,12 +105,9 @@ def _pooled(result: SiteGroups) -> Iterator[Block]:
         "Standard errors, in brackets, take the groups and any threshold as given and the sites as "
         "independent, so they tend to be too small."
     )
-    yield picture(
-        plots.plot_group_fits,
-        result,
-        "Each group has a line for each regime, and a dotted line at any threshold. Points are the data, "
-        "adjusted for the other terms.",
-    )
+    lines = "Each group has a line for each regime, and a dotted line at any threshold."
+    points = "Points are the data, adjusted for the other terms."
+    yield picture(plots.plot_group_fits, result, f"{lines} {points}")
 
 
 def _verdict(test: JointTest) -> Iterator[Block]:

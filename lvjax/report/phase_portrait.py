@@ -37,7 +37,9 @@ def plot_phase_portrait(
         initial: (prey, predator), or several such pairs, from which to follow a path for about 8 turns.
         data: one series, drawn as points. Its names label the axes.
     """
-    starts = _check_starts(initial)
+    starts = np.empty((0, 2)) if initial is None else np.atleast_2d(as_numbers("initial", initial))
+    if starts.shape[1:] != (2,) or not np.all(np.isfinite(starts) & (starts > 0)):
+        raise InputError(f"initial must be one or more pairs of positive numbers, not {initial!r}.")
     if data is not None and check_series(data).replicates is not None:
         raise InputError("A phase portrait shows one series. Pick one replicate, as in data[0].")
     result = model if isinstance(model, Stability) else stability(model)
@@ -63,13 +65,6 @@ def plot_phase_portrait(
     ax.set(xlim=(0, corner[0]), ylim=(0, corner[1]))
     ax.legend(loc="upper right", fontsize="small", framealpha=0.9)
     return name_axes(ax, type(result.model).__name__, *map(label, names))
-
-
-def _check_starts(initial: ArrayLike | None) -> np.ndarray:
-    starts = np.empty((0, 2)) if initial is None else np.atleast_2d(as_numbers("initial", initial))
-    if starts.shape[1:] != (2,) or not np.all(np.isfinite(starts) & (starts > 0)):
-        raise InputError(f"initial must be one or more pairs of positive numbers, not {initial!r}.")
-    return starts
 
 
 def _path(result: Stability, start: np.ndarray) -> np.ndarray:

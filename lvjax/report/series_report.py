@@ -185,11 +185,8 @@ def _efficiency(fit: Fit, estimates: pd.DataFrame) -> Iterator[Block]:
 
 
 def _residuals(fit: Fit) -> Iterator[Block]:
-    yield picture(
-        plot_residuals,
-        fit,
-        "If the model suits the data, these show no waves or trend, and about 19 in 20 lie in the grey band.",
-    )
+    expected = "these show no waves or trend, and about 19 in 20 lie in the grey band."
+    yield picture(plot_residuals, fit, f"If the model suits the data, {expected}")
     test = _residual_test(fit)
     patterned = " and ".join(test["species"][test["pvalue"] < _LEVEL])
     if test["pvalue"].isna().any():
@@ -234,12 +231,8 @@ def _forecast(ahead: Forecast | Failure) -> Iterator[Block]:
         yield ahead
         return
     timing = ", and that the cycle keeps its timing" * (ahead.fit.process.process_noise is None)
-    yield picture(
-        plot_forecast,
-        ahead,
-        "The intervals allow for the noise and for the uncertainty of the estimates. They assume that the "
-        f"model is right{timing}.",
-    )
+    allowed = "The intervals allow for the noise and for the uncertainty of the estimates."
+    yield picture(plot_forecast, ahead, f"{allowed} They assume that the model is right{timing}.")
     time, *species = ahead.fit.data.names
     table = ahead.to_frame().drop(columns=["prey_mean", "predator_mean"]).rename(index="{:.8g}".format)
     headings = {"time": time}
