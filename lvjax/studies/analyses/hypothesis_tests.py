@@ -1,4 +1,4 @@
-"""Studies of the size and power of tests."""
+"""Studies of the size and power of tests, with a caution where a test does not look for the change."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...data.series import Series, log_counts
+from ...dynamics.model import parameter_units
 from ...engine.known import normal_power
 from ...inference.change import change_test, rate_change_test
 from ...inference.fixed_values import likelihood_ratio_test
@@ -18,10 +19,9 @@ from ...panel.regressions.batch import common_structure_batch
 from ...panel.regressions.resampling import Status as PanelStatus
 from ...process.process import Process
 from ...process.specification import departure
-from ...runtime.errors import InputError, check_count
+from ...runtime.errors import InputError, check_count, listing
 from ..scenario import Scenario
 from ..values import with_values
-from . import unseen
 from .analysis import OK, Analysis, Columns, fit_cost, fit_options, fit_status, refit_cost, start_note
 
 _RESAMPLES, _PANEL_RESAMPLES = 999, 400  # the tests' own defaults
@@ -31,6 +31,7 @@ _SHORTCUT_NOTE = (
     "Each replicate drew one resample, and was tested against those of its whole scenario. This approximates "
     "the power of the full bootstrap; the standard errors include the error of the pooled critical value."
 )
+_NO_POWER = "so the study does not measure its power to find that change."
 
 
 def _regular(process: Process) -> Process:
@@ -53,15 +54,13 @@ def _resamples(scenario: Scenario) -> int:
     return resamples * (1 if shortcut else check_count("replicates", options.get("replicates", _RESAMPLES)))
 
 
-def _call(
-    test: Callable[..., Any], scenario: Scenario, data: Series, numbers: np.ndarray, **more: Any
-) -> Any:
-    options = more | (scenario.analysis_options if _method(scenario) == "exact" else fit_options(scenario))
+def _options(scenario: Scenario, numbers: np.ndarray) -> dict[str, Any]:
+    options = scenario.analysis_options if _method(scenario) == "exact" else fit_options(scenario)
     options["replicates"] = max(_resamples(scenario), 1)
     options.pop("shortcut", None)
     if _method(scenario) == "closed-orbit" and scenario.start == "truth":
         options |= {"model": scenario.fitted_kind, "start": None}
-    return test(data, **options, seed=scenario.seed, first_replicate=int(numbers[0]))
+    return options | {"seed": scenario.seed, "first_replicate": int(numbers[0])}
 
 
 def _columns(scenario: Scenario, test: HypothesisTest) -> Columns:
@@ -90,6 +89,22 @@ def _normal_power(scenario: Scenario, assumed: Process, test: Callable[[Series],
     return power if ours == theirs else None
 
 
+def _changed(scenario: Scenario) -> dict[str, float]:
+    """A factor of 1, or a change at no site, is the usual way to study a test's size."""
+    if (change := scenario.change) is None or change.sites == 0:
+        return {}
+    return {name: factor for name, factor in change.factors.items() if factor != 1}
+
+
+def _strikes_all_sites(scenario: Scenario) -> str | None:
+    if not _changed(scenario) or scenario.change is None or scenario.change.time is None:
+        return None
+    return (
+        f"The test compares sites, and a change at a time strikes them all alike, {_NO_POWER} Give the "
+        "change a number of sites in place of its time."
+    )
+
+
 class _FittingTest(Analysis):
     also: tuple[str, ...] = ("shortcut",)
 
@@ -113,8 +128,10 @@ class Efficiency(_FittingTest):
     required = ("null",)
 
     def _test(self, scenario: Scenario, data: Series, numbers: np.ndarray) -> Any:
-        known = {"known": _regular(scenario.process)} if _method(scenario) == "exact" else {}
-        return _call(efficiency_test, scenario, data, numbers, **known)
+        options = _options(scenario, numbers)
+        if _method(scenario) == "exact":
+            options.setdefault("known", _regular(scenario.process))
+        return efficiency_test(data, **options)
 
     def run(self, scenario: Scenario, data: Series, numbers: np.ndarray) -> Columns:
         test, name = self._test(scenario, data, numbers), scenario.options.get("of", "efficiency")
@@ -137,13 +154,12 @@ class LikelihoodRatio(_FittingTest):
     required = ("null",)
 
     def run(self, scenario: Scenario, data: Series, numbers: np.ndarray) -> Columns:
-        return _columns(scenario, _call(likelihood_ratio_test, scenario, data, numbers))
+        return _columns(scenario, likelihood_ratio_test(data, **_options(scenario, numbers)))
 
 
 class RateChange(_FittingTest):
     name = "rate-change-test"
     function = staticmethod(rate_change_test)
-    caution = staticmethod(unseen.by_rate_change_test)
 
     def run(self, scenario: Scenario, data: Series, numbers: np.ndarray) -> Columns:
         time = scenario.options.get("time", scenario.change and scenario.change.time)
@@ -151,7 +167,13 @@ class RateChange(_FittingTest):
             raise InputError("A rate-change-test needs a time: its own, or that of the simulated change.")
         if not isinstance(scenario.options.get("rates", ""), str | list | tuple | None):
             raise InputError(f"rates must be a list of names, not {scenario.options['rates']!r}.")
-        return _columns(scenario, _call(rate_change_test, scenario, data, numbers, time=time))
+        return _columns(scenario, rate_change_test(data, **_options(scenario, numbers) | {"time": time}))
+
+    def caution(self, scenario: Scenario) -> str | None:
+        tested, changed = scenario.options.get("rates"), _changed(scenario)
+        if tested is None or not changed or changed.keys() & set(np.atleast_1d(tested)):
+            return None
+        return f"The test's rates do not include {listing(changed)}, {_NO_POWER} Leave out rates."
 
 
 def _hypotheses(scenario: Scenario) -> tuple[Process, Process]:
@@ -190,7 +212,7 @@ class PanelStructure(Analysis):
     function = staticmethod(common_structure_batch)
     also = required = ("sites",)
     without = ("log_abundances", "numbers", "times")
-    caution = staticmethod(unseen.by_comparing_sites)
+    caution = staticmethod(_strikes_all_sites)
 
     def run(self, scenario: Scenario, data: Series, numbers: np.ndarray) -> Columns:
         options = {name: value for name, value in scenario.options.items() if name != "sites"}
@@ -214,15 +236,35 @@ class Joint(_FittingTest):
     also = ("sites", "shortcut")
     without = ("panel",)
     required = ("sites",)
-    caution = staticmethod(unseen.by_joint_test)
 
     def run(self, scenario: Scenario, data: Series, numbers: np.ndarray) -> Columns:
-        def test(data: Series, sites: int, **options: Any) -> HypothesisTest:
-            size = len(numbers)
-            panel = {f"site {k + 1}": data[k * size : (k + 1) * size] for k in range(sites)}
-            return joint_test(panel, **options)
-
-        return _columns(scenario, _call(test, scenario, data, numbers))
+        options, size = _options(scenario, numbers), len(numbers)
+        panel = {f"site {k + 1}": data[k * size : (k + 1) * size] for k in range(options.pop("sites"))}
+        return _columns(scenario, joint_test(panel, **options))
 
     def cost(self, scenario: Scenario) -> float:
         return 8 * scenario.options["sites"] * super().cost(scenario)
+
+    def caution(self, scenario: Scenario) -> str | None:
+        if (words := _strikes_all_sites(scenario)) or scenario.options.get("share") == "all":
+            return words
+        changed, model = _changed(scenario), scenario.process.model
+        unseen = [name for name in changed if name == "sigma"]
+        units = parameter_units(type(model))
+        if units is not None and not model.signed and scenario.fitted_kind is type(model):
+            scales = np.array(list(units.values()), float)[:, :2]
+
+            def is_rescaling(names: list[str]) -> bool:
+                with np.errstate(all="ignore"):
+                    logs = np.log([changed[name] if name in names else 1 for name in units])
+                return np.allclose(scales @ np.linalg.pinv(scales) @ logs, logs)
+
+            whole = is_rescaling(list(changed))
+            unseen = [name for name in changed if whole or is_rescaling([name])]
+        if not unseen:
+            return None
+        return (
+            "By default the joint test gives each site its own noise and its own scale for each species. "
+            f"They absorb the change of {listing(unseen)}, {_NO_POWER} To compare every parameter, set "
+            'share = "all" in the analysis.'
+        )
