@@ -1,6 +1,7 @@
-"""A study's folder: claiming it, writing the results, reading them back. docs/studies.md has the format."""
+"""A study's folder: claiming it, writing, reading and extending it. docs/studies.md has the format."""
 
 import contextlib
+import dataclasses
 import functools
 import json
 import os
@@ -18,11 +19,13 @@ from ..runtime.errors import InputError, listing, warn
 from ..runtime.files import UNFINISHED, unguarded, write_csv, write_json, writing_in
 from ..runtime.results import plain
 from .checkpoints import Checkpoints
-from .plan import Plan, make_plan
+from .plan import Block, Plan, make_plan
 from .result import Study, mixing_in_words
+from .running import Finished
 from .scenario import Scenario
 from .study_file import study_arguments
 from .summaries import WIDTHS
+from .tables import POOLED
 
 FORMAT, VERSION = "lvjax-study", 1
 RECORD, CHECKPOINTS, REPLICATES, _LOCK = "study.json", "checkpoints", "replicates.csv", "study.lock"
@@ -64,13 +67,13 @@ def _own_record(folder: pathlib.Path, plan: Plan) -> dict[str, Any]:
             )
         return {}
     try:
-        record = read_record(folder)
+        record = _read_record(folder)
     except _DamagedRecord:
         if Checkpoints(folder / CHECKPOINTS, plan.fingerprint).survey()[0]:  # they name their study too
             return {}
         raise
     if record["fingerprint"] != plan.fingerprint:
-        keys, hint = differences(record, plan), ""
+        keys, hint = _differences(record, plan), ""
         if keys == "replicates" and "results" in record and record["description"][keys] < plan.replicates:
             hint = " To keep its replicates, also give this one to study as extend (--extend)."
         raise InputError(
@@ -116,7 +119,7 @@ def _locked(descriptor: int) -> bool:
     return True
 
 
-def differences(record: dict[str, Any], plan: Plan) -> str:
+def _differences(record: dict[str, Any], plan: Plan) -> str:
     theirs, ours = record["description"], plan.description
     keys = [key for key in ours | theirs if ours.get(key) != theirs.get(key)]
     return listing(keys) or "the order of vary"
@@ -142,7 +145,7 @@ def _write_record(folder: pathlib.Path, plan: Plan, **more: Any) -> None:
     write_json(folder / RECORD, {"format": FORMAT, "version": VERSION} | identity | more)
 
 
-def read_record(folder: pathlib.Path) -> dict[str, Any]:
+def _read_record(folder: pathlib.Path) -> dict[str, Any]:
     path = folder / RECORD
     try:
         record = json.loads(path.read_bytes())
@@ -174,7 +177,7 @@ def load_study(folder: str | os.PathLike[str]) -> Study:
 
 def read_study(folder: pathlib.Path) -> Study:
     folder = folder.absolute()
-    record = read_record(folder)
+    record = _read_record(folder)
     if "results" not in record:
         raise InputError(f"The study in {folder} has not finished. Run it again to resume.")
     try:
@@ -223,3 +226,46 @@ def _rebuilt_scenarios(description: dict[str, Any], fingerprint: str) -> list[Sc
         "This study used Python objects, which are not stored. Call lvjax.study again with the same "
         "arguments and folder: it computes nothing, and its result can replay."
     )
+
+
+def inherited_blocks(plan: Plan, folder: pathlib.Path) -> Iterator[Finished]:
+    """The replicates of the smaller study in the folder, as checkpoints. That study is checked at once."""
+    earlier, record = read_study(folder), _read_record(folder)
+    description = plan.description | {"replicates": earlier.replicates}
+    smaller = dataclasses.replace(plan, replicates=earlier.replicates, description=description)
+    if smaller.fingerprint != record["fingerprint"]:
+        raise InputError(
+            f"The study in {folder} differs in {_differences(record, smaller)}. An extension can only "
+            "have more replicates."
+        )
+    if plan.replicates <= earlier.replicates:
+        raise InputError(
+            f"The study in {folder} has {earlier.replicates:,} replicates already. To extend it, set "
+            "replicates to the larger total."
+        )
+    store = Checkpoints(folder / CHECKPOINTS, smaller.fingerprint)
+    if not (found := dataclasses.replace(smaller, kept=store.survey()[0])).unfinished():
+        return map(store.load, found.blocks())
+    names = next(iter(earlier._rows())).columns
+    if POOLED[1] not in names and any(scenario.options.get("shortcut") for scenario in plan.scenarios):
+        raise InputError(
+            f"The shortcut's resamples were kept only in {store.folder}, which is gone or damaged. Run the "
+            "larger study from the start."
+        )
+    return _from_table(earlier, folder, smaller.blocks())
+
+
+def _from_table(earlier: Study, folder: pathlib.Path, blocks: Iterator[Block]) -> Iterator[Finished]:
+    """The table of replicates has all results. Where and on which path they arose is known only in sum."""
+    parts = iter(earlier._rows())
+    rows = next(parts)
+    for number, block in enumerate(blocks):
+        while len(rows) < block.size:
+            rows = pd.concat([rows, next(parts)])
+        own, rows = rows[: block.size].infer_objects(), rows[block.size :]
+        columns = {str(name): values.to_numpy() for name, values in own.items()}
+        scenario, replicate = columns.pop("scenario"), columns.pop("replicate")
+        in_order = np.all((scenario == block.scenario) & (replicate == np.arange(block.first, block.stop)))
+        if not in_order or any(columns[name].dtype == object for name in columns if name != "status"):
+            raise InputError(f"{folder / REPLICATES} has been edited, so it cannot be extended.")
+        yield Finished(block, columns, earlier.environments, {} if number else earlier.path_counts)

@@ -17,7 +17,6 @@ from ..runtime.progress import progress_bar
 from . import stored
 from .checkpoints import Checkpoints
 from .cluster import connected, run_on_cluster
-from .extension import inherited_blocks
 from .plan import Plan, make_plan
 from .result import MIXING, Study, failures_in_words, mixing_in_words, releases
 from .running import Finished, run_here
@@ -81,7 +80,7 @@ def study(
     given = {"times": times, "analysis": analysis, "vary": vary, "change": change, "missing": missing}
     given |= {"replicates": replicates, "seed": seed, "alpha": alpha, "dtype": dtype}
     plan = make_plan(**plan_arguments(process, given))
-    inherited = () if extend is None else inherited_blocks(plan, stored.as_folder("extend", extend))
+    inherited = () if extend is None else stored.inherited_blocks(plan, stored.as_folder("extend", extend))
     with connected(client) as cluster:
         return carry_out(plan, out, cluster, progress, inherited)
 
