@@ -13,14 +13,13 @@ from ..data.concrete import in_64_bit
 from ..fitting.path_counts import no_fits
 from ..runtime.errors import InputError
 from . import summaries
-from .analyses.analysis import OK
+from .analyses.analysis import ENDS, OK
 from .checkpoints import Checkpoints
 from .plan import Block, Plan
 from .result import Study, distinct, releases
 
 POOLED = ("extremity", "resampled_extremity")
 _NO_ESTIMATES = ("status", "pvalue", "failed_resamples", *POOLED)
-_ENDS = ("_lower", "_upper")
 Row = dict[str, Any]
 
 
@@ -58,7 +57,8 @@ def summarise(plan: Plan, store: Checkpoints, earlier: list[dict[str, str]]) -> 
     paths = collections.Counter(no_fits())
     for index, scenario in enumerate(plan.scenarios):
         results = _Results(plan, store, index)
-        label = {"scenario": index} | {name: _cell(value) for name, value in scenario.values.items()}
+        pairs = {name: json.dumps(pair) for name, pair in scenario.values.items() if isinstance(pair, list)}
+        label = {"scenario": index, **scenario.values, **pairs}
         row, quantities = _summarise_scenario(plan, index, results)
         if clashes := label.keys() & {*row, "quantity", "cause", *summaries.ESTIMATE_COLUMNS}:
             raise InputError(f"{min(clashes)!r} names both a varied value and a result. Rename it.")
@@ -86,10 +86,6 @@ def summarise(plan: Plan, store: Checkpoints, earlier: list[dict[str, str]]) -> 
     )
 
 
-def _cell(value: Any) -> Any:
-    return json.dumps(value) if isinstance(value, list) else value
-
-
 def _summarise_scenario(plan: Plan, index: int, results: _Results) -> tuple[Row, list[Row]]:
     scenario, names, row = plan.scenarios[index], results.names, Row()
     if "pvalue" in names:
@@ -103,7 +99,7 @@ def _summarise_scenario(plan: Plan, index: int, results: _Results) -> tuple[Row,
         counts["failed_resamples"] = int(results["failed_resamples"].sum())
 
     truths, quantities = plan.analysis.truth(scenario), []
-    ends = {name + end for name in names for end in _ENDS if all(name + each in names for each in _ENDS)}
+    ends = {name + end for name in names for end in ENDS if all(name + each in names for each in ENDS)}
     skipped = {*_NO_ESTIMATES, *plan.analysis.unsummarised, *ends}
     for name in (name for name in names if name not in skipped):
         values, truth = results[name], truths.get(name, np.nan)
@@ -111,8 +107,8 @@ def _summarise_scenario(plan: Plan, index: int, results: _Results) -> tuple[Row,
             row |= summaries.rate(name, int(values.sum()), len(values))
             continue
         quantities.append({"quantity": name} | summaries.spread(values, truth))
-        if name + _ENDS[0] in ends:
-            lower, upper = (results[name + end] for end in _ENDS)
+        if name + ENDS[0] in ends:
+            lower, upper = (results[name + end] for end in ENDS)
             quantities[-1] |= summaries.coverage(lower, upper, truth) | summaries.width(lower, upper)
     return row | counts, quantities
 

@@ -20,6 +20,7 @@ from ..values import cosine_pace, model_truth, shared_truth, stated_observation
 # and their names and types decide how `summaries` treats them.
 Columns = dict[str, np.ndarray]
 OK = "ok"
+ENDS = ("_lower", "_upper")  # of the names of an interval's columns
 
 # The study sets these itself.
 _RESERVED = ("data", "seed", "first_replicate", "progress", "options")
@@ -87,10 +88,9 @@ def fit_status(status: np.ndarray) -> np.ndarray:
 def fit_options(scenario: Scenario) -> dict[str, Any]:
     """The options with the start filled in. Unless told otherwise, a fit knows the true form of the noise and
     the true pace, wherever it starts."""
-    options = scenario.analysis_options
-    process = (
-        scenario.process if scenario.keeps_zeros else dataclasses.replace(scenario.process, observation=None)
-    )
+    options, process = scenario.analysis_options, scenario.process
+    if not scenario.keeps_zeros:
+        process = dataclasses.replace(process, observation=None)
     if scenario.hidden is not None and isinstance(fixed := options.get("fixed", {}), Mapping):
         # Unless the user sets a hidden species' unit, it is the true one, so that estimates have a truth.
         start = INITIAL[scenario.hidden]

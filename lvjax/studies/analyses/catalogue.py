@@ -13,15 +13,8 @@ from .intervals import Bootstraps, Forecasts, Profiles
 _BY_FUNCTION = Fits, Efficiency, LikelihoodRatio, Change, RateChange, Comparisons, Isoclines
 _BY_NAME_ONLY = Bootstraps, Profiles, Forecasts, PanelStructure, Joint  # these take a fit or a panel
 BUILT_IN = {kind.name: kind() for kind in (*_BY_FUNCTION, *_BY_NAME_ONLY)}
-_FLAGS = (
-    "independent",
-    "sigma_per_species",
-    "process_noise",
-    "estimate_pace",
-    "grouped",
-    "shortcut",
-    "standardize",
-)
+_FIT_FLAGS = ("independent", "sigma_per_species", "process_noise", "estimate_pace", "grouped")
+_TEST_FLAGS = ("shortcut", "standardize")
 
 
 def built_in(request: Any) -> tuple[Analysis | None, dict[str, Any]]:
@@ -47,6 +40,6 @@ def _given(options: Mapping[str, Any]) -> dict[str, Any]:
 
 def check_flags(options: Mapping[str, Any]) -> None:
     """In a file, "false" in quotes would count as true."""
-    for name in _FLAGS:
+    for name in _FIT_FLAGS + _TEST_FLAGS:
         if not isinstance(options.get(name, False), bool):
             raise InputError(f"{name} must be true or false, not {options[name]!r}.")

@@ -16,7 +16,7 @@ from ...kernels.compiling import compiled
 from ...runtime.errors import InputError
 from ..identity import program_digest, qualified_name
 from ..scenario import Scenario
-from .analysis import OK, Analysis, Columns
+from .analysis import ENDS, OK, Analysis, Columns
 
 _RESERVED = ("scenario", "replicate", "status", "extremity", "resampled_extremity", "failed_resamples")
 _RESERVED_RATES = ("replicates", "failed", "power", "power_all")  # a yes-or-no result joins these columns
@@ -39,9 +39,7 @@ class OwnFunction(Analysis):
         size = chunk_size(len(numbers), on_cpu=int(np.clip(2**16 // len(data.times), 1, 256)))
         outputs = map_chunks(lambda counts: kernel(*counts), (data.prey, data.predator), size=size)
         # An interval may be open at an end.
-        faults = [
-            np.isnan(v) if k.endswith(("_lower", "_upper")) else ~np.isfinite(v) for k, v in outputs.items()
-        ]
+        faults = [np.isnan(v) if k.endswith(ENDS) else ~np.isfinite(v) for k, v in outputs.items()]
         failed = np.any(faults, axis=0)
         if "pvalue" in outputs and not np.all((outputs["pvalue"] >= 0) & (outputs["pvalue"] <= 1) | failed):
             raise InputError("The function returned a pvalue outside 0 to 1.")
