@@ -23,10 +23,10 @@ from .inference.change import rate_change_test as rate_change_test
 from .inference.comparison import compare as compare
 from .inference.evaluation import ForecastEvaluation as ForecastEvaluation
 from .inference.evaluation import evaluate_forecasts as evaluate_forecasts
-from .inference.fixed_values import likelihood_ratio_test as likelihood_ratio_test
 from .inference.forecast import Forecast as Forecast
 from .inference.forecast import forecast as forecast
 from .inference.hypothesis import HypothesisTest as HypothesisTest
+from .inference.nested import likelihood_ratio_test as likelihood_ratio_test
 from .inference.profile import Profile as Profile
 from .inference.profile import profile as profile
 from .kernels.batching import computing as computing

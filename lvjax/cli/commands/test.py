@@ -67,7 +67,7 @@ def command(data: Any, options: dict[str, Any], as_json: bool, **given: Any) -> 
 
 def _run(question: str, data: Any, options: dict[str, Any], given: dict[str, Any]) -> Any:
     from ...inference.change import change_test, rate_change_test
-    from ...inference.fixed_values import likelihood_ratio_test
+    from ...inference.nested import likelihood_ratio_test
     from ...pairs.efficiency import efficiency_test
 
     method, known = given["method"], None

@@ -11,8 +11,8 @@ from ...data.series import Series, log_counts
 from ...dynamics.model import parameter_units
 from ...engine.known import normal_power
 from ...inference.change import change_test, rate_change_test
-from ...inference.fixed_values import likelihood_ratio_test
 from ...inference.hypothesis import HypothesisTest, extremity
+from ...inference.nested import likelihood_ratio_test
 from ...pairs.efficiency import efficiency_test
 from ...panel.joint.fit import joint_test
 from ...panel.regressions.batch import common_structure_batch
