@@ -48,7 +48,7 @@ class ForecastEvaluation(Result):
     rolling: bool
     failures: dict[float, str]
     warnings: tuple[str, ...]
-    _log_densities: dict[str, np.ndarray]
+    _log_densities: np.ndarray  # (methods, n, 2)
     _limits: np.ndarray  # (n, 2): below which a count is 0
 
     @property
@@ -82,7 +82,7 @@ class ForecastEvaluation(Result):
 
         A zero or a Poisson count adds its probability. Every method takes its estimates as exact.
         """
-        return self._means(np.stack(list(self._log_densities.values())))
+        return self._means(self._log_densities)
 
     def to_frame(self) -> pd.DataFrame:
         """A row per time, with the columns prey_observed, prey_model and so on."""
@@ -146,8 +146,7 @@ def evaluate_forecasts(
     # An origin is the number of rows that a forecast may use.
     origins = np.arange(len(logs) - holdout, len(logs) - horizon + 1)
     targets = origins + horizon - 1
-    log_medians = {name: np.full((len(origins), 2), np.nan) for name in _METHODS}
-    densities = {name: np.full((len(origins), 2), np.nan) for name in _METHODS}
+    scored = {name: np.full((2, len(origins), 2), np.nan) for name in _METHODS}  # log medians and densities
     failures, fits = {}, []
     rounds = np.split(np.arange(len(origins)), len(origins) if rolling else 1)
     with progress_bar(progress, "Fitting", len(rounds)) as advance:
@@ -155,15 +154,11 @@ def evaluate_forecasts(
             known, wanted = origins[rows], targets[rows]
             for name, (mean, variance) in baselines(rough, known, wanted).items():
                 law = mean[None], np.sqrt(variance)[None]
-                log_medians[name][rows] = mean
-                densities[name][rows] = log_score(
-                    observation, *law, logs[wanted], limits[wanted], rounded=True
-                )
+                density = log_score(observation, *law, logs[wanted], limits[wanted], rounded=True)
+                scored[name][:, rows] = mean, density
             try:
                 fits.append(_fit_first(data, known[0], options))
-                log_medians["model"][rows], densities["model"][rows] = _model_forecasts(
-                    fits[-1], data, known, wanted
-                )
+                scored["model"][:, rows] = _model_forecasts(fits[-1], data, known, wanted)
             except InputError as error:
                 if rows[0] == 0:
                     raise InputError(f"With the first {origins[0]} times to fit: {error}") from None
@@ -176,12 +171,12 @@ def evaluate_forecasts(
         data,
         data.times[targets],
         np.column_stack([data.prey, data.predator])[targets],
-        {name: np.exp(values) for name, values in log_medians.items()},
+        {name: np.exp(log_medians) for name, (log_medians, _) in scored.items()},
         horizon,
         bool(rolling),
         failures,
         cautions,
-        densities,
+        np.stack([densities for _, densities in scored.values()]),
         np.exp(limits[targets]) * (1 - _ROUNDING),
     )
 

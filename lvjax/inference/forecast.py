@@ -165,10 +165,8 @@ def batch_forecasts(
     if replicates:
         points, statuses = plausible_points(fit, replicates, how.seed, ignore_progress, how.first_replicate)
     for row in np.flatnonzero(status == 0):
-        law, own = (
-            _Law(estimation_of(fit[row]), times, alpha),
-            slice(row * replicates, (row + 1) * replicates),
-        )
+        law = _Law(estimation_of(fit[row]), times, alpha)
+        own = slice(row * replicates, (row + 1) * replicates)
         status[row] = Status.LOST_PATH  # the cause, should the next step refuse
         with contextlib.suppress(InputError):
             logs = law.at_estimates()
@@ -256,9 +254,8 @@ class _Law(NamedTuple):
         return np.split(np.argsort(-self.times), range(size, len(self.times), size))
 
     def _at(self, points: np.ndarray, block: np.ndarray) -> Prediction:
-        return predict(
-            self.fitted.problem, points, self.fitted.data, self.times[block], self.one_step, self.of
-        )
+        problem, data, _, _ = self.fitted
+        return predict(problem, points, data, self.times[block], self.one_step, self.of)
 
     def _tails(self, prediction: Prediction, *more: float) -> np.ndarray:
         """The two ends of the interval, then any more quantiles."""

@@ -130,10 +130,8 @@ class HypothesisTest(Result):
         rate = np.count_nonzero(self.pvalue <= 0.05) / done if done else np.nan
         error = np.sqrt(rate * (1 - rate) / max(done, 1))
         verdict = f"Rejected at 5% in {rate:.1%} (standard error {error:.1%}) of {done} series.{resamples}"
-        failures = describe_failures(self.failures, count, "series")
-        return Summary.of(
-            title, self.hypothesis, verdict, failures, describe_paths(self.path_counts), *self.notes
-        )
+        failures, paths = describe_failures(self.failures, count, "series"), describe_paths(self.path_counts)
+        return Summary.of(title, self.hypothesis, verdict, failures, paths, *self.notes)
 
     def to_dict(self) -> dict[str, Any]:
         fields = (field.name for field in dataclasses.fields(self) if field.name[0] != "_")

@@ -41,8 +41,7 @@ def _for_each_series(
     def run(rows: np.ndarray) -> Any:
         given = path.reshape(-1, *path.shape[-2:]), *law
         own_path, memory, sigma, rho = (array if len(array) == 1 else array[rows] for array in given)
-        return for_each(
-            function, known.ErrorRows(log_rows(data, rows).mT - own_path, memory, used, direction), sigma, rho
-        )
+        errors = known.ErrorRows(log_rows(data, rows).mT - own_path, memory, used, direction)
+        return for_each(function, errors, sigma, rho)
 
     return map_chunks(run, np.arange(count), size=min(count, max(_BLOCK_TIMES // len(data.times), 1)))

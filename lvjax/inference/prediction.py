@@ -1,6 +1,5 @@
 """The law of the log counts at any times, given the data: for one point, and for a mixture of many."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -76,14 +75,13 @@ def predict(
     def simulated(rows: np.ndarray, states: Any) -> np.ndarray:
         """(mean and variance, rows, each, times ahead, 2), from each row's state at the last count."""
         grid = extended.grid.resized(capacity(len(line.times)))
-        kernel = functools.partial(
-            compiled(_future_kernel, extended.likelihood), grid, line.observed[last_row]
-        )
+        kernel = compiled(_future_kernel, extended.likelihood)
 
         def run(members: np.ndarray) -> np.ndarray:
             own, numbers = members // each, (rows[0] * each + members).astype(np.uint32)
             read = points[rows[own], extended.likelihood.reads]
-            found = kernel(read, jax.tree.map(lambda part: part[own], states), numbers)
+            state = jax.tree.map(lambda part: part[own], states)
+            found = kernel(grid, line.observed[last_row], read, state, numbers)
             return np.stack(getattr(found, of), axis=1)[:, :, wanted[ahead]]
 
         count = len(rows) * each

@@ -1,6 +1,5 @@
 """The driver of every bootstrap: it draws series from fitted points in blocks, and analyses each block."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -42,9 +41,8 @@ class Calibration(NamedTuple):
 
     def checked(self) -> "Calibration":
         first = check_count("first_replicate", self.first_replicate, least=0)
-        return Calibration(
-            check_count("replicates", self.replicates), check_seed(self.seed), first, self.progress
-        )
+        replicates = check_count("replicates", self.replicates)
+        return Calibration(replicates, check_seed(self.seed), first, self.progress)
 
 
 class Pool(NamedTuple):
@@ -58,9 +56,8 @@ class Pool(NamedTuple):
     def of(cls, innovations: np.ndarray) -> "Pool":
         rows = innovations.reshape(-1, *innovations.shape[-2:])
         # A hidden species is disturbed too. It borrows the other's innovations.
-        masked = np.ma.masked_invalid(
-            np.where(np.isnan(rows).all(axis=1, keepdims=True), rows[..., ::-1], rows)
-        )
+        hidden = np.isnan(rows).all(axis=1, keepdims=True)
+        masked = np.ma.masked_invalid(np.where(hidden, rows[..., ::-1], rows))
         seen, centred = ~np.ma.getmaskarray(masked), masked - masked.mean(axis=1, keepdims=True)
         standard = (centred / masked.std(axis=1, keepdims=True)).filled(0)
         packed = np.take_along_axis(standard, np.argsort(~seen, axis=1, kind="stable"), axis=1)
@@ -114,14 +111,8 @@ class Source(NamedTuple):
             )
             labels = (first + own).astype(np.uint32), resamples[members].astype(np.uint32)
             in_time = paths.swapaxes(1, 2), unseen if len(unseen) == 1 else unseen[members]
-            return kernel(
-                grid,
-                pool,
-                seed,
-                *labels,
-                (points if matched is None else matched[members])[:, problem.likelihood.reads],
-                *(padded(one)[..., :room] for one in in_time),
-            )
+            read = (points if matched is None else matched[members])[:, problem.likelihood.reads]
+            return kernel(grid, pool, seed, *labels, read, *(padded(one)[..., :room] for one in in_time))
 
         if problem.likelihood.departure:  # such draws are dear, and some may fail
             return Disturbed.of(like.times, drawn_logs(draw, np.arange(len(rows)), len(like.times)), unseen)
@@ -139,9 +130,8 @@ def draw_kernel(likelihood: Likelihood, grid: Grid, pool: Pool | None, seed: Arr
         if pool is None:
             logs = likelihood.draw(at_path, point, key).T
         else:
-            logs = likelihood.from_innovations(
-                at_path.with_counts(logs=pool.draw(key, len(rows.used))), point
-            ).T
+            innovations = pool.draw(key, len(rows.used))
+            logs = likelihood.from_innovations(at_path.with_counts(logs=innovations), point).T
         zero = rows.counts.log_limit is not None and (logs == -jnp.inf) & (-jnp.inf < rows.counts.log_limit.T)
         return jnp.where(unseen, jnp.nan, jnp.where(zero, logs, jnp.clip(logs, -LARGEST_LOG, LARGEST_LOG)))
 
@@ -170,11 +160,8 @@ def in_blocks(
     """Like `resample`, for an `analyse(the row of each resample, its number)` that makes its own draws."""
     total, joined = len(rows) * replicates, None
     times = sum(tight_capacity(len(source.problem.times)) for source in sources)
-    size = max(
-        min(_BLOCK_VALUES // times, _MOST_IN_BLOCK),
-        _LEAST_CHUNKS * chunk_size(total) // len(sources),
-        1,
-    )
+    least = _LEAST_CHUNKS * chunk_size(total) // len(sources)
+    size = max(min(_BLOCK_VALUES // times, _MOST_IN_BLOCK), least, 1)
     for done in range(0, total, size):
         own, resamples = np.divmod(np.arange(done, min(done + size, total)), replicates)
         found = analyse(rows[own], resamples)
@@ -208,13 +195,11 @@ def null_distribution(
     with progress_bar(how.progress, "Resamples", len(rows) * how.replicates) as advance:
 
         def analyse(own: np.ndarray, resamples: np.ndarray) -> np.ndarray:
-            draws = [
-                functools.partial(source.draw, own, resamples, how.first_replicate) for source in sources
-            ]
-            batches = [draw() for draw in draws]
+            labels = own, resamples, how.first_replicate
+            batches = [source.draw(*labels) for source in sources]
             if match:
-                points = match(own, *batches).reshape(len(own), len(draws), -1)
-                batches = [draw(points[:, k]) for k, draw in enumerate(draws)]
+                points = match(own, *batches).reshape(len(own), len(sources), -1)
+                batches = [source.draw(*labels, points[:, k]) for k, source in enumerate(sources)]
             values = statistic(own, *batches)
             advance(len(own))
             return values
