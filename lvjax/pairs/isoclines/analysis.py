@@ -235,13 +235,12 @@ def _extrema_table(
     times: np.ndarray, counts: np.ndarray, marks: np.ndarray, windows: tuple[int, ...]
 ) -> pd.DataFrame:
     which, species, rows = np.nonzero(marks)
-    return pd.DataFrame(
-        {
-            "window": np.array(windows)[which],
-            "species": np.array(["prey", "predator"])[species],
-            "kind": np.where(marks[which, species, rows] == MAXIMUM, "maximum", "minimum"),
-            "time": times[rows],
-            "prey": counts[0, rows],
-            "predator": counts[1, rows],
-        }
-    )
+    columns = {
+        "window": np.array(windows)[which],
+        "species": np.array(["prey", "predator"])[species],
+        "kind": np.where(marks[which, species, rows] == MAXIMUM, "maximum", "minimum"),
+        "time": times[rows],
+        "prey": counts[0, rows],
+        "predator": counts[1, rows],
+    }
+    return pd.DataFrame(columns)

@@ -74,9 +74,8 @@ def welch(values: Values, groups: Bool[Array, "2 slots"]) -> tuple[Array, Array]
     """The two-sample t statistic for unequal variances, and its degrees of freedom."""
     sizes, both = jax.vmap(size)(groups), jnp.stack([values, values])
     means, shares = jnp.mean(both, axis=1, where=groups), jax.vmap(variance)(both, groups) / sizes
-    return (means[0] - means[1]) / jnp.sqrt(shares.sum()), shares.sum() ** 2 / jnp.sum(
-        shares**2 / (sizes - 1)
-    )
+    statistic = (means[0] - means[1]) / jnp.sqrt(shares.sum())
+    return statistic, shares.sum() ** 2 / jnp.sum(shares**2 / (sizes - 1))
 
 
 def wilcoxon_pvalue(values: Values, first: Chosen, second: Chosen) -> Array:
