@@ -9,7 +9,7 @@ from ..data.panel import Panel
 from ..dynamics.catalogue import MODELS, model_name
 from ..panel.joint.fit import JointTest
 from ..panel.joint.result import JointFit, describe_sharing, site_fits, stack_of
-from ..panel.regressions.cautions import THRESHOLD_NOTES
+from ..panel.regressions.common_structure import THRESHOLD_NOTES
 from ..panel.regressions.grouping import LEVEL, SiteGroups
 from ..panel.regressions.resampling import HYPOTHESES
 from ..runtime.results import number

@@ -14,7 +14,7 @@ from scipy import integrate, linalg, optimize, stats
 
 import lvjax as lv
 from lvjax.cli.main import cli
-from lvjax.panel.joint.problems import pose_sites
+from lvjax.panel.joint.setup import pose_sites
 
 TRUTH = standard_process(sigma=0.15)
 NAMES = [*RATES, "sigma", "phi", "rho"]

@@ -115,7 +115,7 @@ def command(
 
 def _suits_a_joint_test(panel: "Panel", options: dict[str, Any]) -> bool:
     from ...data.concrete import in_64_bit
-    from ...panel.joint.problems import pose_sites
+    from ...panel.joint.setup import pose_sites
 
     try:
         stack, _ = in_64_bit(pose_sites)(panel.sites, {}, shares_all=False, alone=True, options=options)

@@ -16,12 +16,17 @@ from ...runtime.errors import InputError, check_choice, check_count, check_seed,
 from ...runtime.progress import progress_bar
 from ...runtime.results import Result, Summary, number, plain
 from .autoregression import complete_rows, lagged, site_regressions
-from .cautions import THRESHOLD_NOTES, level_note
 from .kurtosis_law import kurtosis_pvalue
 from .linear import MODELS, THRESHOLD_RULES, linear_kernel
 from .nonlinear import check_function, check_starts, nonlinear_kernel
 from .regression import Regression, least_squares, stack
 from .resampling import HYPOTHESES, Status, block_count, run_kernel, summarise
+
+THRESHOLD_NOTES = {
+    "search": "Thresholds are searched again in every resample.",
+    "common": "All fits use the pooled fit's threshold, so the test of variances rejects somewhat too often.",
+    "frozen": "Thresholds are frozen in the resamples, so the test of coefficients rejects far too often.",
+}
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -81,6 +86,27 @@ class CommonStructureTest(Result):
 
     def to_dict(self) -> dict[str, Any]:
         return plain({name: value for name, value in vars(self).items() if name != "resampled"})
+
+
+def level_note(of: str, standardized: bool, whole_series: bool) -> str:
+    """Where a test misses its level. scripts/panel_sizes.py has the figures."""
+    if not standardized:
+        tails = ", above all if the errors have heavy tails" if of == "variances" else ""
+        return f"In short series the test can reject too often{tails}."
+    shares = "On standardised counts, the test of variances compares the shares that are left unexplained. "
+    if not whole_series:
+        note = (
+            "With frozen thresholds or a model of your own, standardising can make the test miss its level "
+            "by far. If the sites count in the same units, give standardize=False (--no-standardize)."
+        )
+    elif of == "variances":
+        note = (
+            "It rejects too often if the counts wander with no steady mean, and too seldom if the cycles are "
+            "very regular or the past explains almost nothing."
+        )
+    else:
+        note = "The test of coefficients rejects too seldom if the cycles are very regular."
+    return shares * (of == "variances") + note
 
 
 def skipped_blocks(skipped: Mapping[str, str]) -> list[str]:

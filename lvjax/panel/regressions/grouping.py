@@ -14,8 +14,7 @@ from ...runtime.errors import InputError, check_choice, check_count, check_seed,
 from ...runtime.progress import progress_bar
 from ...runtime.results import Result, Summary, plain
 from .autoregression import site_regressions, synchrony_note
-from .cautions import THRESHOLD_NOTES, level_note
-from .common_structure import skipped_blocks
+from .common_structure import THRESHOLD_NOTES, level_note, skipped_blocks
 from .group_fits import FittedRows, check_named_groups, pooled_fits, refuse_empty_groups
 from .linear import MODELS, THRESHOLD_RULES, linear_kernel
 from .resampling import HYPOTHESES, Status, Tests, block_count, run_tests, select

@@ -14,16 +14,7 @@ from ...runtime.errors import InputError, check_choice, warn
 from .pooling import Pooled, make_pool, nothing_pooled, weighted_coefficients
 from .regression import Groups
 from .resampling import BLOCK, HYPOTHESES, Kernel, Outcome, Status, centre, draw, kurtosis, variance_statistic
-from .splits import (
-    Design,
-    Fits,
-    at_splits,
-    coefficients_at,
-    fit_splits,
-    least_squares_allowed,
-    make_design,
-    predict,
-)
+from .splits import Design, Fits, at_splits, coefficients_at, fit_splits, least_squares_allowed, make_design
 from .whole_series import on_one_scale, resampled_ratios, resampled_variances
 
 MODELS = ("linear", "threshold")
@@ -149,15 +140,21 @@ def _null(groups: Groups, design: Design, fits: Fits, pooled: Pooled, common: Ar
 
     searched = jnp.where(design.own, fits.squares[..., 0], jnp.inf).argmin(axis=1)
     own_splits = jnp.where(common, pooled_splits, searched)
-    own_mean = predict(design, coefficients_at(design, fits, own_splits)[..., 0], own_splits)
+    own_mean = _predict(design, coefficients_at(design, fits, own_splits)[..., 0], own_splits)
     residuals, to_common_variance = centre(groups, groups.y - own_mean)
 
     fixed = common | frozen
     return _Null(
-        means=jnp.stack([predict(design, shared, pooled_splits), own_mean]),
+        means=jnp.stack([_predict(design, shared, pooled_splits), own_mean]),
         residuals=jnp.stack([residuals, to_common_variance[:, None] * residuals]),
         own=jnp.where(fixed, jnp.arange(design.own.shape[1])[None] == own_splits[:, None], design.own),
         common=design.common & (~fixed | (jnp.arange(len(design.common)) == candidate)),
         coefficients=coefficients,
         candidate=candidate,
     )
+
+
+def _predict(design: Design, coefficients: Float[Array, "groups regimes d"], splits: Array) -> Array:
+    by_regime = design.X @ coefficients.mT
+    lower = jnp.arange(design.X.shape[1])[None] <= splits[:, None]
+    return jnp.where(lower, by_regime[..., 0], by_regime[..., -1])

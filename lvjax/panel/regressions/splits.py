@@ -144,9 +144,3 @@ def coefficients_at(design: Design, fits: Fits, splits: Int[Array, " groups"]) -
     """Shape (groups, regimes, d, responses)."""
     scores = at_splits(fits.scores, splits)
     return fits.line[:, None] + apply(at_splits(design.shifts, splits), scores[:, None])
-
-
-def predict(design: Design, coefficients: Float[Array, "groups regimes d"], splits: Array) -> Array:
-    by_regime = design.X @ coefficients.mT
-    lower = jnp.arange(design.X.shape[1])[None] <= splits[:, None]
-    return jnp.where(lower, by_regime[..., 0], by_regime[..., -1])
