@@ -13,12 +13,7 @@ from ...fitting.batches import as_rows, counted_species, describe_failures, per_
 from ...fitting.result.diagnostics import if_few_counts
 from ...fitting.result.estimation import Estimation
 from ...fitting.result.fit import Maximum, spread
-from ...fitting.result.quantities import (
-    UNLIMITED,
-    Working,
-    value_table,
-    values_of,
-)
+from ...fitting.result.quantities import UNLIMITED, Working, value_table, values_of
 from ...fitting.result.undetermined import undetermined, without_errors
 from ...fitting.setup import precision_for
 from ...process.process import Process
@@ -101,10 +96,8 @@ class JointFit(Maximum):
         values = np.stack([one.values(joint.point[:, k]) for k, one in enumerate(stack.problems)], axis=1)
         leads = [np.flatnonzero(weights)[-1] for weights in shared.values()]
         own = {name: values[..., k] for k, name in enumerate(stack.problem.names) if k not in leads}
-        lost = np.isnan(self._solution.llf)[:, None]
-        columns = {
-            name: np.where(lost, np.nan, column) for name, column in (*own.items(), ("llf", joint.llf))
-        }
+        own["llf"], lost = joint.llf, np.isnan(self._solution.llf)[:, None]
+        columns = {name: np.where(lost, np.nan, column) for name, column in own.items()}
         alone = values_of(stack.problem, apart.point, shared)
         for k, name in enumerate(shared):
             if name not in stack.problem.fixed:

@@ -85,6 +85,5 @@ def _slope(
         ridge.information[np.isfinite(there.llf)] -= RIDGE * np.diag(~problem.shared_logs)
     # A coordinate of the site's own that is on its bound has a score that it cannot follow.
     stuck = np.logical_or(*problem.tied.on_bounds(there.point))[:, problem.stepped]
-    return np.einsum(
-        "rsp,rp->rs", ridge.direction[..., problem.stepped], np.where(stuck, 0, there.score)
-    ), ridge
+    score = np.where(stuck, 0, there.score)
+    return np.einsum("rsp,rp->rs", ridge.direction[..., problem.stepped], score), ridge

@@ -68,11 +68,9 @@ def site_peaks(stack: SiteStack, starts: Sequence[np.ndarray], precision: Precis
 
     A site that lacks a species has none, since it is fitted alone only from where the joint fit ends.
     """
-    shape, whole = (len(stack.panels), len(stack.names)), stack.only(stack.whole)
-    peaks = []
+    whole, peaks = stack.only(stack.whole), []
     for found in _peaks(whole, starts, precision):
-        failed = Solution.failed(stack.problem, np.full(np.prod(shape), Status.LOST_PATH))
-        peaks.append(failed.take(np.arange(np.prod(shape)).reshape(shape)))
+        peaks.append(stack.failed(np.full(len(stack.panels), Status.LOST_PATH)))
         peaks[-1].put(np.s_[:, stack.whole], _tidied(whole, found))
     return peaks
 
@@ -90,9 +88,8 @@ def _peaks(stack: SiteStack, starts: Sequence[np.ndarray], precision: Precision)
     if (guess := stack.problem.guess) is not None:  # search around it too, in each site's own units
         found = []
         for k, own in enumerate(starts[-1][0, :, : len(guess)]):
-            site = dataclasses.replace(
-                stack.only([k]), problems=[dataclasses.replace(stack.problems[k], guess=own)]
-            )
+            problem = dataclasses.replace(stack.problems[k], guess=own)
+            site = dataclasses.replace(stack.only([k]), problems=[problem])
             found.append(site.map(functools.partial(_searched, precision), stack.panels)[0])
         peaks.append(jax.tree.map(lambda *fields: np.concatenate(fields, axis=1), *found))
     best = peaks[0].take(stack.panels)

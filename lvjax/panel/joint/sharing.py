@@ -105,12 +105,9 @@ class SiteProblem(Problem):
             if (weights @ Subspace.where(len(self.names), equations).ties).any():
                 equations[name] = weights, 0.0
                 names.append(name)
-        moves = [
-            Subspace.where(len(self.names), equations | {name: (self.shared[name], 1.0)}) for name in names
-        ]
-        return Sharing(
-            names, np.array([self.shared[name] for name in names]), np.array([move.offset for move in moves])
-        )
+        raised = (equations | {name: (self.shared[name], 1.0)} for name in names)
+        moves = [Subspace.where(len(self.names), each).offset for each in raised]
+        return Sharing(names, np.array([self.shared[name] for name in names]), np.array(moves))
 
     @functools.cached_property
     def shared_logs(self) -> np.ndarray:
@@ -139,11 +136,9 @@ class SiteProblem(Problem):
 
     def constrained(self, points: Any) -> Any:
         points = super().constrained(points)
-        return np.where(np.isin(self.names, self.absent_start), ABSENT, points) if self.is_control else points
-
-    @property
-    def absent_start(self) -> tuple[str, ...]:
-        return (INITIAL[self.hidden],) if self.is_control and self.hidden is not None else ()
+        if not self.is_control or self.hidden is None:
+            return points
+        return np.where(np.isin(self.names, INITIAL[self.hidden]), ABSENT, points)
 
     @functools.cached_property
     def tied(self) -> Self:

@@ -71,6 +71,10 @@ class SiteStack:
     def only(self, sites: Any) -> "SiteStack":
         return SiteStack(*([field[k] for k in sites] for field in (self.names, self.problems, self.series)))
 
+    def failed(self, status: np.ndarray) -> Solution:
+        """Blank fits, with each row's status at all its sites."""
+        return Solution.failed(self.problem, status).take(np.indices((len(status), len(self.names)))[0])
+
     def estimations(self, fits: Solution) -> dict[str, Estimation]:
         sites = enumerate(zip(self.names, self.problems, self.series, strict=True))
         return {site: Estimation(problem, data, fits.take(np.s_[:, k])) for k, (site, problem, data) in sites}
@@ -118,25 +122,19 @@ class SiteStack:
 
     def solve_jointly(self, panels: np.ndarray, starts: np.ndarray, precision: Precision) -> Joint:
         """The nearest joint maximum for each row of starts, in which the sites agree on the shared values."""
-        longest, sites = (
-            self._cultures.grid.rows.used.shape[1],
-            list(zip(self.problems, self.series, strict=True)),
-        )
-        logs = np.stack(
-            [padded(log_rows(data, panels), np.nan, room=longest).mT for _, data in sites], axis=1
-        )
+        room = self._cultures.grid.rows.used.shape[1]
+        logs = np.stack([padded(log_rows(data, panels), np.nan, room=room).mT for data in self.series], 1)
+        sites = zip(self.problems, self.series, strict=True)
         faults = np.max([screen(problem.tied, data, panels) for problem, data in sites], axis=0)
         faults = np.where(np.isnan(starts).any(axis=(1, 2)) & (faults == 0), Status.LOST_PATH, faults)
-        found = Solution.failed(self.problem, faults.repeat(len(sites))).take(
-            np.arange(starts[..., 0].size).reshape(-1, len(sites))
-        )
+        found = self.failed(faults)
         if len(rows := np.flatnonzero(faults == 0)):
             zero = np.zeros(len(rows))
             iterates = Iterates(rows, self._admissible(starts[rows]), zero, zero + USUAL_LEVEL)
             fits = fit_cultures(self.problem, self._cultures, logs[rows], iterates, precision)[0]
             found.status[rows], kept = fits.status, fits.status[:, 0] != Status.LOST_PATH
             found.put(rows[kept], fits._replace(point=self._admissible(fits.point)).take(kept))
-        count_fits(solved=len(rows) * len(sites) * (precision.accuracy <= BATCH.accuracy))
+        count_fits(solved=len(rows) * len(self.names) * (precision.accuracy <= BATCH.accuracy))
         return Joint(found, found.status.max(axis=1))
 
     def _admissible(self, points: np.ndarray) -> np.ndarray:
@@ -148,9 +146,8 @@ def heights(solution: Solution) -> np.ndarray:
     return np.where(np.isnan(solution.llf), -np.inf, solution.llf)
 
 
-def keep_better(best: Solution, other: Solution, margin: float = 0.0) -> np.ndarray:
-    """Put into `best` the fits that are higher by the margin, or as high and converged. Says which."""
+def keep_better(best: Solution, other: Solution, margin: float = 0.0) -> None:
+    """Put into `best` the fits that are higher by the margin, or as high and converged."""
     old, new = heights(best), heights(other)
     better = (new > old + margin) | (other.converged & ~best.converged & (new > old - margin))
     best.put(better, other.take(better))
-    return better

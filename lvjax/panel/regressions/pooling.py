@@ -56,9 +56,8 @@ def weighted_coefficients(grams: Array, own: Array, weights: Array) -> Float[Arr
 def _keep_better(best: Pooled, other: Pooled, considered: Array | bool = True) -> Pooled:
     """A failure (NaN) in either stays, since the minimum is then unknown."""
     better = considered & ((other.objective < best.objective) | jnp.isnan(other.objective))
-    return jax.tree.map(
-        lambda new, old: jnp.where(jnp.broadcast_to(better, old.shape), new, old), other, best
-    )
+    pairs = zip(other, best, strict=True)
+    return Pooled._make(jnp.where(jnp.broadcast_to(better, old.shape), new, old) for new, old in pairs)
 
 
 def nothing_pooled(fits: Fits) -> Pooled:
