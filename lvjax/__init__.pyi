@@ -23,10 +23,10 @@ from .inference.change import rate_change_test as rate_change_test
 from .inference.comparison import compare as compare
 from .inference.evaluation import ForecastEvaluation as ForecastEvaluation
 from .inference.evaluation import evaluate_forecasts as evaluate_forecasts
-from .inference.fixed_values import likelihood_ratio_test as likelihood_ratio_test
 from .inference.forecast import Forecast as Forecast
 from .inference.forecast import forecast as forecast
 from .inference.hypothesis import HypothesisTest as HypothesisTest
+from .inference.nested import likelihood_ratio_test as likelihood_ratio_test
 from .inference.profile import Profile as Profile
 from .inference.profile import profile as profile
 from .kernels.batching import computing as computing
@@ -49,10 +49,10 @@ from .process.process import Process as Process
 from .reading.reader import read as read
 from .reading.reader import read_panel as read_panel
 from .report.fit_plots import plot_fit as plot_fit
+from .report.fit_plots import plot_forecast as plot_forecast
 from .report.fit_plots import plot_phase_plane as plot_phase_plane
 from .report.fit_plots import plot_profile as plot_profile
 from .report.fit_plots import plot_residuals as plot_residuals
-from .report.forecast_plot import plot_forecast as plot_forecast
 from .report.panel_plots import plot_dendrogram as plot_dendrogram
 from .report.panel_plots import plot_group_fits as plot_group_fits
 from .report.panel_plots import plot_similarity as plot_similarity

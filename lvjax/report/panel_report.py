@@ -9,7 +9,7 @@ from ..data.panel import Panel
 from ..dynamics.catalogue import MODELS, model_name
 from ..panel.joint.fit import JointTest
 from ..panel.joint.result import JointFit, describe_sharing, site_fits, stack_of
-from ..panel.regressions.cautions import THRESHOLD_NOTES
+from ..panel.regressions.common_structure import THRESHOLD_NOTES
 from ..panel.regressions.grouping import LEVEL, SiteGroups
 from ..panel.regressions.resampling import HYPOTHESES
 from ..runtime.results import number
@@ -105,12 +105,9 @@ def _pooled(result: SiteGroups) -> Iterator[Block]:
         "Standard errors, in brackets, take the groups and any threshold as given and the sites as "
         "independent, so they tend to be too small."
     )
-    yield picture(
-        plots.plot_group_fits,
-        result,
-        "Each group has a line for each regime, and a dotted line at any threshold. Points are the data, "
-        "adjusted for the other terms.",
-    )
+    lines = "Each group has a line for each regime, and a dotted line at any threshold."
+    points = "Points are the data, adjusted for the other terms."
+    yield picture(plots.plot_group_fits, result, f"{lines} {points}")
 
 
 def _verdict(test: JointTest) -> Iterator[Block]:
