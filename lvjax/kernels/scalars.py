@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from .code import REAL, WHOLE, Value, binary, clamp, convert, reinterpret, where
+from .code import REAL, WHOLE, Unsupported, Value, binary, clamp, convert, reinterpret, where
 
 _LOG_TWO = math.log(2)
 _LOG_TWO_HIGH = float(np.float32(_LOG_TWO))  # its product with an exponent is exact
@@ -158,6 +158,18 @@ def _shift_right(x: Value, places: Value) -> Value:
     return convert(where(places < 8 * unsigned.itemsize, bits >> places, 0), x.dtype)
 
 
+def _shift_signed(x: Value, places: Value) -> Value:
+    signed, most = np.dtype(f"i{x.dtype.itemsize}"), 8 * x.dtype.itemsize - 1
+    places = convert(places, signed)
+    return convert(convert(x, signed) >> where((places < 0) | (places > most), most, places), x.dtype)
+
+
+def _same_bits(x: Value, dtype: np.dtype) -> Value:
+    if dtype.itemsize != x.dtype.itemsize:
+        raise Unsupported("the bits of a number in another size")
+    return reinterpret(x, dtype)
+
+
 def _in_total_order(comparison: str, *operands: Value) -> Value:
     def rank(x: Value) -> Value:
         bits = reinterpret(convert(x, REAL), WHOLE)
@@ -202,7 +214,9 @@ RULES: dict[str, Callable[..., Value]] = {
     "clamp": lambda least, x, most: _minimum(_maximum(x, least), most),
     "square": lambda x: x * x,
     "one_minus_square": lambda x: (1 - x) * (1 + x),
-    "polynomial": lambda x, *terms: functools.reduce(lambda high, low: high * x + low, terms[::-1]),
+    "polynomial": lambda x, *terms: functools.reduce(
+        lambda high, low: high * x + low, terms[::-1], x.like(0)
+    ),
     "integer_pow": _integer_pow,
     "sqrt": _sqrt,
     "rsqrt": lambda x: 1 / _sqrt(x),
@@ -211,8 +225,11 @@ RULES: dict[str, Callable[..., Value]] = {
     "round": _round,
     "is_finite": lambda x: _abs(x) < math.inf,
     "shift_right_logical": _shift_right,
+    "shift_right_arithmetic": _shift_signed,
+    "bitcast_convert_type": _same_bits,
     "select_n": _select,
     "convert_element_type": convert,
 }
 # The one parameter of its equation that a rule takes after the operands.
-PARAMETERS = {"integer_pow": "y", "round": "rounding_method", "convert_element_type": "new_dtype"}
+PARAMETERS = {"integer_pow": "y", "round": "rounding_method"}
+PARAMETERS |= dict.fromkeys(("convert_element_type", "bitcast_convert_type"), "new_dtype")

@@ -74,6 +74,11 @@ def test_zeros_keep_their_signs(dtype):
     assert_alike(*(jax.tree.map(np.signbit, run(zeros, x)) for run in (fused, by_vmap)))
 
 
+@REALS
+def test_signs_are_read_from_the_bits(dtype):
+    assert_as_vmap(lambda x, y: (jax.numpy.signbit(x), jax.numpy.copysign(x, y)), *pairs(dtype))
+
+
 def test_whole_numbers_wrap_and_divide_as_in_xla():
     operands = [
         np.array([*itertools.product(np.resize(extremes(kind), 12), repeat=2)]).T for kind in WHOLES[::2]

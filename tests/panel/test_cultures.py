@@ -95,7 +95,7 @@ def test_the_maximum_and_its_errors_are_those_of_scipy_on_the_dense_likelihood(f
     assert ((ends["lower"] < fit.params) & (fit.params < ends["upper"])).all()
 
 
-def test_the_result_names_the_controls_and_what_they_tell(fit):
+def test_the_result_names_the_controls_and_what_they_tell(fit, x64):
     assert fit.controls == {"prey alone": "predator", "predator alone": "prey"}
     assert "controls: prey alone (no predator), predator alone (no prey)" in " ".join(fit.summary().split())
     assert "the intervals are too narrow" in " ".join(fit.summary().split())
