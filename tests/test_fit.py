@@ -105,6 +105,15 @@ def test_standard_errors_are_those_of_dense_least_squares(hare_lynx):
     )
 
 
+def test_fits_whose_rates_run_off_along_a_narrow_valley_converge():
+    """In a weak cycle one species' swing can vanish. The information's condition then reaches 1e14."""
+    model = lv.LotkaVolterra(growth=1.089, attack=0.0705, gain=0.02825, death=1.108)
+    process = lv.Process(model, (36.86, 14.39), lv.OUNoise(0.67, 0.78, 0.16))
+    fit = lv.fit(process.simulate(range(24), seed=1, replicates=2000), start=process)
+    assert (fit.params["growth"] > 1e4).any()
+    assert fit.failures == {}
+
+
 def test_uneven_times_with_gaps_and_two_sigmas():
     truth = standard_process(sigma=(0.15, 0.3), origin=1900)
     fit = lv.fit(with_gaps(truth.simulate(uneven_times(50, first=1900), seed=1), 0.2), sigma_per_species=True)

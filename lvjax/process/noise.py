@@ -144,9 +144,11 @@ def whiten(
     """
     sigmas = jnp.broadcast_to(sigma, errors.shape[1])[None]
     if seen is None:
-        mixing, fresh = cholesky(equicorrelation(rho, errors.shape[1])), 1 - memory[:, None] ** 2
+        correlation, fresh = equicorrelation(rho, errors.shape[1]), 1 - memory[:, None] ** 2
+        mixing = cholesky(correlation)
         shocks = (errors - memory[:, None] * jnp.roll(errors, 1, axis=0)) / (sigmas * jnp.sqrt(fresh))
-        return shocks @ inverse(mixing).T, jnp.log(fresh * (sigmas * jnp.diag(mixing)[None]) ** 2)
+        white = shocks @ (inverse(correlation) @ mixing)
+        return white, jnp.log(fresh * (sigmas * jnp.diag(mixing)[None]) ** 2)
     scaled = jnp.where(seen, errors, 0) / sigmas
     mean, variance, *_ = filtered_errors(jnp.where(seen, scaled, jnp.nan), memory, rho).readings
     variance = jnp.where(seen, variance * sigmas**2, 1)

@@ -49,19 +49,20 @@ def cholesky(matrix: Matrix) -> Matrix:
 
 
 def inverse(matrix: Matrix) -> Matrix:
-    """Of a matrix that is positive definite or near the identity."""
+    """Of a positive definite matrix."""
 
     def sweep(matrix: Matrix, _: None = None) -> tuple[Matrix, None]:
-        """Gauss and Jordan's step on the first pivot, which then goes last."""
-        pivot = 1 / matrix[:1, :1]
-        row, column = matrix[:1, 1:] * pivot, matrix[1:, :1]
-        return jnp.block([[matrix[1:, 1:] - column * row, -column * pivot], [row, pivot]]), None
+        """Goodnight's (1979) sweep of the first pivot, which then goes last. It keeps the symmetry exactly,
+        without which a fit stalls in a narrow valley."""
+        pivot, column = 1 / matrix[:1, :1], matrix[1:, :1]
+        row = (column * pivot).T
+        return symmetric(jnp.block([[matrix[1:, 1:] - column * row, row.T], [row, -pivot]])), None
 
     if len(matrix) > _MOST_UNROLLED:
-        return jax.lax.scan(sweep, matrix, length=len(matrix))[0]
+        return -jax.lax.scan(sweep, matrix, length=len(matrix))[0]
     for _ in range(len(matrix)):
         matrix, _ = sweep(matrix)
-    return matrix
+    return -matrix
 
 
 def block_inverse(matrix: Matrix, free: Bool[Array, " size"], ridge: Any = 0.0) -> Matrix:
@@ -69,7 +70,7 @@ def block_inverse(matrix: Matrix, free: Bool[Array, " size"], ridge: Any = 0.0) 
     precision, inside = jnp.finfo(matrix.dtype), free[:, None] & free[None]
     least = diagonal(matrix) * float(4 * precision.eps) + float(precision.tiny) ** 0.75
     block = plus_diagonal(jnp.where(inside, matrix, 0), jnp.where(free, ridge + least, 1))
-    return jnp.where(inside, symmetric(inverse(block)), 0)
+    return jnp.where(inside, inverse(block), 0)
 
 
 def sandwich(basis: Float[Array, "size other"], matrix: Matrix) -> Float[Array, "other other"]:
