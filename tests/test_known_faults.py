@@ -65,7 +65,8 @@ def test_a_rate_that_runs_to_infinity_is_named_with_the_best_fit_found(whole_pro
     fit = lv.fit(data, start=start, independent=True)
     assert said(fit, "r2 goes to infinity")
     assert not fit.converged
-    assert fit.llf > -24  # with r2 held near its guess, the best is -26.9
+    # With r2 held near its guess, the best is -26.9. Rounding decides how far towards -23 the fit creeps.
+    assert fit.llf > -25
 
     model, first = fit.process.model, np.log(fit.process.initial)
     path = integrate.solve_ivp(

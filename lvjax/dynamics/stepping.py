@@ -16,8 +16,6 @@ from .runge_kutta import Velocity, stages
 from .solve import Adaptive, Field, integrate
 
 State = Float[Array, " species"]  # log abundances, or their rates of change
-
-
 # A number stands for so many equal steps of Tsit5. If it is traced, they have forward derivatives only.
 Steps = Array | int | Adaptive
 
@@ -52,17 +50,15 @@ def is_stiff(model: Model, states: np.ndarray, times: np.ndarray, step: float) -
 
     It takes differences in NumPy, since compiling would cost every fit a tenth of a second.
     """
-    size = states.shape[1]
-    moves = _DIFFERENCE * np.vstack([np.eye(size), -np.eye(size)])
+    model = jax.tree.map(lambda leaf: jnp.asarray(leaf) if getattr(leaf, "ndim", 0) else leaf, model)
+
+    def slope(state: np.ndarray, time: float, move: np.ndarray) -> np.ndarray:
+        ahead, behind = (np.hstack(rates_at(model, *np.exp(at), time)) for at in (state + move, state - move))
+        return (ahead - behind) / (2 * _DIFFERENCE)  # type: ignore[no-any-return]
+
+    moves = _DIFFERENCE * np.eye(states.shape[1])
     with np.errstate(all="ignore"):
-        rates = np.array(
-            [
-                [rates_at(model, *np.exp(x + move), t) for move in moves]
-                for x, t in zip(states, times, strict=True)
-            ],
-            float,
-        )
-        slopes = (rates[:, :size] - rates[:, size:]).reshape(-1, size, size) / (2 * _DIFFERENCE)
+        slopes = np.array([[slope(x, t, move) for move in moves] for x, t in zip(states, times, strict=True)])
     decays = -np.linalg.eigvals(slopes[np.isfinite(slopes).all(axis=(1, 2))]).real
     return bool(decays.max(initial=0) * step > _STABLE_STEP)
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from ..data.concrete import in_64_bit
 from ..data.series import Series
+from ..dynamics.diffrax_solve import for_stiff_models
 from ..dynamics.pace import Pace
 from ..engine.problem import Problem
 from ..engine.solution import Solution
-from ..kernels.batching import current
 from ..process.observation import Observation
 from ..process.process import Process
 from ..runtime.errors import InputError, check_choice, check_count, warn
@@ -134,10 +134,10 @@ def tidy_pace(problem: Problem, solution: Solution) -> Solution:
 
 def _with_warnings(result: Fit, peaks: Solution | None, starts: np.ndarray | None) -> Fit:
     fitted, messages = estimation_of_batch(result), list(result.warnings)
-    if fitted.problem.curve.solver and not current().solver:
+    if (solver := fitted.problem.curve.solver) and solver is for_stiff_models():
         messages.append(
-            "The model is too stiff for the usual steps, or its start came with a solver. So Diffrax's "
-            f"{type(fitted.problem.curve.solver).__name__} solved it, which is as accurate but slower."
+            "The model is too stiff for the usual steps, so Diffrax's Kvaerno5 solved it. That is as "
+            "accurate, but slower."
         )
     if phi_underflows(fitted.problem, fitted.solution).any():
         messages.append(

@@ -125,11 +125,8 @@ def _solver_for(problem: Problem, data: Series, start: Process | Model, point: n
     rows = np.linspace(0, len(problem.times) - 1, _STIFFNESS_PROBES).astype(int)
     logs = rough_logs(problem, data, [0])[0].T[rows]  # they show where the path goes
     states, times = np.where(np.isnan(logs), point[problem.curve.initial_part], logs), problem.times[rows]
-    return (
-        for_stiff_models()
-        if is_stiff(problem.model(point), states, times, problem.gap / MOST_GAP_STEPS)
-        else None
-    )
+    stiff = is_stiff(problem.model(point), states, times, problem.gap / MOST_GAP_STEPS)
+    return for_stiff_models() if stiff else None
 
 
 def _with_hidden_species(problem: Problem, data: Series) -> Problem:

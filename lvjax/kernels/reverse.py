@@ -133,7 +133,7 @@ def _unwind(turn: Callable[..., Any], inputs: Any, outputs: Any, cotangents: Any
 
 
 class _Maps(NamedTuple):
-    """A linear map and its transpose. Each takes so many `known` arrays first."""
+    """A linear map and its transpose. Each takes so many `known` arrays first. See `_sealed` too."""
 
     forward: Any
     backward: Any
@@ -184,9 +184,8 @@ def _batched(arrays: Sequence[Any], axes: Sequence[int | None], *, maps: _Maps) 
     def mapped(function: Flat) -> Any:
         return jax.jit(lambda *x: jax.vmap(function, [*axes[: maps.known], *[0] * (len(x) - maps.known)])(*x))
 
-    results = _linear.bind(
-        *known, *linear, maps=_Maps(mapped(maps.forward), maps.backward and mapped(maps.backward), maps.known)
-    )
+    both = _Maps(mapped(maps.forward), maps.backward and mapped(maps.backward), maps.known)
+    results = _linear.bind(*known, *linear, maps=both)
     return results, [0] * len(results)
 
 
