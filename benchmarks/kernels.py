@@ -1,6 +1,8 @@
 """What an accelerator would be asked to do for a block of 16,384 likelihood-ratio tests. None is needed.
 
-    python benchmarks/kernels.py [solved]
+    python benchmarks/kernels.py [solved | drift]
+
+The first word turns the expanded path off. The second adds process noise, and counts a block of 1,024.
 
 A second CPU device stands in for the accelerator, and gets its chunks. JAX's profiler records every
 operation that runs there. A wait is a test of a loop whose trip count the compiler does not know, or a
@@ -9,6 +11,7 @@ program whose results go to the host. The programs are compiled for a CPU, so a 
 
 import collections
 import contextlib
+import dataclasses
 import pathlib
 import re
 import sys
@@ -82,17 +85,21 @@ def count(name, program, arguments, result):
     }
 
 
-def main(path="auto"):
+def main(variant="auto"):
     jax.config.update("jax_num_cpu_devices", 2)
     print(machine())
     device = jax.devices("cpu")[1]
     batching.on_accelerator = lambda: batching.devices()[0] == device
+    (process, times), tests, path = case(), TESTS, variant
+    if variant == "drift":
+        process = dataclasses.replace(process, process_noise=lv.ProcessNoise(0.15))
+        tests, path = TESTS // 16, "auto"
     with recorded_programs(device) as calls, lv.computing(devices=[device], path=path):
-        study = lv.study(*case(), TEST, vary={"gain": [0.03]}, replicates=TESTS)
+        study = lv.study(process, times, TEST, vary={"gain": [0.03]}, replicates=tests)
     with jax.enable_x64(True), jax.default_device(device):
         table = pd.DataFrame([count(*call) for call in calls]).groupby(["program", "lanes"], sort=False).sum()
     print(table.to_string(), study.path_counts, sep="\n")
-    kernels, waits = table.xs(TESTS, level="lanes")[["kernels", "waits"]].sum()
+    kernels, waits = table.xs(tests, level="lanes")[["kernels", "waits"]].sum()
     print(
         f"In whole chunks: {kernels:,} kernels and {waits:,} waits. The others hold samples and stragglers."
     )

@@ -13,7 +13,9 @@ Data = Any  # an array that the host fills with NumPy, and that a kernel receive
 Vector = Float[Array, " size"]
 Matrix = Float[Array, "size size"]
 
-_MOST_UNROLLED = 4  # rows of a matrix. Larger ones go through loops, whose code grows only as the square.
+# Rows of a matrix. Larger ones go through loops, so that a kernel's code grows only as the square. XLA is told
+# to unroll those, since each turn would be a launch of its own on an accelerator.
+_MOST_UNROLLED = 4
 
 
 def root(variance: Any) -> Any:
@@ -59,7 +61,7 @@ def inverse(matrix: Matrix) -> Matrix:
         return symmetric(jnp.block([[matrix[1:, 1:] - column * row, row.T], [row, -pivot]])), None
 
     if len(matrix) > _MOST_UNROLLED:
-        return -jax.lax.scan(sweep, matrix, length=len(matrix))[0]
+        return -jax.lax.scan(sweep, matrix, length=len(matrix), unroll=True)[0]
     for _ in range(len(matrix)):
         matrix, _ = sweep(matrix)
     return -matrix
@@ -79,4 +81,6 @@ def sandwich(basis: Float[Array, "size other"], matrix: Matrix) -> Float[Array, 
     def add(total: Array, rows: tuple[Vector, Vector]) -> tuple[Array, None]:
         return total + jnp.outer(rows[0], rows[1] @ basis), None
 
-    return symmetric(jax.lax.scan(add, jnp.zeros((basis.shape[1],) * 2, matrix.dtype), (basis, matrix))[0])
+    return symmetric(
+        jax.lax.scan(add, jnp.zeros((basis.shape[1],) * 2, matrix.dtype), (basis, matrix), unroll=True)[0]
+    )
