@@ -13,8 +13,8 @@ Data = Any  # an array that the host fills with NumPy, and that a kernel receive
 Vector = Float[Array, " size"]
 Matrix = Float[Array, "size size"]
 
-# Rows of a matrix. Larger ones go through loops, so that a kernel's code grows only as the square. XLA is told
-# to unroll those, since each turn would be a launch of its own on an accelerator.
+# Rows of a matrix. Larger ones go through loops, so that a kernel's code grows only as the square. XLA
+# unrolls those, since each turn would be a launch of its own on an accelerator.
 _MOST_UNROLLED = 4
 
 
