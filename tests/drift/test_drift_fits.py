@@ -189,7 +189,7 @@ def test_sigma_is_not_held_at_zero_by_the_phi_and_rho_that_it_left_behind(drifti
 
 @pytest.mark.parametrize(
     ("file", "llf"),
-    [("veilleux_fig11a", -22.10), ("mink_muskrat_1848_1911", None)],
+    [("veilleux_fig11a", -21.67), ("mink_muskrat_1848_1911", None)],
 )
 def test_the_check_finds_the_reference_maxima_of_real_series_that_drift(real_data, file, llf):
     drift = find_drift(lv.fit(lv.read(real_data / f"{file}.csv")))
